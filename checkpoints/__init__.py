@@ -1,0 +1,1 @@
+"""The networks that the shipped configs produced."""

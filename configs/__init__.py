@@ -1,0 +1,1 @@
+"""The shipped training runs, one YAML file each."""

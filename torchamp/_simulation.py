@@ -1,0 +1,98 @@
+"""Seeded random problems and their score, for training, benchmarks and tests."""
+
+import hashlib
+import math
+from typing import Literal, get_args
+
+import torch
+from torch import Generator, Tensor
+
+MatrixKind = Literal[
+    "gaussian", "correlated", "ill-conditioned", "offset", "zero-one", "row-gains", "column-gains"
+]
+Values = Literal["gaussian", "laplace", "cauchy", "binary", "positive"]
+
+
+def seeded(*key: int | str) -> Generator:
+    """A CPU generator whose stream depends on `key` alone, such as (seed, "train", index)."""
+    digest = hashlib.sha256(repr(key).encode()).digest()
+    return Generator().manual_seed(int.from_bytes(digest[:8]) >> 1)
+
+
+def draw_matrix(
+    generator: Generator, m: int, n: int, kind: MatrixKind = "gaussian", level: float = 0.0
+) -> Tensor:
+    """An (m, n) matrix with squared Frobenius norm n.
+
+    `level` is the correlation of neighbouring columns, the condition number, the entries' mean
+    over their deviation, or the largest gain over the smallest, as `kind` requires.
+    """
+    if kind == "correlated" and not abs(level) < 1:
+        raise ValueError(f"A correlated matrix needs a level between -1 and 1, not {level}.")
+    if kind in ("ill-conditioned", "row-gains", "column-gains") and not level >= 1:
+        raise ValueError(f"A matrix of kind {kind!r} needs a level of 1 or more, not {level}.")
+    A = torch.randn(m, n, generator=generator)
+    match kind:
+        case "gaussian":
+            A = A / A.norm(dim=0)
+        case "correlated":
+            lag = (torch.arange(n)[:, None] - torch.arange(n)).abs()
+            A = A @ torch.linalg.cholesky(level ** lag.double()).T.where(lag < 256, 0).float()
+        case "ill-conditioned":
+            U, _, Vh = torch.linalg.svd(A, full_matrices=False)
+            A = U * torch.logspace(0, -math.log10(level), min(m, n)) @ Vh
+        case "offset":
+            A = A + level
+        case "zero-one":
+            A = (A > 0).float()
+        case "row-gains":
+            A = A * torch.logspace(0, math.log10(level), m)[:, None]
+        case "column-gains":
+            A = A * torch.logspace(0, math.log10(level), n)
+        case _:
+            raise ValueError(f"Unknown kind of matrix {kind!r}: use one of {get_args(MatrixKind)}.")
+    return A * (n / A.square().sum()).sqrt()
+
+
+def draw_signals(
+    generator: Generator, count: int, n: int, fraction: float | Tensor, values: Values = "gaussian"
+) -> Tensor:
+    """Signals (count, n) with `fraction` (a number, or one per signal) of their entries non-zero."""
+    normal = torch.randn(count, n, generator=generator)
+    match values:
+        case "gaussian":
+            x = normal
+        case "laplace":
+            x = normal * torch.empty(count, n).exponential_(generator=generator).sqrt()
+        case "cauchy":
+            x = torch.empty(count, n).cauchy_(generator=generator)
+        case "binary":
+            x = torch.where(normal > 0, 1.0, -1.0)
+        case "positive":
+            x = 0.5 + torch.rand(count, n, generator=generator)
+        case _:
+            raise ValueError(f"Unknown non-zero values {values!r}: use one of {get_args(Values)}.")
+    nonzeros = (torch.as_tensor(fraction).reshape(-1, 1) * n).round().clamp(min=1)
+    return x * (torch.rand(count, n, generator=generator).argsort(-1) < nonzeros)
+
+
+def add_noise(generator: Generator, z: Tensor, noise_var: float | Tensor) -> Tensor:
+    """`z` plus white Gaussian noise, circular where `z` is complex."""
+    noise = torch.randn(z.shape, generator=generator, dtype=z.dtype).to(z.device)
+    return z + noise_var**0.5 * noise
+
+
+def quantize(u: Tensor, edges: Tensor | None = None) -> Tensor:
+    """The signs of `u`, or its bin numbers among `edges`; I and Q separately."""
+    if u.is_complex():
+        parts = (quantize(part.contiguous(), edges).to(part.dtype) for part in (u.real, u.imag))
+        return torch.complex(*parts)
+    return 2 * (u > 0).to(u.dtype) - 1 if edges is None else torch.bucketize(u, edges.to(u))
+
+
+def snr_db(estimate: Tensor, x: Tensor, *, unit_norm: bool = True) -> Tensor:
+    """Each signal's SNR, capped at 60 dB. Signs carry no norm, so by default both are given 1."""
+    if unit_norm:
+        estimate, x = (torch.nn.functional.normalize(v, dim=-1) for v in (estimate, x))
+    error = (estimate - x).abs().square().sum(-1) / x.abs().square().sum(-1)
+    return -10 * error.clamp(min=1e-6).log10()
