@@ -1,0 +1,1 @@
+"""The experiments behind `torchamp benchmark`. The command is public; these modules are not."""

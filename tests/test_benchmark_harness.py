@@ -1,0 +1,102 @@
+import csv
+from dataclasses import replace
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+from scipy import stats
+
+from torchamp.benchmarks._harness import Options, Run, Task
+from torchamp.benchmarks._harness_report import (
+    interval,
+    markdown_table,
+    plot_intervals,
+    write_report,
+)
+
+
+@pytest.fixture
+def options(tmp_path):
+    return Options(tmp_path / "results")
+
+
+def constant(name, value=1.0):
+    return Task({"name": name}, lambda: [{"value": value}])
+
+
+def test_an_interrupted_run_resumes_where_it_stopped(options):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Run("toy", options, {}).complete([constant("a", 1), Task({"name": "b"}, interrupt)])
+    run = Run("toy", options, {})
+    run.complete([constant("a", 2), constant("b", 2)])
+    assert run.rows() == [{"name": "a", "value": 1}, {"name": "b", "value": 2}]
+
+
+def test_results_of_other_settings_are_refused(options):
+    Run("toy", options, {"sizes": (1, 2)}).complete([constant("a")])
+    Run("toy", options, {"sizes": (1, 2), "digest": "abc"})
+    with pytest.raises(ValueError, match=r"seed was 0 and is now 1.*another --output"):
+        Run("toy", replace(options, seed=1), {"sizes": (1, 2)})
+    Run("toy", options, {"sizes": (1, 2)})
+    with pytest.raises(ValueError, match="digest was 'abc'"):
+        Run("toy", options, {"digest": "xyz"})
+
+
+def test_settings_may_change_until_something_is_saved(options):
+    Run("toy", options, {"size": 1})
+    Run("toy", options, {"size": 2})
+
+
+def test_a_key_may_hold_a_path(options):
+    run = Run("toy", options, {})
+    run.complete([constant("../a/b")])
+    assert run.rows() == [{"name": "../a/b", "value": 1}]
+
+
+def test_a_nan_is_not_saved(options):
+    run = Run("toy", options, {})
+    with pytest.raises(ValueError, match="name=a holds a NaN"):
+        run.complete([constant("a", float("nan"))])
+    assert run.rows() == []
+
+
+def test_a_damaged_part_is_named(options):
+    Run("toy", options, {}).complete([constant("a")])
+    (options.output / "toy-parts" / "name=a.json").write_text("{")
+    with pytest.raises(ValueError, match=r"name=a\.json is damaged"):
+        Run("toy", options, {})
+
+
+@pytest.mark.parametrize("device", ["abacus", "cuda:99", "meta"])
+def test_an_unusable_device_is_refused_before_anything_is_written(options, device):
+    with pytest.raises(ValueError, match="Try --device cpu"):
+        Run("toy", replace(options, device=device), {})
+    assert not options.output.exists()
+
+
+def test_interval_is_students():
+    samples = [1.0, 2.5, 2.0, 7.0]
+    mean, margin = interval(samples)
+    expected = stats.ttest_1samp(samples, 0).confidence_interval()
+    assert (mean - margin, mean + margin) == pytest.approx(expected)
+    assert f"{interval(samples):+.1f}" == "+3.1 ± 4.2"
+    assert f"{interval([2.0]):.1f}" == "2.0"
+
+
+def test_report_has_a_table_a_page_and_a_picture(options):
+    run = Run("toy", options, {})
+    run.complete([constant("a"), Task({"name": "b"}, lambda: [{"other": 2}])])
+    figure = Figure()
+    plot_intervals(figure.subplots(), {1: interval([1, 2]), 2: interval([3])})
+    table, page, picture = write_report(run, run.rows(), markdown_table(run.rows()), figure)
+
+    rows = list(csv.reader(table.read_text().splitlines()))
+    assert rows == [["name", "value", "other"], ["a", "1.0", ""], ["b", "", "2"]]
+    text = page.read_text(encoding="utf-8")
+    assert "| a | 1.0 | – |" in text
+    assert torch.__version__ in text
+    assert imread(picture).std() > 0

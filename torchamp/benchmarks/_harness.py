@@ -1,0 +1,147 @@
+"""Run a benchmark's tasks, saving each as it ends so that an interrupted run can resume."""
+
+import json
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import torch
+from tqdm import tqdm
+
+from torchamp._files.atomic import atomic_path
+
+Row = dict[str, Any]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What every benchmark takes from the command line."""
+
+    output: Path
+    quick: bool = False
+    seed: int = 0
+    device: str = "cpu"
+
+
+class Task(NamedTuple):
+    """The unit of work that is saved: `key` identifies it, and leads each row that it measures."""
+
+    key: Row
+    measure: Callable[[], Iterable[Row]]
+
+
+class Run:
+    """The results of benchmark `name`, one JSON file per task in `<output>/<name>-parts`.
+
+    `settings` holds whatever changes the results and is not in the tasks' keys. Resuming with
+    another value for one of them is refused. Adding a setting, such as the digest of one more
+    checkpoint, is allowed, and so is adding tasks.
+    """
+
+    def __init__(self, name: str, options: Options, settings: Mapping[str, Any]) -> None:
+        _check_device(options.device)
+        self.name, self.options = name, options
+        self._parts = options.output / f"{name}-parts"
+        self._parts.mkdir(parents=True, exist_ok=True)
+        common = {"quick": options.quick, "seed": options.seed, "device": options.device}
+        self._pin({"torchamp": version("torchamp"), **common, **settings})
+
+    def complete(self, tasks: Iterable[Task]) -> None:
+        """Measure, in order, those of `tasks` that have no saved result."""
+        by_path = {self._path(task.key): task for task in tasks}
+        pending = {path: task for path, task in by_path.items() if not path.exists()}
+        done, hardware = len(by_path) - len(pending), describe_hardware(self.options.device)
+        with tqdm(desc=self.name, total=len(by_path), initial=done, unit="task") as progress:
+            for path, task in pending.items():
+                progress.set_postfix(task.key)
+                rows = [task.key | row for row in task.measure()]
+                _write_json(path, {"hardware": hardware, "rows": rows})
+                progress.update()
+
+    def rows(self) -> list[Row]:
+        """Every saved row, from this invocation and earlier ones, in order of file name."""
+        return [row for part in self._saved() for row in part["rows"]]
+
+    def hardware(self) -> str:
+        """A sentence that names the hardware of every saved result."""
+        machines = sorted({part["hardware"] for part in self._saved()})
+        return f"Measured on {' and on '.join(machines)}."
+
+    def _path(self, key: Row) -> Path:
+        stem = ",".join(f"{name}={value}" for name, value in key.items())
+        return self._parts / f"{quote(stem.replace(' ', '_'), safe='=,+')}.json"
+
+    def _saved(self) -> list[Row]:
+        return [_read_json(path) for path in sorted(self._parts.glob("*=*.json"))]
+
+    def _pin(self, settings: Row) -> None:
+        path = self._parts / "settings.json"
+        settings = json.loads(json.dumps(settings))  # as they will read back: tuples become lists
+        earlier = _read_json(path) if path.exists() and self._saved() else {}
+        changes = [
+            f"{name} was {earlier[name]!r} and is now {value!r}"
+            for name, value in settings.items()
+            if earlier.get(name, value) != value
+        ]
+        if changes:
+            raise ValueError(
+                f"{self.options.output} holds results of other settings: {'; '.join(changes)}. "
+                f"Choose another --output, or delete {self._parts} to start again."
+            )
+        _write_json(path, earlier | settings)
+
+
+def timed(function: Callable[[], T], device: str) -> tuple[T, float]:
+    """The result of `function()` and the seconds it took, work queued on `device` included."""
+
+    def now() -> float:
+        if torch.device(device).type != "cpu":
+            torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
+    start = now()
+    return function(), now() - start
+
+
+def describe_hardware(device: str) -> str:
+    """The processor, the accelerator if `device` is one, and the version of torch."""
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(s.partition(":")[2].strip() for s in lines if s.startswith("model name"))
+    host = f"{processor} (threads: {torch.get_num_threads()} of {os.cpu_count()})"
+    if (kind := torch.device(device).type) != "cpu":
+        host = f"{torch.cuda.get_device_name(device) if kind == 'cuda' else device} with {host}"
+    return f"{host}, {platform.system()}, torch {torch.__version__}"
+
+
+def _check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).item()
+    except (AssertionError, ImportError, RuntimeError) as error:  # each backend fails its own way
+        reason = str(error).partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"Cannot compute on {device!r} ({reason}). Try --device cpu.") from None
+
+
+def _read_json(path: Path) -> Row:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError:
+        raise ValueError(f"{path} is damaged. Delete it and run the command again.") from None
+
+
+def _write_json(path: Path, content: Row) -> None:
+    try:
+        text = json.dumps(content, allow_nan=False)
+    except ValueError:
+        raise ValueError(f"{path.stem} holds a NaN or an infinity, so it was not saved.") from None
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

@@ -1,0 +1,83 @@
+"""Turn a run's rows into confidence intervals, a CSV, a Markdown page and a figure."""
+
+import csv
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import stdtrit
+
+from torchamp._files.atomic import atomic_path
+from torchamp.benchmarks._harness import Row, Run
+
+
+class Interval(NamedTuple):
+    """A mean and the half-width of its 95% confidence interval, which one sample does not have."""
+
+    mean: float
+    margin: float | None
+
+    def __format__(self, spec: str) -> str:
+        mean = format(self.mean, spec)
+        return mean if self.margin is None else f"{mean} ± {self.margin:{spec.lstrip('+')}}"
+
+
+def interval(samples: Sequence[float]) -> Interval:
+    """Student's interval for the mean of independent `samples`."""
+    count, mean = len(samples), statistics.fmean(samples)
+    if count == 1:
+        return Interval(mean, None)
+    standard_error = statistics.stdev(samples) / math.sqrt(count)
+    return Interval(mean, float(stdtrit(count - 1, 0.975)) * standard_error)
+
+
+def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
+    """`rows`, gathered by their values in `columns`, in order of first appearance."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[column] for column in columns), []).append(row)
+    return groups
+
+
+def markdown_table(rows: Sequence[Mapping[str, object]]) -> str:
+    """A table with a column for every key in `rows`, and a dash where a row lacks one."""
+    columns = _columns(rows)
+    body = [[str(row.get(column, "–")) for column in columns] for row in rows]
+    lines = [columns, ["---"] * len(columns), *body]
+    return "\n".join(f"| {' | '.join(c.replace('|', '&#124;') for c in line)} |" for line in lines)
+
+
+def plot_intervals(axes: Axes, points: Mapping[float, Interval], **style: Any) -> None:
+    """Draw a line through the means of `points`, over a band of their confidence intervals."""
+    x = sorted(points)
+    means, margins = zip(*(points[at] for at in x), strict=True)
+    (line,) = axes.plot(x, means, **style)
+    low = [mean - (margin or 0) for mean, margin in zip(means, margins, strict=True)]
+    high = [mean + (margin or 0) for mean, margin in zip(means, margins, strict=True)]
+    axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def write_report(run: Run, rows: Sequence[Row], markdown: str, figure: Figure) -> list[Path]:
+    """Write `<name>.csv`, `<name>.md` and `<name>.png` to the run's folder; return their paths.
+
+    The page is `markdown`, then the figure and the hardware.
+    """
+    table, page, picture = (run.options.output / f"{run.name}.{s}" for s in ("csv", "md", "png"))
+    with atomic_path(table) as path, path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, _columns(rows), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    with atomic_path(page) as path:
+        sections = [markdown.strip(), f"![The results above]({picture.name})", run.hardware()]
+        path.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    with atomic_path(picture) as path:
+        figure.savefig(path, dpi=130)
+    return [table, page, picture]
+
+
+def _columns(rows: Iterable[Mapping[str, object]]) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
