@@ -1,0 +1,17 @@
+"""Arrays in the files that people bring. SciPy and h5py load only when a file needs them."""
+
+from torchamp._files.atomic import atomic_path
+from torchamp._files.base import FileError
+from torchamp._files.reading import read_array, read_matrix, signal_layout, split_variable
+from torchamp._files.writing import check_output, write_arrays
+
+__all__ = [
+    "FileError",
+    "atomic_path",
+    "check_output",
+    "read_array",
+    "read_matrix",
+    "signal_layout",
+    "split_variable",
+    "write_arrays",
+]

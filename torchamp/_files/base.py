@@ -1,0 +1,50 @@
+"""What every format shares: its error, its size limit and its description of a variable."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class FileError(ValueError):
+    """A file cannot be used. The message says why, and what to do about it."""
+
+
+class Variable(NamedTuple):
+    """A numeric array in a file, not read yet. `load` returns it dense or SciPy sparse."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+
+
+def damaged(reason: object) -> FileError:
+    return FileError(f"The file is damaged or in another format ({reason}). Save or copy it again.")
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape)) or "scalar"
+
+
+def memory_limit() -> int:
+    """The most bytes that one array may take: half the memory of the machine or container."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows
+        memory = 32 << 30
+    with suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory // 2
+
+
+def check_size(shape: Sequence[int], itemsize: int = 1) -> None:
+    """Refuse an array that would not fit, before anything is allocated for it."""
+    if any(length < 0 for length in shape):
+        raise damaged(f"it declares the shape {format_shape(shape)}")
+    size, limit = math.prod(shape) * itemsize, memory_limit()
+    if size > limit:
+        raise FileError(
+            f"Reading it would take {size / 2**30:.3g} GiB, and the limit is {limit / 2**30:.3g} "
+            "GiB, half of this machine's memory. Unless the file is damaged, split it up."
+        )

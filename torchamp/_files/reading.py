@@ -1,0 +1,192 @@
+"""One entry for every format: choose a variable, read it and check what came out."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from torchamp._files.base import FileError, Variable, check_size, damaged, format_shape
+from torchamp._files.mat import open_mat
+from torchamp._files.npy import open_npy, open_npz
+from torchamp._files.table import read_table
+from torchamp._files.tensors import open_pt, open_safetensors
+
+Layout = Literal["rows", "columns"]
+
+_BINARY_FORMATS = {
+    ".npy": open_npy,
+    ".npz": open_npz,
+    ".mat": open_mat,
+    ".pt": open_pt,
+    ".pth": open_pt,
+    ".safetensors": open_safetensors,
+}
+_TEXT_FORMATS = (".csv", ".tsv", ".txt", ".dat")
+_MAX_DENSIFIED_ENTRIES = 1 << 25
+
+
+def read_array(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    length: int | None = None,
+    integers: bool = False,
+) -> np.ndarray:
+    """The array in a file: finite, not empty, C-contiguous, writable and in native byte order.
+
+    Among several arrays, `variable` or a path of the form "data.mat:y" chooses one. The other two
+    arguments only settle what a text file leaves open: `length` is that of one signal, which tells
+    an index from data, and `integers` says that "1,5" is two numbers.
+
+    Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
+    """
+    with _naming(path):
+        array = _read(path, variable, length, integers)
+        return array if isinstance(array, np.ndarray) else _densify(array)
+
+
+def read_matrix(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
+    """Like `read_array` for a 2-D array, but a large sparse one comes as a SciPy CSR array."""
+    with _naming(path):
+        matrix = _read(path, variable)
+        if matrix.ndim != 2:
+            raise FileError(f"A matrix has two axes, but its shape is {matrix.shape}. Save M x N.")
+        if isinstance(matrix, np.ndarray):
+            return matrix
+        rows, columns = matrix.shape
+        return matrix if rows * columns > _MAX_DENSIFIED_ENTRIES else _densify(matrix)
+
+
+def signal_layout(
+    shape: tuple[int, ...], length: int, layout: Layout | None = None, *, option: str
+) -> Layout:
+    """Whether the signals of `length` entries are the rows or the columns of an array.
+
+    A vector is one row. `layout` is the user's choice, if any, and `option` is what they made it
+    with, for the message that a square array needs.
+    """
+    if len(shape) not in (1, 2):
+        raise FileError(f"Expected a vector or a table of signals, but the shape is {shape}.")
+    lengths: dict[Layout, int] = {"rows": shape[-1], "columns": shape[0]}
+    if len(shape) == 1 or shape == (1, 1):
+        layout = "rows"
+    fitting = [key for key in lengths if lengths[key] == length and layout in (None, key)]
+    if len(fitting) == 2:
+        raise FileError(
+            f"The array is square ({format_shape(shape)}), so the signals could be its rows or "
+            f"its columns. Set {option} to rows or columns."
+        )
+    if not fitting:
+        raise FileError(
+            f"Expected {layout or 'rows or columns'} of {length} entries, but the shape is {shape}."
+        )
+    return fitting[0]
+
+
+def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file and the variable of "data.mat:y". A file that really has such a name wins."""
+    text = os.path.expanduser(path)
+    match = re.fullmatch(r"(.+\.\w+):([^\\]+)", text)
+    if match and not os.path.exists(text):
+        return Path(match[1]), match[2]
+    return Path(text), None
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name on whatever goes wrong with its content."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    except MemoryError:
+        raise FileError(f"{path}: There is not enough free memory to read it.") from None
+    except Exception as error:  # the libraries raise a dozen types for a damaged file
+        if isinstance(error, OSError) and error.filename:
+            raise
+        reason = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise FileError(f"{path}: {damaged(reason)}") from error
+
+
+def _read(
+    source: str | os.PathLike[str],
+    variable: str | None,
+    length: int | None = None,
+    integers: bool = False,
+) -> Any:
+    path, named = split_variable(source)
+    variable, suffix = variable or named, path.suffix.lower()
+    size = path.stat().st_size
+    if not path.is_file():
+        raise FileError("It is a folder or a stream. Name a regular file.")
+    if size == 0:
+        raise FileError("The file is empty. Save or copy it again.")
+    if suffix in _TEXT_FORMATS:
+        table = read_table(path, length, integers)
+        return _checked(_choose({"": Variable(table.shape, lambda: table)}, variable, path).load())
+    if suffix not in _BINARY_FORMATS:
+        known = ", ".join([*_BINARY_FORMATS, *_TEXT_FORMATS])
+        raise FileError(f"The extension gives the format, and must be one of {known}.")
+    with _BINARY_FORMATS[suffix](path) as variables:
+        return _checked(_choose(variables, variable, path).load())
+
+
+def _choose(variables: Mapping[str, Variable], name: str | None, path: Path) -> Variable:
+    if name in variables:
+        return variables[name]
+    if not variables:
+        raise FileError(
+            "It holds no numeric array. Save one on its own, not inside a struct, cell or list."
+        )
+    if name is None and len(variables) == 1:
+        return next(iter(variables.values()))
+    if list(variables) == [""]:
+        raise FileError(f"Its one array has no name, so leave out {name!r}.")
+    listing = ", ".join(f"{key} ({format_shape(value.shape)})" for key, value in variables.items())
+    problem = "It holds several arrays" if name is None else f"It has no array {name!r}, only"
+    raise FileError(f"{problem}: {listing}. Choose one by writing {path}:NAME.")
+
+
+def _checked(array: Any) -> Any:
+    """`array` in a form that torch accepts, if it holds finite numbers."""
+    if array.dtype.kind not in "biufc":
+        raise FileError(f"It holds values of type {array.dtype}. Save plain numbers.")
+    if 0 in array.shape:
+        raise FileError(f"The array is empty ({format_shape(array.shape)}).")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.char in "gG":  # torch has no extended precision
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+
+    if isinstance(array, np.ndarray):
+        array = values = np.require(array, dtype, ["C", "W"])
+    else:
+        array = _as_csr(array).astype(dtype, copy=False)
+        values = array.data
+    if not (finite := np.isfinite(values)).all():
+        first = np.unravel_index(finite.argmin(), values.shape)
+        index = ", ".join(str(i + 1) for i in first)
+        where = f" at ({index}), counting from 1" if array is values and first else ""
+        raise FileError(f"It holds {values[first]}{where}. Every value must be finite.")
+    return array
+
+
+def _as_csr(matrix: Any) -> Any:
+    import scipy.sparse
+
+    check_size([sum(matrix.shape)], 8)
+    if matrix.format in ("csr", "csc", "bsr"):  # conversions trust the indices
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():  # SciPy skips this for a matrix without entries
+            raise damaged("the offsets of a sparse matrix decrease")
+    matrix = scipy.sparse.csr_array(matrix)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _densify(matrix: Any) -> np.ndarray:
+    check_size(matrix.shape, matrix.dtype.itemsize)
+    return matrix.toarray()

@@ -1,0 +1,181 @@
+"""Find the table of numbers in a text file, among its titles, headers and index columns.
+
+What is left out is logged. What could be read in two ways is refused.
+"""
+
+import logging
+import re
+from pathlib import Path
+from statistics import mode
+
+import numpy as np
+
+from torchamp._files.base import FileError, check_size
+from torchamp._files.text import Line, content_lines, find_separator, is_label, parse_number, split
+
+logger = logging.getLogger(__name__)
+
+_INDEX_NAME = re.compile(r"|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?", re.IGNORECASE)
+_CERTAIN_COUNT = 8  # this many values that count up from 0 or 1 are no accident
+_SAMPLE_LINES = 9
+
+
+def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
+    """The numbers in a text file, always 2-D. `read_array` explains the arguments."""
+    check_size([path.stat().st_size], 8)
+    lines = content_lines(path.read_bytes())
+    declared = re.fullmatch(r'"?sep=([^\w".+-])"?[\s,;]*', lines[0].text) if lines else None
+    if declared:
+        del lines[0]
+    if not lines:
+        raise FileError("It holds no numbers.")
+    separator = declared[1] if declared else find_separator(lines[-_SAMPLE_LINES:])
+
+    start, width = _find_table(lines, separator)
+    header, body = split(lines[start - 1], separator) if start else [], lines[start:]
+    if separator == "," and not (declared or integers or len(header) == 2) and _is_one_column(body):
+        separator, width = ";", 1
+    if start:
+        logger.info("%s: took everything above line %d as a heading", path, body[0].number)
+    if len(header) > width and header[width] and _has_empty_last_column(body, separator):
+        raise FileError(f"The column {header[width]!r} has no values. Fill it in or delete it.")
+    _check_decimal_marks(body, separator)
+
+    labelled = width > 1 and _has_row_labels(
+        body, separator, header if len(header) == width else []
+    )
+    table = np.stack([_parse_row(line, separator, width, skip=labelled) for line in body])
+    if len(table) > 1 and _is_counter(table.T, "row", length):
+        logger.info("%s: took line %d as column numbers", path, body[0].number)
+        table = table[1:]
+    if not labelled and table.shape[1] > 1 and _is_counter(table, "column", length):
+        labelled, table = True, table[:, 1:]
+    if labelled:
+        logger.info("%s: took the first column as an index", path)
+    return table
+
+
+def _find_table(lines: list[Line], separator: str) -> tuple[int, int]:
+    """The position in `lines` of the table's first row, and the number of cells in a row."""
+    last_rows = (split(line, separator) for line in reversed(lines[-_SAMPLE_LINES:]))
+    sample = [cells for cells in last_rows if _has_numbers(cells)]
+    if not sample:
+        number, text = lines[-1]
+        raise FileError(f"It does not end in a table of numbers: line {number} is {text[:40]!r}.")
+    width = mode(map(len, sample))
+
+    def is_heading(position: int) -> bool:
+        cells = split(lines[position], separator)
+        if not _has_numbers(cells):
+            return any(map(is_label, cells))
+        if len(cells) != width:  # such as "Sample rate,1000"
+            return is_label(cells[0]) and not is_label(sample[0][0])
+        # pandas numbers its columns: ",0,1,2"
+        numbered = cells[1:] == [str(column) for column in range(width - 1)]
+        return numbered and bool(_INDEX_NAME.fullmatch(cells[0])) and position + 1 < len(lines)
+
+    start = next((position for position in range(len(lines)) if not is_heading(position)), 0)
+    return start, width
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(parse_number(cell) is not None for cell in cells)
+
+
+def _has_empty_last_column(body: list[Line], separator: str) -> bool:
+    return separator != " " and all(line.text.rstrip(' "').endswith(separator) for line in body)
+
+
+def _is_one_column(body: list[Line]) -> bool:
+    """Whether lines such as "1,25" are single numbers with a decimal comma."""
+    if not all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line.text) for line in body):
+        return False
+    if any(re.search(r"-0,|,0\d", line.text) for line in body):
+        return True
+    for number, text in body:
+        if re.search(r",(?![01]\s*$)", text):
+            raise FileError(
+                f"Line {number}, {text.strip()[:40]!r}, could be two numbers or one with a decimal "
+                "comma. Add the first line 'sep=,' for two, or 'sep=;' for one."
+            )
+    return False
+
+
+def _check_decimal_marks(body: list[Line], separator: str) -> None:
+    """Refuse commas inside numbers unless they are certain to be decimal marks."""
+    suspects = (line for line in body if ('"' if separator == "," else ",") in line.text)
+    commas = (
+        (line.number, cell)
+        for line in suspects
+        for cell in split(line, separator)
+        if "," in cell and parse_number(cell) is not None
+    )
+    if not (first := next(commas, None)):
+        return
+    grouped = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+    could_group = grouped.fullmatch(first[1]) and all(grouped.fullmatch(c) for _, c in commas)
+    cells = (cell for line in body if "." in line.text for cell in split(line, separator))
+    if could_group or any("." in cell and parse_number(cell) is not None for cell in cells):
+        raise FileError(
+            f"Line {first[0]}: the comma in {first[1]!r} could mark decimals or thousands. "
+            "Save the file with decimal points and no thousands separators."
+        )
+
+
+def _has_row_labels(body: list[Line], separator: str, header: list[str]) -> bool:
+    """Whether the first column is words, a margin, or an index according to its header."""
+    is_index = bool(header and _INDEX_NAME.fullmatch(header[0]))
+    if not is_index and _has_numbers(split(body[0], separator)[:1]):
+        return False
+    column = ["".join(split(line, separator)[:1]) for line in body]
+    if not any(column):
+        return is_index or not header
+    if all(map(is_label, column)):
+        return True
+    if is_index and not header[0]:  # a first column of data may have lost its name
+        return all(map(str.isdecimal, column))
+    return is_index
+
+
+def _parse_row(line: Line, separator: str, width: int, skip: int) -> np.ndarray:
+    cells = split(line, separator)
+    if len(cells) == width and "_" not in line.text:  # float() would take "1_0"
+        try:
+            return np.array(list(map(float, cells[skip:])))
+        except ValueError:
+            pass
+    values = list(map(parse_number, cells[skip:]))
+    if None in values:
+        column = skip + values.index(None)
+        problem = (
+            f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
+        )
+        raise FileError(
+            f"Line {line.number}, column {column + 1}: {problem}. "
+            "Correct it, or start the line with # if it is not data."
+        )
+    if len(cells) != width:
+        raise FileError(
+            f"Line {line.number} has {len(cells)} cells where others have {width}. "
+            "Complete it, or start the line with # if it is not data."
+        )
+    return np.array(values)
+
+
+def _is_counter(table: np.ndarray, name: str, length: int | None) -> bool:
+    """Whether the first column of `table` only numbers its rows. Users know it as a `name`."""
+    first, (count, width) = table[:, 0], table.shape
+    if first[0] not in (0, 1) or not np.array_equal(first, first[0] + np.arange(count)):
+        return False
+    if count >= _CERTAIN_COUNT:
+        return True
+    if width == length:
+        return False
+    if width - 1 == length != count:
+        return count > 2 or not np.isin(first, table[:, 1:]).all()
+    if count > 2:
+        raise FileError(
+            f"The first {name} counts from {first[0].real:g} to {first[-1].real:g}, so it could "
+            "be an index or data. Delete it if it is an index; if not, save as .npy or .mat."
+        )
+    return False

@@ -1,0 +1,77 @@
+"""PyTorch's .pt, and .safetensors."""
+
+import pickle
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchamp._files.base import FileError, Variable, check_size, damaged
+
+
+@contextmanager
+def open_pt(path: Path) -> Iterator[dict[str, Variable]]:
+    # The format from before PyTorch 1.6 is not a zip archive, and has no sizes to check.
+    with zipfile.ZipFile(path) as archive:
+        check_size([sum(member.file_size for member in archive.infolist())])
+        has_checksums = any(member.CRC for member in archive.infolist())
+        if has_checksums and (member := archive.testzip()):
+            raise damaged(f"{member} fails its checksum")
+    try:
+        with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise FileError(
+            "It holds Python objects other than tensors, which are never unpickled. "
+            "Save a tensor or a dict of tensors."
+        ) from None
+    named = content if isinstance(content, Mapping) else {"": content}
+    yield {
+        str(name): Variable(tuple(value.shape), partial(_convert, value))
+        for name, value in named.items()
+        if isinstance(value, Tensor)
+    }
+
+
+@contextmanager
+def open_safetensors(path: Path) -> Iterator[dict[str, Variable]]:
+    from safetensors import safe_open
+
+    with safe_open(path, framework="pt") as file:
+
+        def load(name: str) -> Any:
+            part = file.get_slice(name)
+            check_size(part.get_shape(), 8 if part.get_dtype().endswith("64") else 4)
+            return _convert(file.get_tensor(name)).copy()  # let go of the mapped file
+
+        names = file.keys()
+        yield {
+            name: Variable(tuple(file.get_slice(name).get_shape()), partial(load, name))
+            for name in names
+        }
+
+
+def _convert(tensor: Tensor) -> Any:
+    """`tensor` as a NumPy or SciPy array, in single precision if it had less."""
+    dtype = tensor.dtype
+    if tensor.is_complex() and dtype.itemsize < 8:
+        dtype = torch.complex64
+    elif tensor.is_floating_point() and dtype.itemsize < 4:
+        dtype = torch.float32
+    if tensor.layout == torch.strided:
+        check_size(tensor.shape, dtype.itemsize)  # an expanded view is larger than its file
+        return tensor.to(dtype).contiguous().numpy(force=True)
+
+    import scipy.sparse
+
+    entries = tensor.detach().to_sparse_coo().coalesce()
+    if entries.ndim != 2 or entries.dense_dim():
+        check_size(tensor.shape, dtype.itemsize)
+        return _convert(entries.to_dense())
+    indices = tuple(entries.indices().numpy())
+    return scipy.sparse.coo_array((_convert(entries.values()), indices), shape=tensor.shape)
