@@ -1,0 +1,27 @@
+"""The methods that AMP with built-in parameter estimation is compared with.
+
+Each takes measurements `y` of shape (..., M) and a dense matrix `A` of shape (M, N) or
+(..., M, N), real or complex, and returns an estimate (..., N) on `A`'s device and in its precision.
+Batch axes broadcast, and each signal stops on its own. Signs may be -1/+1, 0/1 or bool. They carry
+no norm, so compare estimates from signs by direction.
+
+`back_projection`, `iht`, `omp`, `cosamp`, `l1` and `amp_awgn` fit y ≈ Ax, so they take unquantised
+measurements too. `biht` and `amp_oracle` model the signs.
+"""
+
+from torchamp.baselines._amp import amp_awgn, amp_oracle
+from torchamp.baselines._biht import biht
+from torchamp.baselines._greedy import back_projection, cosamp, iht, omp
+from torchamp.baselines._l1 import l1, tune_l1
+
+__all__ = [
+    "amp_awgn",
+    "amp_oracle",
+    "back_projection",
+    "biht",
+    "cosamp",
+    "iht",
+    "l1",
+    "omp",
+    "tune_l1",
+]

@@ -1,0 +1,50 @@
+"""Hard thresholding on the disagreement between signs."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchamp._simulation import quantize
+from torchamp.baselines._common import (
+    apply,
+    check_iterations,
+    check_sparsity,
+    checked,
+    divide,
+    inner,
+    largest,
+)
+
+
+@torch.no_grad()
+def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> Tensor:
+    """Normalised binary iterative hard thresholding (Jacques et al., 2013), of unit norm.
+
+    Repeats x ← H(x + μAᴴ(y − sign(Ax))) and normalises, where H keeps the `sparsity` largest
+    entries. The step μ starts at the one that is right on average for a Gaussian matrix, and
+    decays, since a constant one oscillates. Returns the iterate with the fewest wrong signs.
+    """
+    check_iterations(max_iterations)
+    y, A = checked(y, A)
+    m, n = A.shape[-2:]
+    check_sparsity(sparsity, n)
+    if not torch.equal(quantize(y), y):
+        raise ValueError("biht needs signs: -1/+1, 0/1 or bool, or ±1±1j if y or A is complex.")
+    deviation = torch.linalg.matrix_norm(A).unsqueeze(-1) / math.sqrt(m * n)
+    step = divide(torch.tensor(math.sqrt(math.pi / 2) / m), deviation)
+    adjoint = A.mH.contiguous()
+
+    best = x = y.new_zeros(*y.shape[:-1], n)
+    mismatch = y
+    fewest = torch.full_like(inner(y, y), math.inf)
+    for k in range(max_iterations):
+        x = x + step / (1 + k / 10) * apply(adjoint, mismatch)
+        x = normalize(x * largest(x, sparsity), dim=-1)
+        mismatch = y - quantize(apply(A, x))
+        errors = inner(mismatch, mismatch)
+        best, fewest = torch.where(errors < fewest, x, best), errors.minimum(fewest)
+        if not fewest.any():
+            break
+    return best

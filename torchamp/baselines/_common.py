@@ -1,0 +1,71 @@
+"""Input checks and batched vector arithmetic for the baselines."""
+
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from torchamp._products import multiply
+
+
+def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
+    """`y` with the whole batch shape and `A`'s device and precision, 0/1 read as signs; and `A`."""
+    if not hasattr(A, "__array__"):
+        raise TypeError(f"The baselines need A as a dense tensor, not a {type(A).__name__}.")
+    y, A = torch.as_tensor(y), torch.as_tensor(A)
+    if A.ndim < 2 or 0 in A.shape[-2:] or y.shape[-1:] != A.shape[-2:-1]:
+        raise ValueError(
+            f"y must be (..., M) and A (..., M, N), with M and N at least 1, "
+            f"but they are {tuple(y.shape)} and {tuple(A.shape)}."
+        )
+    try:
+        batch = torch.broadcast_shapes(y.shape[:-1], A.shape[:-2])
+    except RuntimeError:
+        raise ValueError(
+            f"The batch axes of y {tuple(y.shape[:-1])} and A {tuple(A.shape[:-2])} do not "
+            "broadcast. Give one matrix for all signals, or one for each."
+        ) from None
+    A = A.to(torch.promote_types(A.dtype, torch.complex64 if y.is_complex() else torch.float32))
+    y = y.to(A)
+    for name, tensor in ("y", y), ("A", A):
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} holds a NaN or an infinity. Drop those measurements.")
+    is_bits = ((y == 0) | (y == 1)).all(-1, keepdim=True)
+    return torch.where(is_bits, 2 * y - 1, y).expand(*batch, -1), A
+
+
+def check_sparsity(sparsity: int, n: int) -> None:
+    if not isinstance(sparsity, Integral) or not 1 <= sparsity <= n:
+        raise ValueError(
+            f"sparsity counts the non-zero entries: give an integer from 1 to {n}, not {sparsity}."
+        )
+
+
+def check_iterations(max_iterations: int) -> None:
+    if max_iterations < 1:
+        raise ValueError(f"max_iterations must be 1 or more, not {max_iterations}.")
+
+
+def apply(A: Tensor, x: Tensor) -> Tensor:
+    """Ax, for a batch of vectors and one matrix or a batch of them."""
+    if A.ndim == 2:
+        return multiply(x, A)
+    return torch.einsum("...mn,...n->...m", A, x)
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """Re⟨u, v⟩, of shape (..., 1)."""
+    return torch.linalg.vecdot(u, v).real.unsqueeze(-1)
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where `denominator` is not positive."""
+    return torch.where(denominator > 0, numerator / denominator, 0)
+
+
+def largest(x: Tensor, count: int) -> Tensor:
+    """A mask of the `count` entries of largest magnitude."""
+    if count >= x.shape[-1]:
+        return torch.ones_like(x, dtype=torch.bool)
+    indices = x.abs().topk(count, sorted=False).indices
+    return torch.zeros_like(x, dtype=torch.bool).scatter_(-1, indices, True)
