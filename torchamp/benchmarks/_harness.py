@@ -61,7 +61,7 @@ class Run:
         done, hardware = len(by_path) - len(pending), describe_hardware(self.options.device)
         with tqdm(desc=self.name, total=len(by_path), initial=done, unit="task") as progress:
             for path, task in pending.items():
-                progress.set_postfix(task.key)
+                progress.set_postfix_str(" ".join(map(str, task.key.values())))
                 rows = [task.key | row for row in task.measure()]
                 _write_json(path, {"hardware": hardware, "rows": rows})
                 progress.update()

@@ -1,0 +1,82 @@
+"""`torchamp benchmark`: seeded experiments that resume, each with a CSV, a page and a figure."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, get_args
+
+from torchamp._simulation import MatrixKind
+
+if TYPE_CHECKING:
+    from torchamp.benchmarks._harness import Options
+
+
+def add_parser(subparsers: argparse._SubParsersAction) -> None:
+    summary = "measure recovery on simulated problems"
+    parser = subparsers.add_parser("benchmark", help=summary, description=summary)
+    benchmarks = parser.add_subparsers(title="benchmarks", metavar="BENCHMARK", required=True)
+    _add_paper(benchmarks)
+
+
+def _add_benchmark(
+    benchmarks: argparse._SubParsersAction,
+    name: str,
+    summary: str,
+    measure: Callable[[Options, argparse.Namespace], Sequence[Path]],
+) -> argparse.ArgumentParser:
+    """A parser with the options that all benchmarks share. `measure` returns the files it wrote."""
+
+    def run(args: argparse.Namespace) -> None:
+        from torchamp.benchmarks._harness import Options
+
+        output = args.output or Path("results", f"{name}-quick" if args.quick else name)
+        for path in measure(Options(output, args.quick, args.seed, args.device), args):
+            print(f"Wrote {path}")
+
+    parser = benchmarks.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog="Run the same command again to resume. Each finished task is a file in "
+        f"DIR/{name}-parts; delete one to measure it again.",
+    )
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("--output", type=Path, metavar="DIR", help=f"default: results/{name}[-quick]")
+    add("--quick", action="store_true", help="a small version that takes under a minute")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--device", default="cpu", help="such as cuda or mps (default: cpu)")
+    return parser
+
+
+def _add_paper(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "compare AMP with the baselines, as in Huang and Tran's paper"
+    add = _add_benchmark(benchmarks, "paper", summary, _measure_paper).add_argument
+    add("--size", type=int, metavar="N", help="length of a signal (default: 1000)")
+    add("--trials", type=int, metavar="COUNT", help="per cell of the grid (default: 100)")
+    add("--trials-per-matrix", type=int, metavar="COUNT", help="1 shares none (default: 25)")
+    add("--fractions", type=float, nargs="+", metavar="F", help="non-zero (default: 0.1 0.5 1)")
+    add("--noise-vars", type=float, nargs="+", metavar="V", help="default: 0 0.02 0.1")
+    add("--ratios", type=float, nargs="+", metavar="R", help="M/N (default: 1 to 10)")
+    add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
+    add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
+    add(
+        "--methods",
+        nargs="+",
+        metavar="NAME",
+        help="amp-pe, amp-oracle, state-evolution, amp-awgn, biht, l1, iht, omp, cosamp, "
+        "back-projection (default: all); the report also shows those measured earlier",
+    )
+    add("--checkpoints", nargs="+", default=(), metavar="FILE", help="or names of shipped ones")
+
+
+def _measure_paper(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks._paper import run_paper
+    from torchamp.benchmarks._paper_problems import QUICK, Experiment
+
+    given = {f.name: v for f in fields(Experiment) if (v := getattr(args, f.name)) is not None}
+    experiment = replace(QUICK if options.quick else Experiment(), **given)
+    return run_paper(options, experiment, args.methods, args.checkpoints)
