@@ -5,6 +5,7 @@ What is left out is logged. What could be read in two ways is refused.
 
 import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import mode
 
@@ -16,6 +17,7 @@ from torchamp._files.text import Line, content_lines, find_separator, is_label, 
 logger = logging.getLogger(__name__)
 
 _INDEX_NAME = re.compile(r"|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CERTAIN_COUNT = 8  # this many values that count up from 0 or 1 are no accident
 _SAMPLE_LINES = 9
 
@@ -102,24 +104,21 @@ def _is_one_column(body: list[Line]) -> bool:
 
 
 def _check_decimal_marks(body: list[Line], separator: str) -> None:
-    """Refuse commas inside numbers unless they are certain to be decimal marks."""
-    suspects = (line for line in body if ('"' if separator == "," else ",") in line.text)
-    commas = (
-        (line.number, cell)
-        for line in suspects
-        for cell in split(line, separator)
-        if "," in cell and parse_number(cell) is not None
-    )
-    if not (first := next(commas, None)):
-        return
-    grouped = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-    could_group = grouped.fullmatch(first[1]) and all(grouped.fullmatch(c) for _, c in commas)
-    cells = (cell for line in body if "." in line.text for cell in split(line, separator))
-    if could_group or any("." in cell and parse_number(cell) is not None for cell in cells):
-        raise FileError(
-            f"Line {first[0]}: the comma in {first[1]!r} could mark decimals or thousands. "
-            "Save the file with decimal points and no thousands separators."
-        )
+    """Where numbers hold commas, refuse a comma or point that may only ever group thousands."""
+
+    def numbers_with(mark: str) -> Iterator[tuple[int, str]]:
+        for line in body:
+            if ('"' if mark == separator else mark) in line.text:
+                cells = (cell for cell in split(line, separator) if mark in cell)
+                yield from ((line.number, c) for c in cells if parse_number(c) is not None)
+
+    for mark in ",." if any(numbers_with(",")) else "":
+        if all(_GROUPED.fullmatch(cell) for _, cell in numbers_with(mark)):
+            for number, cell in numbers_with(mark):
+                raise FileError(
+                    f"Line {number}: the {mark!r} in {cell!r} could mark decimals or thousands. "
+                    "Save the file with decimal points and no thousands separators."
+                )
 
 
 def _has_row_labels(body: list[Line], separator: str, header: list[str]) -> bool:

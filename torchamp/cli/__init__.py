@@ -1,0 +1,72 @@
+"""The `torchamp` command.
+
+Each subcommand is a module with `add_parser(subparsers)`, which sets the default `run` to a
+function from the parsed arguments to an exit code. Slow imports belong inside that function.
+"""
+
+import argparse
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+
+import torch
+
+from torchamp.cli import _benchmark, _recover
+
+__all__ = ["main"]
+
+_COMMANDS = (_recover, _benchmark)
+_USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code: 1 after an error, 2 after a wrong command line."""
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with _notes_on_stderr():
+            return args.run(args) or 0
+    except _USER_ERRORS as error:
+        print(f"torchamp {args.command}: error: {_describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"torchamp {args.command}: interrupted", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchamp",
+        description="Sparse recovery from 1-bit and few-bit measurements.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchamp {version('torchamp')}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.add_parser(subparsers)
+    return parser
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def _notes_on_stderr() -> Iterator[None]:
+    """Show what the library logs, such as the parts of a file that it left out."""
+    logger, handler = logging.getLogger("torchamp"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
