@@ -74,6 +74,10 @@ def test_complex_numbers(read, text):
     assert read(text) == [[1 + 2j, -1 - 1j, 3]]
 
 
+def test_one_labelled_row_under_a_long_header(read):
+    assert read("name,a,b,c,d\nfirst,1,-1,1,1") == [[1, -1, 1, 1]]
+
+
 def test_truth_values(read):
     assert read("TRUE,FALSE\nfalse,True") == [[1, 0], [0, 1]]
 
@@ -123,6 +127,7 @@ def test_one_column_with_decimal_commas_or_two_columns(read):
         (CLEAN + "total,,\n", "Line 3, column 1: 'total'"),
         (CLEAN + "1,nan,3", r"nan at \(3, 2\)"),
         ("a,b,c\n5,2.5,\n3,4,", "'c' has no values"),
+        ("s0 1,25\ns1 0,5", "commas or at spaces"),
         ("1,234;5\n12,500;7", "decimals or thousands"),
         ("1.234;0,5\n12.500;7", "decimals or thousands"),
         ("1.234,5;2\n2.345,5;7", "'1.234,5' is not a number"),

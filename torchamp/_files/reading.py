@@ -50,7 +50,7 @@ def read_array(
 
 
 def read_matrix(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
-    """Like `read_array` for a 2-D array, but a large sparse one comes as a SciPy CSR array."""
+    """Like `read_array` for a 2-D array, but a large sparse one comes as a SciPy COO array."""
     with _naming(path):
         matrix = _read(path, variable)
         if matrix.ndim != 2:
@@ -136,7 +136,7 @@ def _read(
 
 
 def _choose(variables: Mapping[str, Variable], name: str | None, path: Path) -> Variable:
-    if name in variables:
+    if name is not None and name in variables:
         return variables[name]
     if not variables:
         raise FileError(
@@ -164,7 +164,7 @@ def _checked(array: Any) -> Any:
     if isinstance(array, np.ndarray):
         array = values = np.require(array, dtype, ["C", "W"])
     else:
-        array = _as_csr(array).astype(dtype, copy=False)
+        array = _as_coo(array).astype(dtype, copy=False)
         values = array.data
     if not (finite := np.isfinite(values)).all():
         first = np.unravel_index(finite.argmin(), values.shape)
@@ -174,7 +174,7 @@ def _checked(array: Any) -> Any:
     return array
 
 
-def _as_csr(matrix: Any) -> Any:
+def _as_coo(matrix: Any) -> Any:
     import scipy.sparse
 
     check_size([sum(matrix.shape)], 8)
@@ -182,9 +182,7 @@ def _as_csr(matrix: Any) -> Any:
         matrix.check_format(full_check=True)
         if (np.diff(matrix.indptr) < 0).any():  # SciPy skips this for a matrix without entries
             raise damaged("the offsets of a sparse matrix decrease")
-    matrix = scipy.sparse.csr_array(matrix)
-    matrix.sum_duplicates()
-    return matrix
+    return scipy.sparse.coo_array(matrix)  # the one format that takes no memory for an empty row
 
 
 def _densify(matrix: Any) -> np.ndarray:

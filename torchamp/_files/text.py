@@ -13,7 +13,8 @@ _MARKS = {  # UTF-32's mark starts with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SEPARATORS = (";", "\t", ",", " ")
+_SEPARATORS = (";", "\t", ",", " ")  # the first wins a tie
+_SAMPLE_CELLS = 1000
 
 _UNSIGNED = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_UNSIGNED}|nan|inf|infinity)")
@@ -64,15 +65,19 @@ def _decode(data: bytes) -> str:
 def find_separator(sample: list[Line]) -> str:
     """The separator that finds the most numbers, and the least else, in `sample`."""
 
-    def score(separator: str) -> int:
-        cells = (cell for line in sample for cell in split(line, separator)[:1000] if cell)
-        return sum(-1 if parse_number(cell) is None else 1 for cell in cells)
+    def score(line: Line, separator: str) -> int:
+        cells = filter(None, split(line, separator)[:_SAMPLE_CELLS])
+        return max(0, sum(-1 if parse_number(cell) is None else 2 for cell in cells))
 
-    # Semicolons and tabs are never part of a number, so they win even where commas find more.
-    for separator in ";\t":
-        if all(separator in line.text.strip().rstrip(";") for line in sample):
-            return separator if score(separator) > -len(sample) else max(_SEPARATORS, key=score)
-    return max(_SEPARATORS, key=score)
+    best = max(_SEPARATORS, key=lambda key: sum(score(line, key) for line in sample))
+    number, text = sample[-1]
+    spaces_do_as_well = all(score(line, " ") >= score(line, ",") for line in sample)
+    if best == "," and spaces_do_as_well and re.search(r"\d,\d", text):
+        raise FileError(
+            f"Line {number}, {text[:40]!r}, could be split at commas or at spaces. "
+            "Add the first line 'sep=,' for commas, or save the file with decimal points."
+        )
+    return best
 
 
 def split(line: Line, separator: str) -> list[str]:

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchamp._files.atomic import atomic_path
-from torchamp._files.base import FileError
+from torchamp._files.base import FileError, memory_limit
 
 _MAX_MAT_BYTES = 2**31 - 1024  # per variable, in version 5 of the format
 
@@ -59,6 +59,11 @@ def check_output(
         raise FileNotFoundError(errno.ENOENT, "Its folder does not exist; create it", str(path))
     if not all(os.access(place, os.W_OK) for place in (path.parent, path) if place.exists()):
         raise PermissionError(errno.EACCES, "The file or its folder is read-only", str(path))
+    if size > memory_limit() // 2:  # x comes with its variance
+        raise FileError(
+            f"{path}: The result would take {size / 2**30:.3g} GiB, more than a quarter of this "
+            "machine's memory. Recover fewer signals at a time."
+        )
     if path.suffix.lower() == ".mat" and size > _MAX_MAT_BYTES:
         raise FileError(
             f"{path}: A .mat output holds up to 2 GiB per variable. Write .npz instead."

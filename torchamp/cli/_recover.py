@@ -16,13 +16,14 @@ from torch import Tensor
 
 import torchamp
 from torchamp import _files
+from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+from torchamp.cli._recover_report import PLOT_FORMATS, Results, divergence, plot, summary
+from torchamp.operators import Operator, as_operator
+
+Solver = Callable[[Tensor, Operator], torchamp.Solution]
 
 _EXIT_DIVERGED = 3
 _CHUNK_ENTRIES = 1 << 20  # signals in a chunk, times M + N
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
-_PLOTTED_SIGNALS = 4
-
-Results = dict[str, np.ndarray]
 
 
 def add_parser(subparsers: Any) -> None:
@@ -78,23 +79,29 @@ def run(args: argparse.Namespace) -> int:
     device = _device(args.device)
     A = _files.read_matrix(args.matrix)
     m, n = A.shape
-    y = _files.read_array(args.measurements, length=m, integers=not args.unquantized)
+    solve, channel = _solver(args, m, device)
+    quantized = not isinstance(channel, Gaussian)
+    y = _files.read_array(args.measurements, length=m, integers=quantized)
     layout = _layout(args, y.shape, m, n)
     rows = np.atleast_2d(y.T if layout == "columns" else y)
-    _files.check_output(args.output, size=len(rows) * n * max(A.dtype.itemsize, 4))
+    itemsize = np.result_type(A.dtype, np.complex64 if np.iscomplexobj(y) else np.float32).itemsize
+    _files.check_output(args.output, size=len(rows) * n * itemsize)
 
-    results = _solve_in_chunks(_solver(args, m, device), rows, _tensor(A, device))
+    results = _solve_in_chunks(solve, rows, _tensor(A, device))
 
     if args.plot:
-        _plot(args.plot, results)
+        plot(args.plot, results)
     arrange = np.transpose if layout == "columns" else np.asarray
     _files.write_arrays(
         args.output,
         {name: value[0] if y.ndim == 1 else arrange(value) for name, value in results.items()},
     )
-    print(_summary(results, m, n))
+    print(summary(results, m, n))
     print(f"Wrote {args.output}" + (f", with the signals as {layout}" if len(rows) > 1 else ""))
-    return _report_divergence(results["status"])
+    if message := divergence(results):
+        print(f"torchamp recover: {message}", file=sys.stderr)
+        return _EXIT_DIVERGED
+    return 0
 
 
 def _path(text: str) -> Path:
@@ -104,10 +111,9 @@ def _path(text: str) -> Path:
 def _check_outputs(args: argparse.Namespace) -> None:
     _files.check_output(args.output)
     if args.plot:
-        _files.check_output(args.plot, suffixes=_PLOT_FORMATS)
-    for source in filter(
-        None, [args.matrix, args.measurements, args.thresholds, *(args.edges or ())]
-    ):
+        _files.check_output(args.plot, suffixes=PLOT_FORMATS)
+    sources = [args.matrix, args.measurements, args.thresholds, *(args.edges or ())]
+    for source in filter(None, sources):
         path, _ = _files.split_variable(source)
         if path.exists() and args.output.exists() and path.samefile(args.output):
             raise ValueError(f"--output would overwrite the input {path}. Name another file.")
@@ -135,15 +141,14 @@ def _layout(args: argparse.Namespace, shape: tuple[int, ...], m: int, n: int) ->
 
 
 def _tensor(array: Any, device: torch.device) -> Tensor:
-    """A NumPy or SciPy array on `device`, as floating point numbers that the device has."""
+    """A NumPy or SciPy COO array on `device`, as floating point numbers that the device has."""
     if array.dtype.kind not in "fc" or device.type == "mps":
         array = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
     if isinstance(array, np.ndarray):
         return torch.as_tensor(array, device=device)
-    entries = array.tocoo()
-    return torch.sparse_coo_tensor(
-        np.stack(entries.coords), entries.data, array.shape, device=device, check_invariants=True
-    ).coalesce()
+    indices = torch.as_tensor(np.stack(array.coords))
+    entries = torch.sparse_coo_tensor(indices, array.data, array.shape, check_invariants=True)
+    return entries.coalesce().to(device)
 
 
 def _vector(option: str, words: list[str], device: torch.device) -> Tensor:
@@ -162,12 +167,12 @@ def _vector(option: str, words: list[str], device: torch.device) -> Tensor:
     return _tensor(values.ravel(), device)
 
 
-def _channel(args: argparse.Namespace, m: int, device: torch.device) -> Any:
+def _channel(args: argparse.Namespace, m: int, device: torch.device) -> Channel | None:
     """The channel that the options describe, or None if they leave it to the default."""
     if args.unquantized:
-        return torchamp.channels.Gaussian()
+        return Gaussian()
     if args.edges:
-        return torchamp.channels.Quantized(_vector("--edges", args.edges, device))
+        return Quantized(_vector("--edges", args.edges, device))
     if args.thresholds:
         thresholds = _vector("--thresholds", [args.thresholds], device)
         if len(thresholds) not in (1, m):
@@ -175,32 +180,36 @@ def _channel(args: argparse.Namespace, m: int, device: torch.device) -> Any:
                 f"--thresholds takes one number or one for each of the {m} measurements, but "
                 f"{args.thresholds} holds {len(thresholds)}."
             )
-        return torchamp.channels.OneBit(thresholds=thresholds.squeeze())
+        return OneBit(thresholds=thresholds.squeeze())
     return None
 
 
-def _solver(args: argparse.Namespace, m: int, device: torch.device) -> Callable[..., Any]:
-    settings = {
-        "channel": _channel(args, m, device),
+def _solver(
+    args: argparse.Namespace, m: int, device: torch.device
+) -> tuple[Solver, Channel | None]:
+    channel = _channel(args, m, device)
+    settings: dict[str, Any] = {
+        "channel": channel,
         "algorithm": args.algorithm,
         "max_iterations": args.max_iterations,
     }
     settings = {name: value for name, value in settings.items() if value is not None}
     if args.checkpoint is None:
-        return partial(torchamp.recover, **settings)
+        return partial(torchamp.recover, **settings), channel
     if settings:
         raise ValueError(
             "A checkpoint brings its own quantiser, algorithm and number of iterations. "
             "Leave out those options, or --checkpoint."
         )
-    return torchamp.load(args.checkpoint).to(device)
+    network = torchamp.load(args.checkpoint).to(device)
+    return network, network.channel
 
 
 @torch.no_grad()
-def _solve_in_chunks(solve: Callable[..., Any], rows: np.ndarray, A: Tensor) -> Results:
+def _solve_in_chunks(solve: Solver, rows: np.ndarray, A: Tensor) -> Results:
     from tqdm import tqdm
 
-    operator = torchamp.operators.Matrix(A)  # factorised once, for all chunks
+    operator = as_operator(A)  # factorised once, for all chunks
     size = max(1, _CHUNK_ENTRIES // sum(A.shape))
     chunks = []
     with (
@@ -215,8 +224,8 @@ def _solve_in_chunks(solve: Callable[..., Any], rows: np.ndarray, A: Tensor) -> 
     return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
-def _results(solution: Any) -> Results:
-    """What the output holds, x first."""
+def _results(solution: torchamp.Solution) -> Results:
+    """What the output holds; x comes first."""
     fields = {
         "x": solution.x,
         "x_var": solution.x_var,
@@ -226,59 +235,3 @@ def _results(solution: Any) -> Results:
         "noise_var": solution.channel.noise_var,
     }
     return {name: value.numpy(force=True) for name, value in fields.items()}
-
-
-def _summary(results: Results, m: int, n: int) -> str:
-    def spread(values: np.ndarray) -> str:
-        if values.min() == values.max():
-            return f"{values[0]:.4g}"
-        return f"median {np.median(values):.4g}, from {values.min():.4g} to {values.max():.4g}"
-
-    counts = (
-        f"{np.sum(results['status'] == status)} {status.name.lower().replace('_', ' ')}"
-        for status in torchamp.Status
-    )
-    lines = {
-        "Signals": f"{len(results['x'])} of length {n}, from {m} measurements each",
-        "Status": ", ".join(counts),
-        "Iterations": spread(results["iterations"]),
-        "Non-zero fraction": spread(results["nonzero_fraction"]),
-        "Noise variance": spread(results["noise_var"]),
-    }
-    return "\n".join(f"{name:<19}{text}" for name, text in lines.items())
-
-
-def _report_divergence(status: np.ndarray) -> int:
-    diverged = np.flatnonzero(status == torchamp.Status.DIVERGED) + 1
-    if not diverged.size:
-        return 0
-    numbers = ", ".join(map(str, diverged[:10])) + (", ..." if diverged.size > 10 else "")
-    print(
-        f"torchamp recover: {diverged.size} of {status.size} signals diverged, so do not trust "
-        f"them: {numbers} (counting from 1). Check the quantiser options, or try another "
-        "--algorithm.",
-        file=sys.stderr,
-    )
-    return _EXIT_DIVERGED
-
-
-def _plot(path: Path, results: Results) -> None:
-    from matplotlib.figure import Figure
-
-    count = min(len(results["x"]), _PLOTTED_SIGNALS)
-    figure = Figure(figsize=(9, 0.8 + 1.8 * count), layout="constrained")
-    for row, axes in enumerate(figure.subplots(count, sharex=True, squeeze=False)[:, 0]):
-        x, margin = results["x"][row], 2 * np.sqrt(results["x_var"][row])
-        x, label = (abs(x), "|x|") if np.iscomplexobj(x) else (x, "x")
-        entries = np.arange(1, len(x) + 1)
-        axes.vlines(entries, x - margin, x + margin, color="0.8", label="±2 standard deviations")
-        axes.plot(entries, x, ".", markersize=4, label="estimate")
-        status = torchamp.Status(results["status"][row]).name.lower().replace("_", " ")
-        axes.set_title(f"Signal {row + 1} of {len(results['x'])}: {status}", loc="left", size=10)
-        axes.set_ylabel(label)
-    axes.set_xlabel("entry")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
-    )
-    with _files.atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)
