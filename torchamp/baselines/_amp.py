@@ -4,8 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-import torchamp
+from torchamp._recover import recover
 from torchamp.baselines._common import checked
+from torchamp.channels import Channel, Gaussian, OneBit
+from torchamp.priors import BernoulliGaussianMixture, Prior
 
 
 def amp_oracle(
@@ -16,7 +18,7 @@ def amp_oracle(
     `options` go to `torchamp.recover`. For another prior, call that with `fixed=True` parts.
     """
     prior, channel = oracle_model(nonzero_fraction, noise_var)
-    return torchamp.recover(y, A, prior=prior, channel=channel, **options).x
+    return recover(y, A, prior=prior, channel=channel, **options).x
 
 
 def amp_awgn(y: Tensor, A: Tensor, **options: Any) -> Tensor:
@@ -24,12 +26,12 @@ def amp_awgn(y: Tensor, A: Tensor, **options: Any) -> Tensor:
 
     `options` go to `torchamp.recover`.
     """
-    return torchamp.recover(*checked(y, A), channel=torchamp.channels.Gaussian(), **options).x
+    return recover(*checked(y, A), channel=Gaussian(), **options).x
 
 
-def oracle_model(nonzero_fraction: float, noise_var: float) -> tuple[Any, Any]:
+def oracle_model(nonzero_fraction: float, noise_var: float) -> tuple[Prior, Channel]:
     """The prior and the channel that `amp_oracle` is told."""
-    prior = torchamp.priors.BernoulliGaussianMixture(
+    prior = BernoulliGaussianMixture(
         nonzero_fraction=nonzero_fraction, means=[0.0], variances=[1.0], fixed=True
     )
-    return prior, torchamp.channels.OneBit(noise_var=noise_var, fixed=True)
+    return prior, OneBit(noise_var=noise_var, fixed=True)

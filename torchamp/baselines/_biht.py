@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchamp._products import multiply
 from torchamp._simulation import quantize
 from torchamp.baselines._common import (
-    apply,
     check_iterations,
     check_sparsity,
     checked,
@@ -40,9 +40,9 @@ def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> T
     mismatch = y
     fewest = torch.full_like(inner(y, y), math.inf)
     for k in range(max_iterations):
-        x = x + step / (1 + k / 10) * apply(adjoint, mismatch)
+        x = x + step / (1 + k / 10) * multiply(mismatch, adjoint)
         x = normalize(x * largest(x, sparsity), dim=-1)
-        mismatch = y - quantize(apply(A, x))
+        mismatch = y - quantize(multiply(x, A))
         errors = inner(mismatch, mismatch)
         best, fewest = torch.where(errors < fewest, x, best), errors.minimum(fewest)
         if not fewest.any():

@@ -5,14 +5,12 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchamp._products import multiply
+from torchamp._tensors import as_tensor
 
 
 def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
     """`y` with the whole batch shape and `A`'s device and precision, 0/1 read as signs; and `A`."""
-    if not hasattr(A, "__array__"):
-        raise TypeError(f"The baselines need A as a dense tensor, not a {type(A).__name__}.")
-    y, A = torch.as_tensor(y), torch.as_tensor(A)
+    y, A = as_tensor(y, "y"), as_tensor(A, "A").to_dense()
     if A.ndim < 2 or 0 in A.shape[-2:] or y.shape[-1:] != A.shape[-2:-1]:
         raise ValueError(
             f"y must be (..., M) and A (..., M, N), with M and N at least 1, "
@@ -44,13 +42,6 @@ def check_sparsity(sparsity: int, n: int) -> None:
 def check_iterations(max_iterations: int) -> None:
     if max_iterations < 1:
         raise ValueError(f"max_iterations must be 1 or more, not {max_iterations}.")
-
-
-def apply(A: Tensor, x: Tensor) -> Tensor:
-    """Ax, for a batch of vectors and one matrix or a batch of them."""
-    if A.ndim == 2:
-        return multiply(x, A)
-    return torch.einsum("...mn,...n->...m", A, x)
 
 
 def inner(u: Tensor, v: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchamp._products import multiply
 from torchamp.baselines._common import (
-    apply,
     check_iterations,
     check_sparsity,
     checked,
@@ -19,7 +19,7 @@ from torchamp.baselines._least_squares import LeastSquares
 def back_projection(y: Tensor, A: Tensor, sparsity: int | None = None) -> Tensor:
     """Aᴴy, or only its `sparsity` largest entries."""
     y, A = checked(y, A)
-    x = apply(A.mH, y)
+    x = multiply(y, A.mH)
     if sparsity is None:
         return x
     check_sparsity(sparsity, x.shape[-1])

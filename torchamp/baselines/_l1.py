@@ -6,8 +6,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchamp import ConvergenceWarning
 from torchamp._simulation import seeded, snr_db
+from torchamp._solution import ConvergenceWarning
+from torchamp._tensors import as_tensor
 from torchamp.baselines._common import check_iterations, divide, inner
 from torchamp.baselines._least_squares import LeastSquares
 
@@ -40,7 +41,7 @@ def tune_l1(y: Tensor, A: Tensor, x: Tensor) -> float:
     zeroes every estimate, by factors of 0.8, until the mean SNR is past its peak.
     """
     problem = LeastSquares(y, A)
-    x = torch.as_tensor(x).to(problem.b)
+    x = as_tensor(x, "x").to(problem.b)
     if x.shape != problem.b.shape:
         raise ValueError(
             f"x must be {tuple(problem.b.shape)} to match y and A, not {tuple(x.shape)}."

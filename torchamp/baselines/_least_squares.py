@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchamp.baselines._common import apply, checked, divide, inner
+from torchamp._products import multiply
+from torchamp.baselines._common import checked, divide, inner
 
 
 class LeastSquares:
@@ -19,12 +20,12 @@ class LeastSquares:
         self.y_norm = torch.linalg.vector_norm(y, dim=-1, keepdim=True)
         self.column_norms = torch.linalg.vecdot(A, A, dim=-2).real.sqrt()
         adjoint = (A * divide(torch.ones(()), self.column_norms).unsqueeze(-2)).mH.contiguous()
-        self.b = apply(adjoint, divide(y, self.y_norm))
+        self.b = multiply(divide(y, self.y_norm), adjoint)
         if self.n > 2 * self.m:  # two products with A are cheaper than one with G
             self._factors = [adjoint.mH.contiguous(), adjoint]
         else:
             self._factors = [
-                apply(adjoint.conj(), adjoint) if A.ndim == 2 else adjoint @ adjoint.mH
+                multiply(adjoint, adjoint.conj()) if A.ndim == 2 else adjoint @ adjoint.mH
             ]
 
     def unscale(self, x: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ class LeastSquares:
     def gram(self, x: Tensor) -> Tensor:
         """Gx."""
         for factor in self._factors:
-            x = apply(factor, x)
+            x = multiply(x, factor)
         return x
 
     def solve(self, support: Tensor, start: Tensor, max_iterations: int | None = None) -> Tensor:
