@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,7 @@ def run(args: argparse.Namespace) -> int:
     y = _files.read_array(args.measurements, length=m, integers=quantized)
     layout = _layout(args, y.shape, m, n)
     rows = np.atleast_2d(y.T if layout == "columns" else y)
+    _check_values(args.measurements, rows, channel)
     itemsize = np.result_type(A.dtype, np.complex64 if np.iscomplexobj(y) else np.float32).itemsize
     _files.check_output(args.output, size=len(rows) * n * itemsize)
 
@@ -140,6 +141,23 @@ def _layout(args: argparse.Namespace, shape: tuple[int, ...], m: int, n: int) ->
         raise ValueError(f"{args.measurements}: {error}{advice}") from None
 
 
+def _check_values(source: str, rows: np.ndarray, channel: Channel) -> None:
+    """Refuse a wrong value now, and by the file's name, rather than in some late chunk."""
+    try:
+        for chunk in _chunks(rows, rows.shape[1]):
+            channel.check(_tensor(chunk, torch.device("cpu")))
+    except ValueError as error:
+        raise ValueError(
+            f"{source}: {error} On the command line, --edges is for bin numbers and "
+            "--unquantized for analogue values."
+        ) from None
+
+
+def _chunks(rows: np.ndarray, entries_per_row: int) -> Iterator[np.ndarray]:
+    size = max(1, _CHUNK_ENTRIES // entries_per_row)
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
 def _tensor(array: Any, device: torch.device) -> Tensor:
     """A NumPy or SciPy COO array on `device`, as floating point numbers that the device has."""
     if array.dtype.kind not in "fc" or device.type == "mps":
@@ -184,9 +202,7 @@ def _channel(args: argparse.Namespace, m: int, device: torch.device) -> Channel 
     return None
 
 
-def _solver(
-    args: argparse.Namespace, m: int, device: torch.device
-) -> tuple[Solver, Channel | None]:
+def _solver(args: argparse.Namespace, m: int, device: torch.device) -> tuple[Solver, Channel]:
     channel = _channel(args, m, device)
     settings: dict[str, Any] = {
         "channel": channel,
@@ -195,7 +211,7 @@ def _solver(
     }
     settings = {name: value for name, value in settings.items() if value is not None}
     if args.checkpoint is None:
-        return partial(torchamp.recover, **settings), channel
+        return partial(torchamp.recover, **settings), channel or OneBit()
     if settings:
         raise ValueError(
             "A checkpoint brings its own quantiser, algorithm and number of iterations. "
@@ -210,18 +226,16 @@ def _solve_in_chunks(solve: Solver, rows: np.ndarray, A: Tensor) -> Results:
     from tqdm import tqdm
 
     operator = as_operator(A)  # factorised once, for all chunks
-    size = max(1, _CHUNK_ENTRIES // sum(A.shape))
-    chunks = []
+    parts = []
     with (
         tqdm(total=len(rows), unit="signal", leave=False, disable=None) as progress,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
-        for start in range(0, len(rows), size):
-            y = _tensor(rows[start : start + size], A.device)
-            chunks.append(_results(solve(y, operator)))
-            progress.update(len(y))
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+        for chunk in _chunks(rows, sum(A.shape)):
+            parts.append(_results(solve(_tensor(chunk, A.device), operator)))
+            progress.update(len(chunk))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _results(solution: torchamp.Solution) -> Results:
