@@ -1,2 +1,21 @@
-class ConvergenceWarning(UserWarning):
-    pass
+"""Sparse recovery from 1-bit and few-bit measurements by AMP with built-in estimation."""
+
+from torchamp import channels, layers, operators, priors
+from torchamp._network import UnrolledAMP
+from torchamp._recover import recover
+from torchamp._solution import ConvergenceWarning, Solution, Status
+from torchamp.layers import GAMPLayer, GVAMPLayer
+
+__all__ = [
+    "ConvergenceWarning",
+    "GAMPLayer",
+    "GVAMPLayer",
+    "Solution",
+    "Status",
+    "UnrolledAMP",
+    "channels",
+    "layers",
+    "operators",
+    "priors",
+    "recover",
+]

@@ -1,0 +1,170 @@
+"""A fixed number of iterations, as a differentiable network."""
+
+from collections.abc import Callable, Collection, Iterator
+from numbers import Integral
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchamp._compile import CompiledIteration, iterate
+from torchamp._solution import Solution
+from torchamp._tensors import full_precision
+from torchamp.channels import Channel, OneBit
+from torchamp.channels._base import Noise
+from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers._mean_removal import MeanRemovalLayer
+from torchamp.layers._state import DEFAULT_TOL, assess
+from torchamp.priors import BernoulliGaussianMixture, Prior
+
+_LAYERS: dict[tuple[str, bool], type[Layer]] = {
+    ("gamp", False): GAMPLayer,
+    ("gamp", True): MeanRemovalLayer,
+    ("gvamp", False): GVAMPLayer,
+    ("gvamp", True): GVAMPLayer,  # its linear step is exact for any mean
+}
+_LARGEST_OFFSET = 10.0  # keeps every starting value within floating point, whatever the weights
+
+
+class UnrolledAMP(nn.Module):
+    """`depth` iterations of AMP-PE, differentiable in A and in the weights.
+
+    Untrained, it equals the classical algorithm. Its weights do not depend on M or N.
+
+    Args:
+        depth: The number of layers.
+        prior: By default `priors.BernoulliGaussianMixture()`.
+        channel: By default `channels.OneBit()`.
+        algorithm: "gamp", or "gvamp", which takes an SVD of A and suits any conditioning.
+        damping: The weight of the new messages, in (0, 1]; 1 is undamped.
+        learn: "damping" trains each layer's damping of the messages and of the parameter updates.
+            "init" trains the starting values of the prior, the noise and the state.
+        estimate: Run the EM and Newton updates. If not, the starting values stay.
+        per_entry: Give each row and column of A its own variance, as uneven gains require.
+        remove_mean: Split off the means of A's rows and columns, as GAMP needs for a 0/1 mask.
+
+    Attributes:
+        layers: One `layers.Layer` for each iteration.
+
+    Example:
+        >>> net = UnrolledAMP(10, learn=("damping", "init"))
+        >>> A = torch.randn(60, 20, requires_grad=True)
+        >>> net(torch.randn(4, 60) > 0, A).x[:, 0].sum().backward()
+        >>> A.grad.shape
+        torch.Size([60, 20])
+    """
+
+    def __init__(
+        self,
+        depth: int,
+        *,
+        prior: Prior | None = None,
+        channel: Channel | None = None,
+        algorithm: Literal["gamp", "gvamp"] = "gamp",
+        damping: float = 1.0,
+        learn: Collection[str] = (),
+        estimate: bool = True,
+        per_entry: bool = False,
+        remove_mean: bool = False,
+    ) -> None:
+        super().__init__()
+        learn = {learn} if isinstance(learn, str) else set(learn)
+        if not (isinstance(depth, Integral) and depth > 0):
+            raise ValueError(f"depth must be a whole number from 1, not {depth}.")
+        if not learn <= {"damping", "init"}:
+            raise ValueError(f'learn takes "damping", "init" or both, not {sorted(learn)}.')
+        if algorithm not in ("gamp", "gvamp"):
+            raise ValueError(
+                f'algorithm must be "gamp" or "gvamp", not {algorithm!r}. A network is built '
+                f"before it sees a matrix, so only `recover` can choose."
+            )
+        self._settings: dict[str, Any] = {
+            "depth": int(depth),
+            "algorithm": algorithm,
+            "damping": float(damping),
+            "learn": sorted(learn),
+            "estimate": bool(estimate),
+            "per_entry": bool(per_entry),
+            "remove_mean": bool(remove_mean),
+        }
+        prior = BernoulliGaussianMixture() if prior is None else prior
+        channel = OneBit() if channel is None else channel
+        kind = _LAYERS[algorithm, bool(remove_mean)]
+        options = {
+            "learn_damping": "damping" in learn,
+            "estimate": estimate,
+            "per_entry": per_entry,
+        }
+        self.layers = nn.ModuleList(
+            kind(prior, channel, damping=damping, **options) for _ in range(depth)
+        )
+        offsets: dict[str, Tensor] = {}
+        if "init" in learn:
+            offsets = {**prior._offsets(), "x_var": torch.zeros(())}
+            offsets |= {} if channel.fixed else {"noise_var": torch.zeros(())}
+        self.offsets = nn.ParameterDict(offsets)
+        self._iterate: Callable[[Layer, State, Problem], State] = iterate
+
+    @property
+    def prior(self) -> Prior:
+        """The prior that the layers share."""
+        return self._first.prior
+
+    @property
+    def channel(self) -> Channel:
+        """The channel that the layers share."""
+        return self._first.channel
+
+    def forward(self, y: Any, A: Any, *, check: bool = True, recompute: bool = False) -> Solution:
+        """The solution after the last layer, for `y` (..., M) and `A` as `recover` takes them.
+
+        Args:
+            check: Check the values of `y` and `A`. Nothing else in a GAMP pass waits for a GPU.
+            recompute: Save memory by running each layer again in the backward pass.
+        """
+        return next(self._solutions(y, A, check, recompute, first=len(self.layers)))
+
+    def trajectory(
+        self, y: Any, A: Any, *, check: bool = True, recompute: bool = False
+    ) -> list[Solution]:
+        """The solution after each layer. The arguments are those of `forward`."""
+        return list(self._solutions(y, A, check, recompute, first=1))
+
+    def compile(self, **options: Any) -> None:  # type: ignore[override]
+        """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
+        self._iterate = CompiledIteration(**options)
+
+    @property
+    def _first(self) -> Layer:
+        return self.layers[0]  # type: ignore[return-value]
+
+    def _solutions(
+        self, y: Any, A: Any, check: bool, recompute: bool, first: int
+    ) -> Iterator[Solution]:
+        state, problem = self._first.start(y, A, check=check)
+        state = self._shift(state)
+        for count, layer in enumerate(self.layers, 1):
+            with full_precision(state.x.device):
+                if recompute:
+                    state = checkpoint(self._iterate, layer, state, problem, use_reentrant=False)
+                else:
+                    state = self._iterate(layer, state, problem)
+            if count >= first:
+                status = assess(state, problem, DEFAULT_TOL, final=True)
+                yield self._first._solution(state, problem, status, count)
+
+    def _shift(self, state: State) -> State:
+        """The starting state, moved by the learned offsets."""
+        if not self.offsets:
+            return state
+        offsets = {
+            name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
+            for name, offset in self.offsets.items()
+        }
+        if "noise_var" in offsets:
+            state = state._replace(
+                channel=Noise(state.channel.noise_var * offsets["noise_var"].exp())
+            )
+        prior = self.prior._shift(state.prior, offsets)
+        return state._replace(prior=prior, q_var=state.q_var * offsets["x_var"].exp())

@@ -1,0 +1,134 @@
+"""Repeat one layer until each signal has converged."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchamp._compile import CompiledIteration, iterate
+from torchamp._selection import choose
+from torchamp._solution import ConvergenceWarning, Solution, Status
+from torchamp._tensors import full_precision, map_tensors
+from torchamp.channels import Channel
+from torchamp.layers import GAMPLayer, Layer, Problem, State
+from torchamp.layers._state import DEFAULT_TOL, assess
+from torchamp.priors import Prior
+
+
+def recover(
+    y: Any,
+    A: Any,
+    *,
+    prior: Prior | None = None,
+    channel: Channel | None = None,
+    algorithm: Literal["auto", "gamp", "gvamp"] = "auto",
+    damping: float | None = None,
+    max_iterations: int = 300,
+    tol: float = DEFAULT_TOL,
+    compile: bool = False,
+) -> Solution:
+    """Recover sparse signals from their measurements, estimating the prior and the noise too.
+
+    Each signal has its own estimates, damping and stopping point, so its answer does not depend
+    on its batch. No autograd graph is kept; `UnrolledAMP` is the differentiable form.
+
+    Args:
+        y: Measurements (..., M): signs, unless `channel` says otherwise.
+        A: A matrix (M, N) or (..., M, N), or anything else that `operators.as_operator` takes.
+            Results are on its device and in its precision, which is at least float32.
+        prior: By default `priors.BernoulliGaussianMixture()`.
+        channel: By default `channels.OneBit()`.
+        algorithm: "auto" takes GAMP if A looks like independent entries, and otherwise GVAMP,
+            which needs an SVD. Per-entry variances and mean removal are added where A needs them.
+        damping: The weight of the new messages, in (0, 1]. By default it adapts to each signal.
+        max_iterations: When to give up.
+        tol: A signal stops when an iteration changes it by less than this share of its predicted
+            squared error. With 0, every iteration runs.
+        compile: Compile the iteration. This takes a while the first time.
+
+    Warns:
+        ConvergenceWarning: If a signal diverged or ran out of iterations; see `Solution.status`.
+
+    Example:
+        >>> _ = torch.manual_seed(0)
+        >>> A, x = torch.randn(1000, 200), torch.randn(200) * (torch.rand(200) < 0.1)
+        >>> solution = recover((A @ x).sign(), A)
+        >>> bool(torch.cosine_similarity(solution.x, x, dim=0) > 0.99)
+        True
+    """
+    if algorithm not in ("auto", "gamp", "gvamp"):
+        raise ValueError(f'algorithm must be "auto", "gamp" or "gvamp", not {algorithm!r}.')
+    if not (isinstance(max_iterations, Integral) and max_iterations > 0):
+        raise ValueError(f"max_iterations must be a whole number from 1, not {max_iterations}.")
+    if not 0 <= tol < math.inf:
+        raise ValueError(f"tol must be zero or positive, not {tol}.")
+
+    entry = GAMPLayer(prior, channel, damping=damping)
+    step = CompiledIteration() if compile else iterate
+    with torch.no_grad():
+        x, posed = entry._pose(y, A, check=True)
+        pieces: list[tuple[Tensor, Solution]] = []
+        with full_precision(x.device), torch.inference_mode():
+            for method, mask in choose(posed.A, algorithm).items():
+                layer = method.layer(
+                    entry.prior, entry.channel, damping=damping, per_entry=method.per_entry
+                )
+                pieces += _run(step, layer, *layer._begin(x, posed), mask, max_iterations, tol)
+        places, solutions = zip(*pieces, strict=True)
+        order = torch.cat(places).argsort().reshape(x.shape[:-1])
+        solution: Solution = map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
+    _warn(solution.status, tol)
+    return solution
+
+
+def _run(
+    step: Callable[[Layer, State, Problem], State],
+    layer: Layer,
+    state: State,
+    problem: Problem,
+    wanted: Tensor,
+    max_iterations: int,
+    tol: float,
+) -> Iterator[tuple[Tensor, Solution]]:
+    """The solutions of the `wanted` signals as they stop, with their places in the flat batch."""
+    batch = state.x.shape[:-1]
+    places = torch.arange(batch.numel(), device=wanted.device).reshape(batch)
+    running = wanted.expand(batch)
+    shrink = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
+    for count in range(1, max_iterations + 1):
+        if shrink:
+            state, problem = problem.select(running, state)
+            places, running, shrink = places[running], running[running], False
+        state = step(layer, state, problem)
+        final = count == max_iterations or batch.numel() == 0
+        status = assess(state, problem, tol, final=final)
+        stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
+        if final or stopping.any():  # the iteration's one synchronisation with the host
+            stopped = problem.select(stopping, state)
+            yield places[stopping], layer._solution(*stopped, status[stopping], count)
+            running, shrink = running & ~stopping, len(problem.A.shape) == 2
+            if not running.any():
+                return
+
+
+def _warn(status: Tensor, tol: float) -> None:
+    diverged, unfinished = (
+        int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
+    )
+    if diverged:
+        message = (
+            f"{diverged} of {status.numel()} signals diverged; see Solution.status. Check that y "
+            f'was measured with this A and channel, or try algorithm="gvamp" or damping=0.3.'
+        )
+    elif unfinished and tol:
+        message = (
+            f"{unfinished} of {status.numel()} signals had not converged when the iterations ran "
+            f'out; see Solution.status. Raise max_iterations, or try algorithm="gvamp".'
+        )
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)

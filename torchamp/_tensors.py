@@ -1,0 +1,98 @@
+"""Small tensor helpers that every part shares."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor from a tensor, a nested list, or a NumPy array in any layout or byte order."""
+    if isinstance(values, Tensor):
+        return values
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill or remove them.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values)}.")
+    if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The type in which to compute with data of type `dtype`: single precision or more."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real type of the same precision. Unlike `dtype.to_real`, this can be compiled."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether `tensor` has values to branch on: it has none while traced, or on `meta`."""
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A context without autocast, which would round the messages and underflow the variances."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def abs2(x: Tensor) -> Tensor:
+    """|x|², real, with a gradient at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def exp_floored(exponent: Tensor) -> Tensor:
+    """`exp`, kept so far above zero that the result's square is no denormal: those are slow."""
+    floor = 0.4 * math.log(torch.finfo(exponent.dtype).tiny)
+    return (exponent.clamp(min=floor) * math.log2(math.e)).exp2()  # exp2 is thrice as fast
+
+
+def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
+    """old + step·(new − old), for real or complex tensors."""
+    if isinstance(step, Tensor):
+        return torch.lerp(old, new, step.to(new.dtype))
+    return new if step == 1 else torch.lerp(old, new, step)
+
+
+def interleave(z: Tensor) -> Tensor:
+    """Complex (..., M) as real (..., 2M): I and Q of each entry in turn."""
+    return torch.view_as_real(z.resolve_conj()).flatten(-2)
+
+
+def norm(x: Tensor) -> Tensor:
+    """The Frobenius norm over the last two axes, even where the squares would overflow."""
+    x = interleave(x) if x.is_complex() else x.to(working_dtype(x.dtype))
+    peak = x.detach().amax((-2, -1)).maximum(-x.detach().amin((-2, -1)))
+    peak = peak.clamp(min=torch.finfo(x.dtype).tiny)
+    rows = torch.linalg.vector_norm(x / peak[..., None, None], dim=-1)  # short sums round less
+    return torch.linalg.vector_norm(rows, dim=-1) * peak
+
+
+def probes(count: int, n: int, like: Tensor) -> Tensor:
+    """Fixed vectors (count, n) of pseudo-random signs. They use no generator's state."""
+    bits = torch.arange(1, count * n + 1, device=like.device)
+    for _ in range(3):
+        bits = ((bits ^ (bits >> 15)) * 0x2C1B3C6D) & 0xFFFFFFFF
+    return (2 * (bits >> 31) - 1).reshape(count, n).to(like.dtype)
+
+
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to the tensors in nested tuples of one structure; keep everything else."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if not isinstance(tree, tuple):
+        return tree
+    items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]  # type: ignore[call-overload]
+    return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)

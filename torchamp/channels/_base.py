@@ -1,0 +1,147 @@
+"""What all channels share: Gaussian noise before the measurement, and its Newton estimate."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._tensors import interleave
+
+Observed = tuple[Tensor, ...]
+
+_STARTING_NOISE = 0.03  # as a fraction of the power of z
+_POWER_STEPS = 8
+
+
+class Score(NamedTuple):
+    """Derivatives of ℓ = log p(y | q, σ), made dimensionless. Each is (..., M).
+
+    Attributes:
+        slope: σ·∂ℓ/∂q, which is σ·s.
+        curvature: −σ²·∂²ℓ/∂q², which is σ²·τs.
+        scale_curvature: −a²·∂²ℓ/∂a² with a = 1/σ, for the Newton step on the noise. Without it
+            the step uses the squared gradient, which has the same expectation.
+    """
+
+    slope: Tensor
+    curvature: Tensor
+    scale_curvature: Tensor | None = None
+
+
+class Noise(NamedTuple):
+    """A channel's estimate: the variance (...) of the noise before the quantiser."""
+
+    noise_var: Tensor
+
+
+class Channel(nn.Module, ABC):
+    """A measurement y of u = z + w, where w ~ N(0, noise_var).
+
+    A subclass defines `observe` and `score` for real data. Noise estimation and complex data,
+    whose I and Q are measured separately, follow from those.
+
+    Args:
+        noise_var: Where the estimate of the noise variance starts.
+        fixed: Hold `noise_var` instead of estimating it.
+
+    Attributes:
+        carries_scale: False if z and 2z give the same y when there is no noise.
+        levels: How many values y can take. Coarse measurements bound what can be resolved.
+    """
+
+    carries_scale: bool = True
+    levels: float = math.inf
+
+    def __init__(self, noise_var: float | None = None, *, fixed: bool = False) -> None:
+        super().__init__()
+        if noise_var is not None and not 0 <= float(noise_var) < math.inf:
+            raise ValueError(
+                f"noise_var is a variance, so it must be finite and not negative, but it is "
+                f"{noise_var}. Leave it out to have it estimated."
+            )
+        if fixed and noise_var is None:
+            raise ValueError("fixed=True needs the value to hold: pass noise_var too.")
+        self.noise_var = None if noise_var is None else float(noise_var)
+        self.fixed = bool(fixed)
+
+    def check(self, y: Tensor) -> None:
+        """Raise a ValueError unless this channel can produce `y`, which is known to be finite."""
+
+    @abstractmethod
+    def observe(self, y: Tensor, unit: Tensor) -> Observed:
+        """What `score` needs to know of `y`, as tensors that broadcast to (..., M).
+
+        The solver measures z in multiples of `unit` (..., 1), so that a matrix in any units stays
+        within floating point. Divide every level of z, such as a threshold, by it. Complex
+        tensors in the result reach `score` as real ones, with I and Q as separate measurements.
+        """
+
+    @abstractmethod
+    def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
+        """The score of the observations when u ~ N(q, std²), where std² = τq + noise_var."""
+
+    def forward(
+        self, observed: Observed, q: Tensor, q_var: Tensor, noise: Noise
+    ) -> tuple[Tensor, Tensor, Noise]:
+        """s and τs, (..., M), and the noise after one Newton step, all from one pass over `q`."""
+        noise_var = noise.noise_var[..., None]
+        var = q_var + noise_var
+        precision = var.reciprocal()
+        if q.is_complex():
+            spread = var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)
+            score = self.score(observed, interleave(q), (spread / 2).sqrt())
+            s = torch.complex(score.slope[..., ::2], score.slope[..., 1::2]) * (2 * var).rsqrt()
+            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) * (precision / 2)
+        else:
+            spread, std = var, var.sqrt()
+            score = self.score(observed, q, std)
+            s, s_var = score.slope / std, score.curvature * precision
+        if self.fixed:
+            return s, s_var, noise
+        return s, s_var, Noise((noise_var + _newton_step(score, spread)).clamp(min=0)[..., 0])
+
+    @property
+    def _scale_free(self) -> bool:
+        return not (self.carries_scale or (self.fixed and self.noise_var))
+
+    def _start(self, power: Tensor, unit: Tensor) -> Noise:
+        """The starting estimate, given the power (..., 1) of z in multiples of `unit`."""
+        if self.noise_var is None:
+            return Noise(_STARTING_NOISE * power[..., 0])
+        return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
+
+    def _power(self, observed: Observed, unit: Tensor) -> Tensor:
+        """The variance (..., 1) of a zero-mean Gaussian u that best explains real observations.
+
+        The largest level among the observations is the first guess.
+        """
+        level = torch.stack([self._level(observed).square().mean(-1, keepdim=True)]).amax(0)
+        var = torch.where(level > 0, level, 1.0)
+        q = torch.zeros_like(observed[0])
+        for _ in range(_POWER_STEPS):
+            var = var + _newton_step(self.score(observed, q, var.sqrt()), var)
+        return var
+
+    def _level(self, observed: Observed) -> Tensor:
+        """Values (..., M) of the order of u."""
+        return observed[0]
+
+
+def _newton_step(score: Score, var: Tensor) -> Tensor:
+    """The change (..., 1) in `var` from one Newton step on the paper's objective g1.
+
+    The step is taken in a = 1/√var, in which g1 is concave. Where `var` differs between
+    measurements, a is that of their harmonic mean, and the chain rule weighs each of them.
+    """
+    gradient = torch.addcmul(score.curvature, score.slope, score.slope, value=-1)  # a·∂ℓ/∂a
+    curvature = gradient.square() if score.scale_curvature is None else score.scale_curvature
+    if var.shape[-1] > 1:
+        weight = var.mean(-1, keepdim=True) / var
+        var = var.mean(-1, keepdim=True) / weight.mean(-1, keepdim=True)
+        weight = weight / weight.mean(-1, keepdim=True)
+        gradient, curvature = weight * gradient, weight.square() * curvature
+    # The added 1 keeps the step at zero while the data say nothing, as when q is 0.
+    step = gradient.sum(-1, keepdim=True) / (curvature.sum(-1, keepdim=True) + 1)
+    return var / (1 + step.clamp(-0.75, 1)).square() - var

@@ -1,0 +1,92 @@
+"""Derivatives of the log probability that a standard normal variable lies in a tail or a bin.
+
+Everything is arithmetic and `exp`. torch's `erfcx` and `log_ndtr` are not vectorised on the CPU,
+have wrong gradients in the tail in float32, and are missing or inexact on MPS and in ONNX.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import exp_floored
+from torchamp.channels._base import Score
+
+# Laplace's continued fraction is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))). Its remainder is
+# k = 3·P/Q, with these monic polynomials (highest power first, the leading 1 left out), fitted
+# for the least relative error over t ≥ 0.
+_REMAINDER = {
+    torch.float32: (
+        (11.7972602, 71.3239512, 247.034644, 442.278807),
+        (11.7973256, 75.3157841, 294.562709, 700.728517, 831.471297),
+    ),
+    torch.float64: (
+        (29.585681440812436, 448.74425887449894, 4465.0767317894279, 31774.207840278788,
+         167012.73907962895, 648988.76121201145, 1808530.3562414802, 3322258.8110523848,
+         3153893.649953003),
+        (29.585681440805587, 452.74425887883353, 4583.4194566176284, 33549.184976473931,
+         184281.32594528826, 767330.97699466452, 2393780.7093842919, 5378363.9800054105,
+         7930850.2147157518, 5929229.2486135429),
+    ),
+}  # fmt: skip
+
+
+def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R = φ(c)/Φ(c), R + c and R·(R + c), each free of cancellation, as are their gradients.
+
+    The first and last are the slope and the negated curvature of log Φ at `c`.
+    """
+    positive = c.detach().sign().clamp(min=0)  # a float mask: `lerp` is far cheaper than `where`
+    t = torch.lerp(-c, c, positive)  # |c|, but with a gradient at 0
+    numerator, denominator = (_monic(t.clamp(max=1e6), p) for p in _REMAINDER[c.dtype])
+    g = 2 * torch.addcdiv(t, numerator, denominator, value=3).reciprocal()
+    h = (t + g).reciprocal()
+    below = t + h
+    density = exp_floored(-0.5 * t * t) / math.sqrt(2 * math.pi)
+    above = density / (1 - density / below)
+    ratio, excess = torch.lerp(below, above, positive), torch.lerp(h, above + t, positive)
+    return ratio, excess, torch.lerp(1 - h * (g - h), above * excess, positive)
+
+
+def interval(near: Tensor, width: Tensor) -> Score:
+    """The score of the bin [near, near + width], whose centre must not be negative."""
+    # The direct form cancels in a narrow bin and the series fails in a wide one. Each is given
+    # widths that it can take, so that neither has a NaN gradient where the other is chosen.
+    limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())
+    narrow = (limit - width.detach()).sign().clamp(min=0)
+    wide = _wide(near, torch.lerp(width, limit, narrow))
+    series = _narrow(near, torch.lerp(limit, width, narrow))
+    return Score(*(torch.lerp(w, s, narrow) for w, s in zip(wide, series, strict=True)))
+
+
+def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The bin as the tail beyond its near edge less the tail beyond its far edge."""
+    far = near + width
+    (mean, excess, curvature), (far_mean, far_excess, far_curvature) = tail(-near), tail(-far)
+    overlap = exp_floored(-0.5 * width * (near + far)) * mean / far_mean
+    odds = overlap / (1 - overlap)
+    gap = width + (far_excess - excess)  # far_mean − mean
+    scale_gap = width * far_mean + near * gap  # far·far_mean − near·mean
+    scale, far_scale = near * near * curvature, far * far * far_curvature
+    return (
+        mean - odds * gap,
+        curvature + odds * (curvature - far_curvature + (1 + odds) * gap * gap),
+        scale + odds * (scale - far_scale + (1 + odds) * scale_gap * scale_gap),
+    )
+
+
+def _narrow(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Series in the half-width, across which the density is a slightly bent exponential."""
+    centre, half2 = near + 0.5 * width, 0.25 * width * width
+    tilt2 = centre * centre * half2
+    spread = half2 * (1 / 3 - 2 / 45 * half2)
+    mean = centre * (1 - spread + half2 * tilt2 / 45)
+    var = spread - half2 * tilt2 / 15
+    return mean, 1 - var, 1 + var + mean * mean * (1 - 4 * var)
+
+
+def _monic(t: Tensor, coefficients: tuple[float, ...]) -> Tensor:
+    value = t + coefficients[0]
+    for coefficient in coefficients[1:]:
+        value = (value * t).add_(coefficient)
+    return value

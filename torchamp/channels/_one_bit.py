@@ -1,0 +1,84 @@
+"""The paper's channel: the sign of each noisy measurement."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import as_tensor, interleave
+from torchamp.channels._base import Channel, Observed, Score
+from torchamp.channels._normal import tail
+
+
+class OneBit(Channel):
+    """y = sign(z + w − threshold), as −1/+1, 0/1 or bool; complex signs are ±1±1j.
+
+    With σ² = τq + γw, c = y·(q − threshold)/σ and R = φ(c)/Φ(c), the score is s = y·R/σ and its
+    curvature is τs = R·(R + c)/σ².
+
+    Args:
+        noise_var: Where the estimate of the variance of w starts.
+        fixed: Hold `noise_var` instead of estimating it.
+        thresholds: Known thresholds (dither): a number, or (..., M). They restore the signal's
+            norm. For complex signs they are complex, I's threshold plus 1j times Q's.
+
+    Example:
+        >>> known_noise = OneBit(noise_var=0.02, fixed=True)
+        >>> dithered = OneBit(thresholds=torch.linspace(-1, 1, 500))
+    """
+
+    levels = 2
+
+    def __init__(
+        self, noise_var: float | None = None, *, fixed: bool = False, thresholds: Any = None
+    ) -> None:
+        super().__init__(noise_var, fixed=fixed)
+        # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
+        self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
+        if self.thresholds is not None and not self.thresholds.isfinite().all():
+            raise ValueError("thresholds holds NaN or infinity. Drop those measurements.")
+        self.carries_scale = self.thresholds is not None and bool(self.thresholds.any())
+
+    def check(self, y: Tensor) -> None:
+        y = interleave(y) if y.is_complex() else y
+        negative, zero = y == -1, y == 0
+        if not (valid := negative | zero | (y == 1)).all():
+            raise ValueError(
+                f"y must hold signs (-1/+1, 0/1 or bool; ±1±1j if complex), but it holds "
+                f"{y[~valid][0]:g}. Pass y > 0 for the signs of analogue values, or choose "
+                f"channel=Gaussian() for the values themselves or Quantized(edges) for bin numbers."
+            )
+        if (negative.any(-1) & zero.any(-1)).any():
+            raise ValueError(
+                "y holds both -1 and 0, so it is neither -1/+1 nor 0/1. If the zeros come from "
+                "sign(0), pass y > 0; if they mark missing measurements, drop those rows."
+            )
+
+    def observe(self, y: Tensor, unit: Tensor) -> Observed:
+        signs = torch.complex(_signs(y.real), _signs(y.imag)) if y.is_complex() else _signs(y)
+        if self.thresholds is None or not self.carries_scale:
+            return (signs,)
+        if self.thresholds.is_complex() != y.is_complex():
+            raise ValueError(
+                "y and thresholds must be both real or both complex. For complex signs, pass "
+                "I's thresholds plus 1j times Q's."
+            )
+        shape = self.thresholds.shape
+        if len(shape) > y.ndim or any(
+            t not in (1, size) for t, size in zip(shape[::-1], y.shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"thresholds has shape {tuple(shape)}, which does not broadcast to y's "
+                f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."
+            )
+        return self.thresholds.to(y) / unit, signs
+
+    def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
+        y = observed[-1]
+        c = y * (q - observed[0] if self.carries_scale else q) / std
+        ratio, _, curvature = tail(c)
+        return Score(y * ratio, curvature, c * c * curvature)
+
+
+def _signs(y: Tensor) -> Tensor:
+    return 2 * y.detach().clamp(min=0) - 1

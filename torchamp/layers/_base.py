@@ -1,0 +1,160 @@
+"""What GAMP and GVAMP share: the start, the two nonlinear steps, and the solution."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._solution import Solution
+from torchamp._tensors import blend, full_precision, map_tensors
+from torchamp.channels import Channel, OneBit
+from torchamp.channels._base import Noise
+from torchamp.layers._damping import Damping, adapt
+from torchamp.layers._problem import Problem, pose
+from torchamp.layers._state import State, mean_square
+from torchamp.operators import as_operator
+from torchamp.operators._base import Scaled
+from torchamp.priors import BernoulliGaussianMixture, Prior
+
+_LOUDEST_NOISE = 1e4  # times the signal's power
+
+
+class Belief(NamedTuple):
+    """The posterior of x, with the estimates behind it and the factor that fixed its scale."""
+
+    x: Tensor
+    x_var: Tensor
+    prior: Any
+    factor: Tensor | float
+
+
+class Layer(nn.Module, ABC):
+    """One iteration of message passing, with the updates of the prior and the noise inside it.
+
+    Args:
+        prior: By default `BernoulliGaussianMixture()`.
+        channel: By default `OneBit()`.
+        damping: The weight of the new messages, in (0, 1]; None adapts it for each signal.
+        learn_damping: Make that weight, and the weight of the parameter updates, trainable.
+        estimate: Run the EM and Newton updates. If not, the starting values stay.
+        per_entry: Give each row and column of A its own variance, as uneven gains require.
+
+    Example:
+        >>> from torchamp.layers import GAMPLayer
+        >>> A, layer = torch.randn(40, 10), GAMPLayer()
+        >>> state, problem = layer.start(A[:, 0].sign(), A)
+        >>> for _ in range(5):
+        ...     state = layer(state, problem)
+        >>> int(state.x.argmax())
+        0
+    """
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        channel: Channel | None = None,
+        *,
+        damping: float | None = 1.0,
+        learn_damping: bool = False,
+        estimate: bool = True,
+        per_entry: bool = False,
+    ) -> None:
+        super().__init__()
+        self.prior = BernoulliGaussianMixture() if prior is None else prior
+        self.channel = OneBit() if channel is None else channel
+        for part, kind in (self.prior, Prior), (self.channel, Channel):
+            if not isinstance(part, kind):
+                raise TypeError(f"Expected an instance of a {kind.__name__} class, not {part!r}.")
+        self.estimate, self.per_entry = estimate, per_entry
+        self.damping = None if damping is None else Damping(damping, learn_damping)
+        self.update_damping = Damping(1.0, learn_damping and estimate)
+        self.scale_free = self.prior.scale_free and self.channel._scale_free
+
+    def start(self, y: Any, A: Any, *, check: bool = True) -> tuple[State, Problem]:
+        """The state before the first iteration, and the problem that every iteration is given."""
+        return self._begin(*self._pose(y, A, check))
+
+    @abstractmethod
+    def forward(self, state: State, problem: Problem) -> State:
+        """The state after one more iteration."""
+
+    @abstractmethod
+    def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
+        """A in the form that `forward` uses, and the starting x, q_var and memory."""
+
+    def _pose(self, y: Any, A: Any, check: bool) -> tuple[Tensor, Problem]:
+        A = as_operator(A)
+        with full_precision(A.device):
+            return pose(y, A, self.prior, self.channel, check)
+
+    def _begin(self, x: Tensor, problem: Problem) -> tuple[State, Problem]:
+        with full_precision(x.device):
+            prior = self.prior.start(x, problem.power)
+            noise = self.channel._start(problem.power, problem.unit)
+            A, x, q_var, memory = self._prepare(problem.A, x, problem.power)
+        x_var = problem.power.expand_as(x).contiguous()
+        q = x.new_zeros(*x.shape[:-1], A.shape[-2])
+        change, damping = torch.zeros_like(x), torch.ones_like(problem.power)
+        state = State(x, x_var, q, q_var, prior, noise, memory, change, damping)
+        return state, problem._replace(A=A)
+
+    def _step(self, state: State) -> Tensor | float:
+        """The weight of this iteration's new messages."""
+        return state.damping if self.damping is None else self.damping(state.damping)
+
+    def _measure(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Noise]:
+        """The output nonlinear update (s, τs) and the Newton estimate of the noise."""
+        s, s_var, noise = self.channel(problem.observed, state.q, state.q_var, state.channel)
+        if self.channel.fixed or not self.estimate:
+            return s, s_var, state.channel
+        noise_var = noise.noise_var.minimum(_LOUDEST_NOISE * problem.power[..., 0])
+        return s, s_var, self._damp(state.channel, Noise(noise_var), s_var)
+
+    def _estimate(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor, Any]:
+        """The EM estimate of the prior, and with it the input nonlinear update (x, τx)."""
+        if self.estimate:
+            prior = self._damp(prior, self.prior.update(r, r_var, prior), r_var)
+        return *self.prior.posterior(r, r_var, prior), prior
+
+    def _denoise(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Belief:
+        """`_estimate`, rescaled to the problem's power if nothing else fixes the scale."""
+        x, x_var, prior = self._estimate(r, r_var, state.prior)
+        if not self.scale_free:
+            return Belief(x, x_var, prior, 1.0)
+        # (x, γw) and (kx, k²γw) explain the same signs, so the scale would drift if left alone.
+        factor = (problem.power / mean_square(x, x_var)).sqrt()
+        return Belief(
+            x * factor, x_var * factor.square(), self.prior.rescale(prior, factor), factor
+        )
+
+    def _damp(self, old: Any, new: Any, like: Tensor) -> Any:
+        step = self.update_damping(like)
+        return map_tensors(lambda a, b: blend(a, b, step), old, new)
+
+    def _advance(
+        self, state: State, belief: Belief, q: Tensor, q_var: Tensor, noise: Noise, memory: Any
+    ) -> State:
+        """The next state, with the noise on the belief's scale and the damping adapted."""
+        if isinstance(belief.factor, Tensor):
+            noise = Noise(noise.noise_var * belief.factor[..., 0].square())
+        change = belief.x - state.x
+        if self.damping is None:
+            damping = adapt(state.damping, state.change, change)
+        else:
+            damping = torch.ones_like(state.damping) * self._step(state)
+        return State(belief.x, belief.x_var, q, q_var, belief.prior, noise, memory, change, damping)
+
+    def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
+        """The state in the caller's units. A signal that has diverged is left finite."""
+        x, x_var, prior, unit = state.x, state.x_var, state.prior, problem.unit
+        if self.scale_free:
+            factor = (x.shape[-1] * mean_square(x, x_var)).rsqrt()
+            x, x_var, unit = x * factor, x_var * factor.square(), unit * factor
+            prior = self.prior.rescale(prior, factor)
+        noise = Noise(state.channel.noise_var * unit[..., 0] * unit[..., 0])
+        lost = ~mean_square(x, x_var).isfinite()
+        unknown = 1 / x.shape[-1] if self.scale_free else problem.power
+        x, x_var = x.masked_fill(lost, 0), torch.where(lost, unknown, x_var)
+        prior, noise = map_tensors(torch.nan_to_num, (self.prior.report(prior), noise))
+        return Solution(x, x_var, status, torch.full_like(status, count), prior, noise)

@@ -1,0 +1,49 @@
+"""Damping: constant, learned, or adapted to each signal."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_SMALLEST = 0.01
+
+
+class Damping(nn.Module):
+    """The weight in (0, 1] of a new value beside the old one.
+
+    A trainable weight is exp(−|w|). Unlike a sigmoid, it reaches 1 and has a gradient there.
+    """
+
+    def __init__(self, value: float, trainable: bool) -> None:
+        super().__init__()
+        if not 0 < value <= 1:
+            raise ValueError(f"damping must be above 0 and at most 1 (undamped), not {value}.")
+        self.start = float(value)
+        self.offset = nn.Parameter(torch.zeros(())) if trainable else None
+
+    @property
+    def value(self) -> float:
+        """The present weight, for display."""
+        return self.start if self.offset is None else float(self(self.offset.detach()).detach())
+
+    def forward(self, like: Tensor) -> Tensor | float:
+        if self.offset is None:
+            return self.start
+        w = self.offset.to(like) - math.log(self.start)
+        return torch.where(w < 0, w, -w).clamp(min=-10).exp()
+
+    def extra_repr(self) -> str:
+        return f"start={self.start}, trainable={self.offset is not None}"
+
+
+def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> Tensor:
+    """The next damping (..., 1): down by up to half if x swings back, else up by a tenth.
+
+    Message passing goes unstable through an eigenvalue below −1, so each change of x undoes the
+    one before. `echo` estimates that eigenvalue. Unlike a test on a cost function, this needs
+    nothing from the prior or the channel, and is continuous in the data.
+    """
+    overlap = torch.linalg.vecdot(last_change, change).real
+    size = torch.linalg.vecdot(last_change, last_change).real
+    echo = overlap / size.clamp(min=torch.finfo(size.dtype).tiny)
+    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(_SMALLEST, 1)

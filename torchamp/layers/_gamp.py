@@ -1,0 +1,95 @@
+"""Generalised approximate message passing with parameter estimation: the paper's Algorithm 1."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import blend, real_dtype
+from torchamp.layers._base import Layer
+from torchamp.layers._problem import Problem
+from torchamp.layers._state import State
+from torchamp.operators import Operator
+from torchamp.operators._base import Scaled
+
+_LEAST_GAIN = 1e-8  # in power, that a row of zeros is taken to have
+_LEAST_PRECISION = 1e-6  # of r, relative to the signal's power: that of a column of zeros
+
+
+class Products(NamedTuple):
+    """A, and the operator with entries |A_mn|², which carries variances as A carries means."""
+
+    mean: Operator
+    var: Operator
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+
+class Memory(NamedTuple):
+    """The damped s, 1/τr and x."""
+
+    s: Tensor
+    precision: Tensor
+    x: Tensor
+
+
+class GAMPLayer(Layer):
+    """One iteration of Algorithm 1. It costs one product with A and one with its adjoint.
+
+    It suits matrices whose entries are about independent and of zero mean. See `Layer` for the
+    arguments.
+    """
+
+    def forward(self, state: State, problem: Problem) -> State:
+        A, old, step = problem.A, state.memory, self._step(state)
+
+        # Output nonlinear update, and the Newton step on the noise from the same pass.
+        s, s_var, noise = self._measure(state, problem)
+
+        # Input linear update, from damped messages.
+        s = blend(old.s, s, step)
+        precision = blend(old.precision, A.var.H(s_var), step)
+        x = blend(old.x, state.x, step)
+        r_var = (precision + _LEAST_PRECISION / problem.power).reciprocal()
+        r = x + r_var * A.mean.H(s)
+
+        # EM steps on the prior, and the input nonlinear update.
+        belief = self._denoise(r, r_var, state, problem)
+        if self.scale_free:
+            s, precision, x = s / belief.factor, precision / belief.factor**2, x * belief.factor
+
+        # Output linear update. The Onsager term removes what each measurement told x itself.
+        q_var = A.var(belief.x_var + problem.floor) + _LEAST_GAIN * problem.floor
+        q = A.mean(belief.x) - q_var * s
+
+        return self._advance(state, belief, q, q_var, noise, Memory(s, precision, x))
+
+    def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
+        products = self._products(A)
+        m, n = products.shape[-2:]
+        x = x.new_zeros(*x.shape[:-1], n)
+        q_var = products.var(power.expand_as(x)) + _LEAST_GAIN * power
+        precision = torch.zeros_like(products.var.H(q_var))
+        return products, x, q_var, Memory(x.new_zeros(*x.shape[:-1], m), precision, x.clone())
+
+    def _products(self, A: Scaled) -> Products:
+        if not self.per_entry:
+            return Products(A, Even(A.shape[-2:], real_dtype(A.dtype), A.device))
+        if (squared := A.squared()) is None:
+            raise ValueError(
+                f"Per-entry variances need the squared entries of A, which {A.inner} does not offer. "
+                f"Give it a `squared` method, or set per_entry=False."
+            )
+        return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2])))
+
+
+class Even(Operator):
+    """The paper's stand-in for |A_mn|²: every entry is 1/N. Results are (..., 1)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.mean(-1, keepdim=True)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return z.mean(-1, keepdim=True) * (self.shape[-2] / self.shape[-1])

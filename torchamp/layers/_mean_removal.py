@@ -1,0 +1,93 @@
+"""GAMP for matrices whose entries do not have zero mean (Vila et al., 2015).
+
+The row and column means are split off as A = B + L·Rᴴ, where L and R have two columns each. With
+ξ = Rᴴ·x as two more unknowns, and Rᴴ·x − ξ = 0 as two more measurements, the system is
+
+    [z]   [B    L] [x]
+    [0] = [Rᴴ  −I] [ξ]
+
+and GAMP with per-entry variances handles it, because the means have become mere gains.
+"""
+
+import torch
+from torch import Tensor
+
+from torchamp._solution import Solution
+from torchamp._tensors import abs2, real_dtype
+from torchamp.channels._base import Noise
+from torchamp.layers._gamp import GAMPLayer, Products
+from torchamp.layers._problem import Problem
+from torchamp.layers._state import State
+from torchamp.operators import Operator
+from torchamp.operators._base import Scaled
+
+
+class MeanRemovalLayer(GAMPLayer):
+    """`GAMPLayer` on the (M + 2) × (N + 2) system. B's entries count as equally large."""
+
+    def _products(self, A: Scaled) -> Products:
+        *batch, m, n = A.shape
+        flat = torch.full((*batch, n), n**-0.5, dtype=A.dtype, device=A.device)
+        row_means = A(flat)
+        column_means = A.H(torch.ones_like(row_means)) / m
+        column_means = column_means - column_means.mean(-1, keepdim=True)
+        size = (abs2(column_means).sum(-1, keepdim=True) + 1e-12).sqrt()
+        left = torch.stack([row_means, size.expand_as(row_means).to(A.dtype)], -1)
+        right = torch.stack([flat, column_means / size], -1)
+        entry = ((m - abs2(left).sum((-2, -1))) / (m * n)).clamp(min=1e-6 / n)[..., None]
+        return Products(_Bordered(A, left, right), _BorderedSquares(entry, abs2(left), abs2(right)))
+
+    def _measure(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Noise]:
+        q, q_var = state.q, state.q_var
+        measured = state._replace(q=q[..., :-2], q_var=q_var[..., :-2])
+        s, s_var, noise = super()._measure(measured, problem)
+        exact = q_var[..., -2:].reciprocal()
+        return torch.cat([s, -q[..., -2:] * exact], -1), torch.cat([s_var, exact], -1), noise
+
+    def _estimate(self, r: Tensor, r_var: Tensor, prior: object) -> tuple[Tensor, Tensor, object]:
+        x, x_var, prior = super()._estimate(r[..., :-2], r_var[..., :-2], prior)
+        return torch.cat([x, r[..., -2:]], -1), torch.cat([x_var, r_var[..., -2:]], -1), prior
+
+    def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
+        signal = state._replace(x=state.x[..., :-2], x_var=state.x_var[..., :-2])
+        return super()._solution(signal, problem, status, count)
+
+
+class _Bordered(Operator):
+    def __init__(self, A: Operator, left: Tensor, right: Tensor) -> None:
+        super().__init__((*A.shape[:-2], A.shape[-2] + 2, A.shape[-1] + 2), A.dtype, A.device)
+        self.A, self.left, self.right = A, left, right
+
+    def forward(self, x: Tensor) -> Tensor:
+        slack = _down(self.right, x[..., :-2]) - x[..., -2:]
+        return torch.cat([self.A(x[..., :-2]) - _up(self.left, slack), slack], -1)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        slack = z[..., -2:] - _down(self.left, z[..., :-2])
+        return torch.cat([self.A.H(z[..., :-2]) + _up(self.right, slack), -slack], -1)
+
+
+class _BorderedSquares(Operator):
+    def __init__(self, entry: Tensor, left: Tensor, right: Tensor) -> None:
+        shape = *left.shape[:-2], left.shape[-2] + 2, right.shape[-2] + 2
+        super().__init__(shape, real_dtype(left.dtype), left.device)
+        self.entry, self.left, self.right = entry, left, right
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._spread(x, self.left, self.right)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._spread(z, self.right, self.left)
+
+    def _spread(self, var: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
+        core, border = var[..., :-2], var[..., -2:]
+        spread = self.entry * core.sum(-1, keepdim=True) + _up(outer, border)
+        return torch.cat([spread, _down(inner, core) + border], -1)
+
+
+def _up(columns: Tensor, pair: Tensor) -> Tensor:
+    return (columns * pair[..., None, :]).sum(-1)
+
+
+def _down(columns: Tensor, vector: Tensor) -> Tensor:
+    return (columns.conj() * vector[..., None]).sum(-2)

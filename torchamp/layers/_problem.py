@@ -1,0 +1,130 @@
+"""The entry: measurements and matrix, checked once and put in the solver's terms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import Tree, as_tensor, interleave, map_tensors, readable, real_dtype
+from torchamp.channels._base import Channel, Observed
+from torchamp.operators import Operator
+from torchamp.operators._base import Scaled
+from torchamp.priors import Prior
+
+_SUPPOSED_SNR = 3.0  # where a known noise variance is all that sets the scale
+_NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
+
+
+class Problem(NamedTuple):
+    """What stays the same through the iterations. Every tensor starts with the batch axes.
+
+    Attributes:
+        A: The matrix over `unit`, in the form that the algorithm uses.
+        observed: The measurements, in the form that the channel uses.
+        unit: ‖A‖/√M (..., 1). In multiples of it, z has the same power as x.
+        power: The signal's mean square (..., 1), as far as it is known beforehand.
+        floor: The least mean variance (..., 1) of x that the measurements can resolve.
+        resolution: The relative rounding error of a product with A.
+    """
+
+    A: Any
+    observed: Observed
+    unit: Tensor
+    power: Tensor
+    floor: Tensor
+    resolution: float
+
+    def map(self, function: Callable[[Tensor], Tensor], state: Tree) -> tuple[Tree, "Problem"]:
+        """`state` and the problem, with `function` applied to all that each signal has its own of."""
+        state, problem = map_tensors(function, (state, self._replace(A=None)))
+        return state, problem._replace(A=self.A)
+
+    def select(self, mask: Tensor, state: Tree) -> tuple[Tree, "Problem"]:
+        """`state` and the problem for the signals in `mask` (...), as a flat batch."""
+        chosen = mask.reshape(-1).nonzero()[:, 0]
+        return self.map(lambda t: t[None].flatten(0, mask.ndim).index_select(0, chosen), state)
+
+
+def pose(
+    y: Any, A: Operator, prior: Prior, channel: Channel, check: bool
+) -> tuple[Tensor, Problem]:
+    """The zero signal (..., N), and the problem. Only `check` reads values back to the host."""
+    y = _conform(as_tensor(y, "y"), A)
+    m, n = A.shape[-2:]
+    unit = A.norm()[..., None] / m**0.5
+    scaled, unit = Scaled(A, 1 / unit), unit.expand(*y.shape[:-1], 1)
+    check = check and readable(y)
+    if check:
+        _check_values(y, unit)
+        channel.check(y)
+    observed = tuple(
+        interleave(part.expand_as(y).to(y.dtype)) if y.is_complex() else part.expand_as(y)
+        for part in channel.observe(y, unit)
+    )
+    if prior.power is not None:
+        power = torch.full_like(unit, prior.power)
+    elif channel.carries_scale:
+        power = channel._power(observed, unit) * (2 if y.is_complex() else 1)
+    elif channel._scale_free:
+        power = torch.full_like(unit, 1 / n)
+    else:
+        power = _SUPPOSED_SNR * channel._start(unit, unit).noise_var[..., None]
+    if check:
+        _check_range(power)
+    resolution = 4 * torch.finfo(unit.dtype).eps
+    floor = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), resolution) ** 2 * power
+    problem = Problem(scaled, observed, unit, power, floor, max(resolution, A._resolution / 2))
+    return y.new_zeros(*y.shape[:-1], n), problem
+
+
+def _conform(y: Tensor, A: Operator) -> Tensor:
+    """`y` on A's device, in A's precision, and with the batch axes of both."""
+    *batch, m, n = A.shape
+    if m == 0 or n == 0:
+        raise ValueError(f"A has shape {A.shape}: it needs at least one row and one column.")
+    if y.ndim == 0 or y.shape[-1] != m:
+        if y.ndim == 2 and y.shape[0] == m:
+            remedy = "Signals go in the rows of y, so pass y.T."
+        elif y.ndim and y.shape[-1] == n:
+            remedy = "A looks transposed, so pass A.T (or A.mT for a batch)."
+        else:
+            remedy = "Give y one measurement for each row of A."
+        raise ValueError(
+            f"y must be (..., M) and A (..., M, N), but y is {tuple(y.shape)} and A is "
+            f"{A.shape}. {remedy}"
+        )
+    if any(a != b and 1 not in (a, b) for a, b in zip(batch[::-1], y.shape[-2::-1], strict=False)):
+        raise ValueError(
+            f"The batch axes of y {tuple(y.shape[:-1])} and of A {tuple(batch)} do not broadcast. "
+            f"Pass one matrix, or one for each signal."
+        )
+    if A.dtype.is_complex and not y.is_complex():
+        raise ValueError(
+            "A is complex but y is real. Pass I + 1j*Q as y; if only the real part of A·x was "
+            "measured and x is real, pass A.real."
+        )
+    dtype = real_dtype(A.dtype)
+    y = y.to(A.device, torch.promote_types(dtype, torch.complex64) if y.is_complex() else dtype)
+    return y.expand(*torch.broadcast_shapes(tuple(batch), y.shape[:-1]), m)
+
+
+def _check_values(y: Tensor, unit: Tensor) -> None:
+    if not unit.isfinite().all():
+        raise ValueError("A holds NaN or infinity. Remove or replace those entries.")
+    if not (unit > 0).all():
+        raise ValueError("A is all zeros, so y says nothing about x. Check how A was made.")
+    if not (finite := y.isfinite()).all():
+        raise ValueError(
+            f"y holds NaN or infinity, first at index {tuple((~finite).nonzero()[0].tolist())}. "
+            f"Drop those measurements, and their rows of A."
+        )
+
+
+def _check_range(power: Tensor) -> None:
+    largest = torch.finfo(power.dtype).max ** 0.65
+    if not ((power < largest) & (power > 1 / largest)).all():
+        raise ValueError(
+            f"In these units the variance of x is beyond the range of {power.dtype}. Rescale A "
+            f"so that x is nearer to 1, or use float64."
+        )

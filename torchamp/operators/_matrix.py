@@ -1,0 +1,62 @@
+"""A dense matrix as an operator."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchamp._products import multiply
+from torchamp._tensors import abs2, as_tensor, norm, working_dtype
+from torchamp.operators._base import SVD, Operator
+
+
+class Matrix(Operator):
+    """A dense matrix (M, N), or a batch (..., M, N). Wrap one to keep its SVD across calls.
+
+    A bfloat16 matrix is multiplied in bfloat16, and everything else stays in float32. Integer and
+    float16 matrices are converted to float32, as float16 lacks the range for the messages.
+
+    Example:
+        >>> A = Matrix(torch.randn(30, 10))
+        >>> A(torch.ones(4, 10)).shape, A.svd() is A.svd()
+        (torch.Size([4, 30]), True)
+    """
+
+    def __init__(self, entries: Any) -> None:
+        entries = as_tensor(entries, "A")
+        if entries.layout != torch.strided:
+            raise TypeError("Matrix takes dense entries. Use as_operator(A) for sparse ones.")
+        if entries.ndim < 2:
+            raise ValueError(f"A must be (M, N) or (..., M, N), not {tuple(entries.shape)}.")
+        super().__init__(entries.shape, working_dtype(entries.dtype), entries.device)
+        self.entries = entries
+
+    def forward(self, x: Tensor) -> Tensor:
+        return multiply(x, self._factor())
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return multiply(z.conj(), self._factor().mT).conj().resolve_conj()
+
+    def norm(self) -> Tensor:
+        return norm(self.entries)
+
+    def squared(self) -> Operator:
+        return Matrix(abs2(self._dense() / self.norm()[..., None, None]))
+
+    @property
+    def _resolution(self) -> float:
+        return torch.finfo(self._factor().dtype).eps
+
+    def _factor(self) -> Tensor:
+        """The entries in the type in which they are multiplied."""
+        return self.entries if self.entries.dtype == torch.bfloat16 else self._dense()
+
+    def _can_form(self) -> bool:
+        return True
+
+    def _dense(self) -> Tensor:
+        return self.entries.to(self.dtype)
+
+    def _decompose(self) -> SVD:
+        U, values, Vh = torch.linalg.svd(self._dense(), full_matrices=False)
+        return SVD(Matrix(U), values, Matrix(Vh.mH.resolve_conj()))

@@ -1,0 +1,58 @@
+"""The interface of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+# A named tuple of tensors, each of which starts with the batch axes. Every prior has its own.
+Estimates = Any
+
+
+class Prior(nn.Module, ABC):
+    """A model of the signal. A subclass defines `start` and `posterior`, and may define the rest.
+
+    The module holds settings only. What it estimates for each signal travels in a named tuple of
+    tensors that start with the batch axes. Damping averages two such tuples, so the average of two
+    valid ones must be valid. No method may branch on a tensor's value.
+
+    Attributes:
+        power: E|x|², if the prior says what it is.
+        scale_free: True if the prior fits x and 2x equally well. It then defines `rescale`, and
+            signs alone yield the unit-norm signal.
+    """
+
+    power: float | None = None
+    scale_free: bool = False
+
+    @abstractmethod
+    def start(self, x: Tensor, power: Tensor) -> Estimates:
+        """Starting estimates for signals like `x` (..., N), all zero, of mean square (..., 1)."""
+
+    @abstractmethod
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> tuple[Tensor, Tensor]:
+        """The mean and variance (..., N) of x, given r = x + N(0, r_var).
+
+        `r_var` is (..., 1) or (..., N). Variance means E|x − mean|², for complex x too.
+        """
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> Estimates:
+        """Estimates under which `r` is more likely. By default nothing is estimated."""
+        return estimates
+
+    def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
+        """The estimates for the signal times `factor` (..., 1)."""
+        raise NotImplementedError(f"{type(self).__name__} is scale_free, so it must have rescale.")
+
+    def report(self, estimates: Estimates) -> Estimates:
+        """What `Solution.prior` shows of the estimates."""
+        return estimates
+
+    def _offsets(self) -> dict[str, Tensor]:
+        """Zeros, one for each starting value that a network can learn to move."""
+        return {}
+
+    def _shift(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
+        """The starting estimates moved by `offsets`, and still valid."""
+        return estimates

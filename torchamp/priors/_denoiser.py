@@ -1,0 +1,92 @@
+"""Any torch module as the prior."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._tensors import probes
+from torchamp.priors._base import Prior
+
+_NUDGE = 0.1  # the probe's size, in deviations of the noise in r
+_LEAST_DIVERGENCE = 1e-4
+
+
+class Gain(NamedTuple):
+    """The factor (...) from the solver's units to the denoiser's."""
+
+    gain: Tensor
+
+
+class Denoiser(Prior):
+    """A module that removes white Gaussian noise stands in for the posterior mean.
+
+    The Onsager term needs the denoiser's divergence, which is estimated from a second call along
+    a fixed random direction (Ramani, Blu and Unser, 2008). Gradients flow through both calls, so
+    a network trains the denoiser with its layers.
+
+    Args:
+        module: Called as `module(r, sigma)`, with `r` (B, *shape) and the noise's deviation (B,),
+            or as `module(r)` if it takes one argument. It must be deterministic and treat each
+            signal alone, so put dropout and batch normalisation in eval mode.
+        shape: The shape of one signal as the module wants it, such as (1, 64, 64).
+        rms: The root mean square of the signals that the module expects. Without it the module
+            sees the true scale, or the unit-norm signal if the measurements carry no scale.
+
+    Example:
+        >>> prior = Denoiser(nn.Conv2d(1, 1, 3, padding=1), shape=(1, 16, 16), rms=0.5)
+    """
+
+    scale_free = True
+
+    def __init__(
+        self, module: nn.Module, shape: Sequence[int] | None = None, *, rms: float | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"The denoiser must be a torch.nn.Module, not {type(module)}.")
+        if rms is not None and not 0 < rms < math.inf:
+            raise ValueError(f"rms must be positive and finite, not {rms}.")
+        self.module, self.rms = module, rms
+        self.shape = None if shape is None else tuple(shape)
+        arguments = list(inspect.signature(module.forward).parameters.values())
+        self._takes_sigma = len(arguments) > 1 and (
+            arguments[1].kind
+            in (inspect.Parameter.POSITIONAL_ONLY, arguments[1].POSITIONAL_OR_KEYWORD)
+            and (arguments[1].default is inspect.Parameter.empty or arguments[1].name == "sigma")
+        )
+
+    def start(self, x: Tensor, power: Tensor) -> Gain:
+        if self.shape is not None and math.prod(self.shape) != x.shape[-1]:
+            raise ValueError(
+                f"The denoiser's shape {self.shape} does not hold the {x.shape[-1]} entries of a "
+                f"signal. Make its product equal the number of columns of A."
+            )
+        gain = torch.ones_like(power) if self.rms is None else self.rms * power.rsqrt()
+        return Gain(gain[..., 0])
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Gain) -> tuple[Tensor, Tensor]:
+        gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r)[0]
+        if r.is_complex():
+            probe = probe * torch.where(probes(2, r.shape[-1], r_var)[1] > 0, 1j, 1.0)
+        sigma = r_var.mean(-1, keepdim=True).sqrt()
+        x = self._denoise(r * gain, sigma * gain) / gain
+        nudged = self._denoise((r + _NUDGE * sigma * probe) * gain, sigma * gain) / gain
+        divergence = (probe.conj() * (nudged - x)).real.mean(-1, keepdim=True) / (_NUDGE * sigma)
+        return x, (divergence.clamp(min=_LEAST_DIVERGENCE) * r_var).expand(x.shape)
+
+    def rescale(self, estimates: Gain, factor: Tensor) -> Gain:
+        return estimates  # the solver holds the signal's power constant, so the gain stays right
+
+    def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
+        signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
+        x = self.module(signals, sigma.reshape(-1)) if self._takes_sigma else self.module(signals)
+        if x.shape != signals.shape or x.is_complex() != r.is_complex():
+            raise ValueError(
+                f"The denoiser turned {signals.dtype} {tuple(signals.shape)} into {x.dtype} "
+                f"{tuple(x.shape)}. It must keep the shape, and keep complex signals complex."
+            )
+        return x.reshape(r.shape).to(r.dtype)

@@ -1,0 +1,98 @@
+"""The E and M steps for a spike at zero plus Gaussians, seen through Gaussian noise.
+
+Tensors are (..., C, D, N): C candidate mixtures, fitted side by side, of D components each.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import abs2, exp_floored
+
+_EMPTY = 1e-6  # members that even an abandoned component is counted to have
+_MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps
+
+
+class Components(NamedTuple):
+    """The paper's κ·ξ, μ and γx, each (..., C, D, 1). The spike has the remaining mass."""
+
+    mass: Tensor
+    means: Tensor
+    variances: Tensor
+
+
+class Membership(NamedTuple):
+    """The E step: how likely each entry of r is to come from each component."""
+
+    slab: Tensor  # ψᵢ (..., C, D, N)
+    spike: Tensor  # ψ₀ (..., C, 1, N)
+    offset: Tensor  # r − μᵢ
+    distance: Tensor  # |r − μᵢ|²/(γxᵢ + τr)
+    spread: Tensor  # γxᵢ + τr
+    top: Tensor  # with `total`, Ψ(r) = total·exp(top), up to a factor that candidates share
+    total: Tensor
+
+    def log_likelihood(self) -> Tensor:
+        """The paper's objective (..., C, 1, 1), up to a term that candidates share."""
+        log_density = self.top + self.total.log()
+        # Only differences matter, and they survive a long float32 sum only if taken first.
+        return (log_density - log_density[..., :1, :, :].detach()).sum(-1, keepdim=True)
+
+
+def expect(r: Tensor, r_var: Tensor, components: Components) -> Membership:
+    """The E step, for `r` (..., 1, 1, N) and its variance."""
+    mass, means, variances = components
+    half = 1.0 if r.is_complex() else 0.5  # a circular Gaussian is two real ones
+    spread, offset = variances + r_var, r - means
+    distance = abs2(offset) / spread
+    slab = torch.sub(mass.log(), (spread / r_var).log(), alpha=half).sub(distance, alpha=half)
+    empty = (1 - mass.sum(-2, keepdim=True)).clamp(min=1e-12)
+    spike = empty.log().sub(abs2(r) / r_var, alpha=half)
+    top = slab.amax(-2, keepdim=True).maximum(spike).detach()
+    slab, spike = exp_floored(slab - top), exp_floored(spike - top)
+    total = slab.sum(-2, keepdim=True) + spike
+    return Membership(slab / total, spike / total, offset, distance, spread, top, total)
+
+
+def maximise(
+    membership: Membership, old: Components, r_var: Tensor, free_means: Tensor | float
+) -> Components:
+    """The M step: EM for the masses and means, and a Newton step for the variances.
+
+    The Newton step is safeguarded by taking f″ at its expectation, −Σψ/2(γx + τr)², which is
+    always negative. With one τr it lands on the maximiser. `free_means` is 0 where a mean is held.
+    """
+    slab, _, offset, distance, spread, _, _ = membership
+    count = slab.sum(-1, keepdim=True) + _EMPTY
+    if spread.shape[-1] == 1:
+        shift = (slab * offset).sum(-1, keepdim=True) / count
+        growth = spread * ((slab * distance).sum(-1, keepdim=True) / count - 1)
+    else:
+        trust = spread.amin(-1, keepdim=True).detach() / spread
+        shift = _average(offset, slab * trust)
+        growth = _average(spread * (distance - 1), slab * trust.square())
+    shift = shift * free_means
+    # A component cannot be narrower than the uncertainty of its own mean. Without this bound,
+    # exact recovery of a discrete signal would drive every variance to zero.
+    variances = (old.variances + growth - abs2(shift)).maximum(r_var / (count + 1))
+    return Components(count / (slab.shape[-1] + 4 * _EMPTY), old.means + shift, variances)
+
+
+def acceleration(membership: Membership, old: Components, new: Components) -> Tensor:
+    """The factor (..., C, 1, 1) on κ that turns its EM step into a Newton step.
+
+    EM closes only the share of the gap that the observed entries determine. In heavy noise that is
+    a few percent, and the signal would settle long before κ did.
+    """
+    spike = membership.spike
+    before, after = (c.mass.sum(-2, keepdim=True) for c in (old, new))
+    doubt = torch.addcmul(spike, spike, spike, value=-1).mean(-1, keepdim=True)
+    missing = (doubt / (after * (1 - after)).clamp(min=1e-6)).clamp(max=1)
+    start, end = before.logit(1e-6), after.logit(1e-6)
+    target = torch.addcdiv(start, end - start, 1 - _MOST_MISSING * missing).sigmoid()
+    return target.clamp(0.5 / spike.shape[-1], 1 - 1e-4) / after
+
+
+def _average(values: Tensor, weights: Tensor) -> Tensor:
+    return (weights * values).sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + 1e-12)

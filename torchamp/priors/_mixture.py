@@ -1,0 +1,175 @@
+"""The paper's prior: a spike at zero plus a mixture of Gaussians."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import abs2
+from torchamp.priors._base import Prior
+from torchamp.priors._em import Components, acceleration, expect, maximise
+from torchamp.priors._mixture_settings import MixtureSettings
+
+_PENALTY = 5.0  # in log-likelihood, for the seven further parameters of the flexible candidate
+
+
+class Mixture(NamedTuple):
+    """The estimated κ (...), and ξ, μ and γx (..., components)."""
+
+    nonzero_fraction: Tensor
+    weights: Tensor
+    means: Tensor
+    variances: Tensor
+
+
+class Candidates(NamedTuple):
+    """Mixtures that are fitted side by side, and the belief (..., C, 1, 1) in each."""
+
+    components: Components
+    belief: Tensor
+
+
+class BernoulliGaussianMixture(Prior):
+    """p(x) = (1 − κ)·δ(x) + κ·Σᵢ ξᵢ·N(x; μᵢ, γxᵢ), estimated by EM and Newton steps.
+
+    By default two candidates are fitted, one zero-mean Gaussian and three free ones, and weighed
+    by how well they explain each signal. Any of `components`, `weights`, `means` and `variances`
+    asks for that one mixture instead, as in the paper.
+
+    Args:
+        components: The number of Gaussians.
+        nonzero_fraction: Where the estimate of κ starts.
+        weights: Where the estimates of ξ start; they are scaled to sum to 1.
+        means: Where the estimates of μ start.
+        variances: Where the estimates of γx start.
+        fixed: The names of the given values to hold instead of estimating, or True for all given.
+            Held variances or non-zero means fix the signal's scale.
+
+    Example:
+        >>> default = BernoulliGaussianMixture()
+        >>> known_sparsity = BernoulliGaussianMixture(nonzero_fraction=0.1, fixed=True)
+        >>> oracle = BernoulliGaussianMixture(
+        ...     nonzero_fraction=0.1, means=[0.0], variances=[1.0], fixed=True
+        ... )
+    """
+
+    def __init__(
+        self,
+        components: int | None = None,
+        *,
+        nonzero_fraction: float | None = None,
+        weights: Sequence[float] | None = None,
+        means: Sequence[complex] | None = None,
+        variances: Sequence[float] | None = None,
+        fixed: bool | Collection[str] = False,
+    ) -> None:
+        super().__init__()
+        settings = MixtureSettings.checked(
+            components, nonzero_fraction, weights, means, variances, fixed
+        )
+        self._settings, self._held = settings, settings.fixed
+        self._selects = settings.components is None
+        self._fraction, self._shapes, self.power = settings.starting_values()
+        self.scale_free = not settings.fixes_scale()
+
+    def start(self, x: Tensor, power: Tensor) -> Candidates:
+        weights, means, variances = zip(*self._shapes, strict=True)
+        if not x.is_complex() and any(isinstance(mean, complex) for mean in means[0]):
+            raise ValueError("The prior has complex means but y is real. Pass I + 1j*Q as y.")
+        slab_power = power[..., None, None] / self._fraction
+        ones = torch.ones_like(slab_power)
+        components = Components(
+            ones * power.new_tensor(weights)[..., None] * self._fraction,
+            slab_power.sqrt() * x.new_tensor(means)[..., None],
+            slab_power * power.new_tensor(variances)[..., None],
+        )
+        return Candidates(components, ones * (-_PENALTY * self._flexible(power)).softmax(0))
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
+        r, r_var = r[..., None, None, :], r_var[..., None, None, :]
+        components, belief = estimates
+        membership = expect(r, r_var, components)
+        gain = components.variances / membership.spread
+        means, slab = components.means + gain * membership.offset, membership.slab * belief
+        x = (slab * means).sum((-3, -2), keepdim=True)
+        # The law of total variance, since E|x|² − |E x|² would cancel.
+        x_var = (slab * torch.addcmul(abs2(means - x), gain, r_var)).sum((-3, -2))
+        x = x.squeeze((-3, -2))
+        return x, torch.addcmul(x_var, (membership.spike * belief).sum((-3, -2)), abs2(x))
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
+        if len(self._held) == len(Mixture._fields):
+            return estimates
+        r, r_var = r[..., None, None, :], r_var[..., None, None, :]
+        (old, belief), held = estimates, self._held
+        membership = expect(r, r_var, old)
+        if r_var.shape[-1] > 1:
+            r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
+        flexible = self._flexible(r_var)
+        free_means = 0.0 if "means" in held else flexible if self._selects else 1.0
+        mass, means, variances = new = maximise(membership, old, r_var, free_means)
+
+        if "nonzero_fraction" in held:
+            mass = mass * (self._fraction / mass.sum(-2, keepdim=True))
+        else:
+            factor = acceleration(membership, old, new)
+            mass, variances = mass * factor, variances / factor  # keeps the signal's power
+            means = means if "means" in held else means * factor.rsqrt()
+        if "weights" in held:
+            mass = old.mass * (mass.sum(-2, keepdim=True) / old.mass.sum(-2, keepdim=True))
+        if "variances" in held:
+            variances = old.variances
+
+        if self._selects:
+            # A component no wider than the noise would imitate the spike and inflate κ.
+            size = abs2(means)
+            slab = (mass * (variances + size)).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
+            variances = variances.maximum(flexible * (2 * r_var).minimum(slab / 2) - size)
+            # Halfway only: one poor iteration should not unseat the better candidate.
+            evidence = membership.log_likelihood().sub(flexible, alpha=_PENALTY)
+            belief = belief.lerp(evidence.softmax(-3), 0.5)
+        return Candidates(Components(mass, means, variances), belief)
+
+    def rescale(self, estimates: Candidates, factor: Tensor) -> Candidates:
+        (mass, means, variances), factor = estimates.components, factor[..., None, None]
+        components = Components(mass, means * factor, variances * factor.square())
+        return Candidates(components, estimates.belief)
+
+    def report(self, estimates: Candidates) -> Mixture:
+        """The candidate with the most belief."""
+        best = estimates.belief.argmax(-3, keepdim=True)
+        chosen = best == self._flexible(best)
+        mass, means, variances = ((chosen * value).sum((-3, -1)) for value in estimates.components)
+        return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v}" for k, v in self._settings._asdict().items() if v)
+
+    def _flexible(self, like: Tensor) -> Tensor:
+        """(C, 1, 1): 0 for the first candidate, and 1 for the flexible one if there is one."""
+        return torch.arange(len(self._shapes), dtype=like.dtype, device=like.device)[:, None, None]
+
+    def _offsets(self) -> dict[str, Tensor]:
+        c, d = len(self._shapes), len(self._shapes[0][0])
+        sizes = {"nonzero_fraction": 1, "weights": d, "means": d, "variances": d}
+        unmoved = (*self._held, "weights") if d == 1 else self._held
+        return {
+            name: torch.zeros(c, size, 1) for name, size in sizes.items() if name not in unmoved
+        }
+
+    def _shift(self, estimates: Candidates, offsets: Mapping[str, Tensor]) -> Candidates:
+        mass, means, variances = estimates.components
+        fraction = mass.sum(-2, keepdim=True)
+        slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / fraction
+        if "weights" in offsets:
+            mass = mass * offsets["weights"].exp()
+        if "nonzero_fraction" in offsets:
+            odds = fraction * offsets["nonzero_fraction"].exp()
+            fraction = odds / (odds + (1 - fraction).clamp(min=0))
+        if "means" in offsets:
+            means = means + slab.sqrt() * offsets["means"]
+        if "variances" in offsets:
+            variances = variances * offsets["variances"].exp()
+        mass = mass * (fraction / mass.sum(-2, keepdim=True))
+        return Candidates(Components(mass, means, variances), estimates.belief)
