@@ -1,6 +1,7 @@
 """Sparse recovery from 1-bit and few-bit measurements by AMP with built-in estimation."""
 
 from torchamp import channels, layers, operators, priors
+from torchamp._checkpoint import load, save
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
@@ -15,7 +16,9 @@ __all__ = [
     "UnrolledAMP",
     "channels",
     "layers",
+    "load",
     "operators",
     "priors",
     "recover",
+    "save",
 ]

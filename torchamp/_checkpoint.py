@@ -1,0 +1,256 @@
+"""Networks in safetensors files: no pickle, and no import of anything that a file names.
+
+Format 1. The metadata's one entry, "torchamp", is JSON with the keys `version`, `network` (the
+plain arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its `arguments`) and
+`sha256`. The tensors are those of `state_dict`, but the shared prior's and channel's appear once,
+as "prior.*" and "channel.*". A 1-bit channel's thresholds are the tensor "thresholds". A complex
+tensor is stored as real pairs, with ":complex" after its name.
+"""
+
+import errno
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from importlib.resources import files
+from itertools import starmap
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torchamp._files.atomic import atomic_path
+from torchamp._network import UnrolledAMP
+from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+from torchamp.priors import BernoulliGaussianMixture, Prior
+
+_VERSION = 1
+_COMPLEX = ":complex"
+_MOST_PARTS = 10_000  # layers or components, so that a small file cannot claim all memory
+_BUILT_IN: dict[str, dict[str, type[nn.Module]]] = {
+    "prior": {"mixture": BernoulliGaussianMixture},
+    "channel": {"one-bit": OneBit, "quantized": Quantized, "gaussian": Gaussian},
+}
+
+
+def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
+    """Write a network's settings and weights to a safetensors file, atomically.
+
+    Of your own prior or channel, or a `priors.Denoiser`, only the `state_dict` is written, so
+    `load` will need an instance.
+    """
+    _check_reproducible(network)
+    tensors = {_stored_name(name): value for name, value in network.state_dict().items()}
+    if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
+        raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
+    if type(network.channel) is OneBit and network.channel.thresholds is not None:
+        tensors["thresholds"] = network.channel.thresholds
+    tensors = dict(starmap(_pack, tensors.items()))
+    header = {
+        "version": _VERSION,
+        "network": network._settings,
+        "prior": describe(network.prior),
+        "channel": describe(network.channel),
+    }
+    _check_sizes(header)
+    header["sha256"] = _digest(header, tensors)
+    content = safetensors.torch.save(tensors, {"torchamp": json.dumps(header, sort_keys=True)})
+    with atomic_path(os.path.expanduser(path)) as temporary:
+        temporary.write_bytes(content)
+
+
+def load(
+    source: str | os.PathLike[str], *, prior: Prior | None = None, channel: Channel | None = None
+) -> UnrolledAMP:
+    """The network in a file that `save` wrote, or the shipped one of that name, on the CPU.
+
+    Args:
+        source: A path, or "gaussian", "binary", "correlated" or "ill-conditioned", each of which
+            has a twin without the built-in estimation, such as "gaussian-learned-only".
+        prior: Takes the place of the saved prior, and receives its weights. It is needed if
+            that was your own class or a `priors.Denoiser`.
+        channel: The same for the channel.
+
+    Example:
+        >>> len(load("correlated").layers)
+        10
+    """
+    path = locate(source, "checkpoints", ".safetensors")
+    try:
+        header, tensors = _read(path)
+        _check_sizes(header)
+        thresholds = {"thresholds": tensors.pop("thresholds")} if "thresholds" in tensors else {}
+        network = UnrolledAMP(
+            **header["network"],
+            prior=build("prior", header["prior"]) if prior is None else prior,
+            channel=build("channel", header["channel"], **thresholds)
+            if channel is None
+            else channel,
+        )
+        _fill(network, tensors)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    except (AttributeError, KeyError, TypeError) as error:
+        if prior is not None or channel is not None:  # the fault may be theirs
+            raise
+        raise ValueError(f"{path}: {_damaged(repr(error))}") from error
+    return network
+
+
+def locate(source: str | os.PathLike[str], folder: str, suffix: str) -> Path:
+    """The file `source`, or else the one of that name which is installed in torchamp.`folder`."""
+    path = Path(os.path.expanduser(source))
+    if path.is_file():
+        return path
+    shipped = {
+        file.name.removesuffix(suffix): Path(str(file))
+        for file in files(f"torchamp.{folder}").iterdir()
+        if file.name.endswith(suffix)
+    }
+    if (name := os.fspath(source)) in shipped:
+        return shipped[name]
+    reason = f"No such file, nor one of the shipped {folder} ({', '.join(sorted(shipped))})"
+    raise FileNotFoundError(errno.ENOENT, reason, name)
+
+
+def describe(part: Prior | Channel) -> dict[str, Any]:
+    """A prior or a channel as JSON values. Any but a built-in one is of the kind "own"."""
+    kinds = {cls: kind for role in _BUILT_IN.values() for kind, cls in role.items()}
+    if type(part) not in kinds:
+        return {"kind": "own", "name": type(part).__name__}
+    if isinstance(part, BernoulliGaussianMixture):
+        arguments = part._settings._asdict()
+        if means := arguments["means"]:
+            arguments["means"] = [[m.real, m.imag] if isinstance(m, complex) else m for m in means]
+    else:
+        arguments = {"noise_var": part.noise_var, "fixed": part.fixed}
+        arguments |= {"edges": part.edges} if isinstance(part, Quantized) else {}
+    return {"kind": kinds[type(part)], "arguments": arguments}
+
+
+def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
+    """The "prior" or "channel" that `describe` described."""
+    if description["kind"] == "own":
+        raise ValueError(
+            f"Its {role} is a {description['name']}, and a checkpoint holds no code. Build one as "
+            f"it was built for saving, and call torchamp.load(path, {role}=...)."
+        )
+    arguments = dict(description["arguments"])
+    if means := arguments.get("means"):
+        arguments["means"] = [complex(*m) if isinstance(m, list) else m for m in means]
+    return _BUILT_IN[role][description["kind"]](**arguments, **tensors)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    path.open("rb").close()  # safetensors would call an unreadable file missing
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            if "torchamp" not in (metadata := file.metadata() or {}):
+                raise ValueError("It holds no torchamp network. Write one with torchamp.save.")
+            header = _parse(metadata["torchamp"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        if path.suffix == ".ckpt":
+            raise ValueError(
+                "This is Lightning's record of a run. The network is in network.safetensors, "
+                "which a finished `torchamp fit` leaves beside it."
+            ) from None
+        raise _damaged(error) from None
+    if header.pop("sha256") != _digest(header, tensors):
+        raise _damaged("its checksum does not match")
+    return header, dict(starmap(_unpack, tensors.items()))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError):
+        raise _damaged("its settings are not JSON") from None
+    if header["version"] > _VERSION:
+        raise ValueError(
+            f"It has format version {header['version']}, and this release reads up to version "
+            f"{_VERSION}. Upgrade torchamp."
+        )
+    return header
+
+
+def _fill(network: UnrolledAMP, tensors: Mapping[str, Tensor]) -> None:
+    """Give `network` the stored weights, in their stored precision."""
+    slots = network.state_dict(keep_vars=True)
+    needed = {_stored_name(name): tuple(slot.shape) for name, slot in slots.items()}
+    stored = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    for name in sorted(needed.keys() | stored.keys()):
+        if needed.get(name) != stored.get(name):
+            raise ValueError(
+                f"The weight {name} is {stored.get(name, 'absent')} in the file but "
+                f"{needed.get(name, 'absent')} in the network. Pass a prior and a channel that "
+                f"are built like the saved ones."
+            )
+    for name, slot in slots.items():
+        slot.data = slot.data.to(tensors[_stored_name(name)].dtype)
+    network.load_state_dict({name: tensors[_stored_name(name)] for name in slots})
+    _check_finite(network)
+
+
+def _check_reproducible(network: UnrolledAMP) -> None:
+    """Refuse a network that `load` would not bring back as it is."""
+    if not isinstance(network, UnrolledAMP):
+        raise TypeError(f"save takes an UnrolledAMP and then a path, not a {type(network)}.")
+    twin = UnrolledAMP(**network._settings, prior=network.prior, channel=network.channel)
+    shared = all(
+        layer.prior is twin.prior and layer.channel is twin.channel for layer in network.layers
+    )
+    if not shared or repr(twin) != repr(network):
+        raise ValueError(
+            "This network is a subclass, or its layers were changed after it was built, so its "
+            "settings do not describe it. Save its state_dict instead."
+        )
+    _check_finite(network)
+
+
+def _check_finite(network: UnrolledAMP) -> None:
+    for name, weight in network.named_parameters():
+        if not weight.isfinite().all():
+            raise ValueError(
+                f"The weight {_stored_name(name)} holds NaN or infinity. Train again, and skip "
+                f"the steps whose gradient is not finite."
+            )
+
+
+def _check_sizes(header: Mapping[str, Any]) -> None:
+    components = header["prior"].get("arguments", {}).get("components") or 0
+    if max(header["network"]["depth"], components) > _MOST_PARTS:
+        raise ValueError(f"A checkpoint holds at most {_MOST_PARTS} layers or components.")
+
+
+def _stored_name(name: str) -> str:
+    return re.sub(r"^layers\.\d+\.(?=prior\.|channel\.)", "", name)
+
+
+def _pack(name: str, tensor: Tensor) -> tuple[str, Tensor]:
+    """An entry that safetensors takes: real, contiguous, and sharing no memory."""
+    tensor = tensor.detach().cpu()
+    if tensor.is_complex():
+        name, tensor = name + _COMPLEX, torch.view_as_real(tensor.resolve_conj())
+    return name, tensor.clone(memory_format=torch.contiguous_format)
+
+
+def _unpack(name: str, tensor: Tensor) -> tuple[str, Tensor]:
+    if name.endswith(_COMPLEX):
+        return name.removesuffix(_COMPLEX), torch.complex(tensor[..., 0], tensor[..., 1])
+    return name, tensor
+
+
+def _digest(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode() + tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _damaged(reason: object) -> ValueError:
+    return ValueError(f"It is damaged or not a checkpoint ({reason}). Save or copy it again.")
