@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchamp._recover import recover
 from torchamp.baselines._common import checked
-from torchamp.channels import Channel, Gaussian, OneBit
-from torchamp.priors import BernoulliGaussianMixture, Prior
+from torchamp.channels import Gaussian, OneBit
+from torchamp.priors import BernoulliGaussianMixture
 
 
 def amp_oracle(
@@ -29,7 +29,9 @@ def amp_awgn(y: Tensor, A: Tensor, **options: Any) -> Tensor:
     return recover(*checked(y, A), channel=Gaussian(), **options).x
 
 
-def oracle_model(nonzero_fraction: float, noise_var: float) -> tuple[Prior, Channel]:
+def oracle_model(
+    nonzero_fraction: float, noise_var: float
+) -> tuple[BernoulliGaussianMixture, OneBit]:
     """The prior and the channel that `amp_oracle` is told."""
     prior = BernoulliGaussianMixture(
         nonzero_fraction=nonzero_fraction, means=[0.0], variances=[1.0], fixed=True
