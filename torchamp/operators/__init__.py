@@ -1,7 +1,20 @@
 """Linear operators: matrices, fast transforms, and their combinations."""
 
+from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import SVD, Operator
 from torchamp.operators._convert import as_operator
+from torchamp.operators._functions import from_functions
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._transform import RandomTransform
+from torchamp.operators._wavelet import Wavelet
 
-__all__ = ["SVD", "Matrix", "Operator", "as_operator"]
+__all__ = [
+    "SVD",
+    "Kronecker",
+    "Matrix",
+    "Operator",
+    "RandomTransform",
+    "Wavelet",
+    "as_operator",
+    "from_functions",
+]

@@ -9,13 +9,17 @@ import torch
 from torch import Tensor
 
 from torchamp._tensors import map_tensors, norm, probes, readable, real_dtype
+from torchamp.operators._checks import check_adjoint
 
 _NORM_PROBES = 16
 _LARGEST_DENSE = 2**26  # entries of the largest matrix that is formed from an operator
 
 
 class SVD(NamedTuple):
-    """A = U·diag(values)·Vᴴ, where the operators U (M, K) and V (N, K) have orthonormal columns."""
+    """A = U·diag(values)·Vᴴ, where the operators U (M, K) and V (N, K) have orthonormal columns.
+
+    The `values` (..., K) come in any order, and zeros among them may be left out.
+    """
 
     U: "Operator"
     values: Tensor
@@ -31,7 +35,19 @@ class Operator(ABC):
         shape: (M, N), after any batch axes.
         dtype: The type of the entries, in single precision or more.
         device: Where the products run.
+
+    Example:
+        >>> class RunningSum(Operator):
+        ...     def forward(self, x):
+        ...         return x.cumsum(-1)
+        ...
+        ...     def adjoint(self, z):
+        ...         return z.flip(-1).cumsum(-1).flip(-1)
+        >>> RunningSum((3, 3)).H(torch.ones(3))
+        tensor([3., 2., 1.])
     """
+
+    __array_ufunc__ = None  # makes NumPy leave `array @ operator` to `__rmatmul__`
 
     def __init__(
         self,
@@ -94,13 +110,33 @@ class Operator(ABC):
 
         return Composition(self, inner)
 
+    def __rmatmul__(self, outer: Any) -> "Operator":
+        from torchamp.operators._algebra import Composition
+
+        return Composition(outer, self)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, dtype={self.dtype})"
 
     @property
     def _resolution(self) -> float:
         """The relative rounding error of a product."""
-        return torch.finfo(real_dtype(self.dtype)).eps
+        own = torch.finfo(real_dtype(self.dtype)).eps
+        return max([own] + [part._resolution for part in self._parts()])
+
+    def _parts(self) -> list["Operator"]:
+        """The operators that this one is built from."""
+        return [value for value in self.__dict__.values() if isinstance(value, Operator)]
+
+    def _check_adjoint(self) -> None:
+        """Raise a ValueError if products that a user wrote are not adjoint. Ours cost nothing."""
+        if not readable(self._empty()):
+            return
+        for part in self._parts():
+            part._check_adjoint()
+        products = self.forward, self.adjoint
+        if not all(str(getattr(f, "__module__", "")).startswith("torchamp.") for f in products):
+            check_adjoint(self, type(self).__name__)
 
     def _empty(self) -> Tensor:
         return torch.empty(0, dtype=self.dtype, device=self.device)
@@ -119,7 +155,8 @@ class Operator(ABC):
 
     def _can_decompose(self) -> bool:
         """Whether `svd` is within reach."""
-        return self._can_form() or self._isometry() is not None
+        has_own = type(self).svd is not Operator.svd
+        return has_own or self._can_form() or self._gain() is not None
 
     def _can_form(self) -> bool:
         """Whether `_dense` is within reach."""
@@ -142,16 +179,25 @@ class Operator(ABC):
 
         return Matrix(self._dense())._decompose()
 
-    def _isometry(self) -> SVD | None:
-        """The SVD that A itself provides if its shorter side is orthonormal up to a factor."""
-        tall = self if self.shape[-2] >= self.shape[-1] else self.H
+    def _gain(self) -> Tensor | None:
+        """The factor (..., 1) up to which the shorter side is orthonormal; None if it is not."""
+        tall = self._tall()
         x = tall._probes(2)
         if not readable(x) or (z := tall(x)).requires_grad:
             return None
-        value = (norm(z.movedim(0, -2)) / norm(x.movedim(0, -2)))[..., None]
-        error = torch.linalg.vector_norm(tall.H(z / value) / value - x, dim=-1)
-        if not (error <= self._resolution**0.5 * torch.linalg.vector_norm(x, dim=-1)).all():
+        gain = (norm(z.movedim(0, -2)) / norm(x.movedim(0, -2)))[..., None]
+        error = torch.linalg.vector_norm(tall.H(z / gain) / gain - x, dim=-1)
+        allowed = self._resolution**0.5 * torch.linalg.vector_norm(x, dim=-1)
+        return gain if (error <= allowed).all() else None
+
+    def _tall(self) -> "Operator":
+        return self if self.shape[-2] >= self.shape[-1] else self.H
+
+    def _isometry(self) -> SVD | None:
+        """The SVD that A itself provides if its shorter side is orthonormal up to a factor."""
+        if (value := self._gain()) is None:
             return None
+        tall = self._tall()
         k = tall.shape[-1]
         sides = Scaled(tall, 1 / value), Identity((k, k), real_dtype(self.dtype), self.device)
         U, V = sides if tall is self else sides[::-1]
@@ -169,13 +215,24 @@ class Operator(ABC):
         return known[1]
 
 
-class Identity(Operator):
+class Orthonormal(Operator):
+    """An operator whose rows or columns, whichever are fewer, are orthonormal by construction."""
+
+    def norm(self) -> Tensor:
+        return self._gain()[0] * min(self.shape) ** 0.5
+
+    def _gain(self) -> Tensor:
+        return torch.ones(1, dtype=real_dtype(self.dtype), device=self.device)
+
+
+class Identity(Orthonormal):
     """The square operator that changes nothing."""
 
     def forward(self, x: Tensor) -> Tensor:
         return x
 
-    adjoint = forward
+    def adjoint(self, z: Tensor) -> Tensor:
+        return z
 
     def __call__(self, x: Tensor) -> Tensor:
         return x
@@ -193,6 +250,9 @@ class Scaled(Operator):
 
     def adjoint(self, z: Tensor) -> Tensor:
         return self.inner.adjoint(z) * self.factor
+
+    def norm(self) -> Tensor:
+        return self.inner.norm() * self.factor[..., 0].abs()
 
     def squared(self) -> Operator | None:
         return self.inner.squared()
@@ -229,6 +289,9 @@ class _Adjoint(Operator):
 
     def _can_decompose(self) -> bool:
         return self.inner._can_decompose()
+
+    def _gain(self) -> Tensor | None:
+        return self.inner._gain()
 
     def _decompose(self) -> SVD:
         U, values, V = self.inner.svd()

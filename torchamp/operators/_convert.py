@@ -1,11 +1,45 @@
 """Whatever users call a matrix, as an operator."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from torchamp.operators._adapters import from_linear_operator, from_physics
 from torchamp.operators._base import Operator
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._sparse import Sparse
 
 
-def as_operator(A: Any) -> Operator:
-    """`A` as an operator."""
-    return A if isinstance(A, Operator) else Matrix(A)
+def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operator:
+    """`A` as an operator. `recover` does this itself; do it first to reuse an SVD across calls.
+
+    Args:
+        A: An operator; a dense tensor or array (..., M, N); a sparse tensor or SciPy sparse matrix
+            (M, N), which is copied; a SciPy `LinearOperator`; or an object with deepinv's methods
+            `A` and `A_adjoint`, whose images and measurements become flat vectors.
+        signal_shape: For deepinv, the shape (C, H, W) of one signal, if the object does not say.
+
+    Example:
+        >>> as_operator(torch.eye(3).to_sparse())(torch.arange(3.0))
+        tensor([0., 1., 2.])
+    """
+    if not isinstance(A, Tensor | Operator) and hasattr(A, "A_adjoint"):
+        return from_physics(A, signal_shape)
+    if signal_shape is not None:
+        raise ValueError("signal_shape is only for objects with `A` and `A_adjoint`. Leave it out.")
+    if isinstance(A, Operator):
+        return A
+    if isinstance(A, Tensor):
+        return Matrix(A) if A.layout == torch.strided else Sparse(A)
+    if hasattr(A, "tocoo"):
+        return Sparse(A)
+    if hasattr(A, "rmatvec"):
+        return from_linear_operator(A)
+    if callable(A) or (isinstance(A, tuple | list) and any(callable(item) for item in A)):
+        raise TypeError(
+            "A must be a matrix or an operator. For products that are given as functions, pass "
+            "operators.from_functions(forward, adjoint, (M, N))."
+        )
+    return Matrix(A)

@@ -1,0 +1,105 @@
+"""The operators of other libraries, recognised by their methods and never imported."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchamp._tensors import as_tensor, working_dtype
+from torchamp.operators._base import Operator
+from torchamp.operators._functions import Functions
+
+_SHAPE_ATTRIBUTES = ("img_size", "img_shape", "tensor_size")  # deepinv has used each
+_GIVE_SHAPE = "Pass operators.as_operator(physics, signal_shape=(C, H, W)) in its place."
+
+
+def from_physics(physics: Any, signal_shape: Sequence[int] | None) -> Operator:
+    """A deepinv operator, whose `A` and `A_adjoint` take batches of images, on flat vectors."""
+    name = type(physics).__name__
+    shape = tuple(_stated_shape(physics) if signal_shape is None else signal_shape)
+    image = _sample(physics).new_zeros(1, *shape)
+    try:
+        with torch.no_grad():
+            measured = physics.A(image)
+            returned = physics.A_adjoint(measured)
+    except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+        raise ValueError(
+            f"{name} fails on {image.dtype} signals of shape {shape}: {error} {_GIVE_SHAPE}"
+        ) from error
+    if not isinstance(measured, Tensor):
+        raise TypeError(
+            f"{name}.A returns a {type(measured).__name__}, not one tensor. Join its parts in a "
+            f"pair of functions, and use operators.from_functions."
+        )
+    if returned.shape != image.shape:
+        raise ValueError(
+            f"{name} takes a batch {tuple(image.shape)} back to {tuple(returned.shape)}, so "
+            f"{shape} is not the shape of one signal. {_GIVE_SHAPE}"
+        )
+    return Functions(
+        partial(_on_images, physics.A, shape),
+        partial(_on_images, physics.A_adjoint, measured.shape[1:]),
+        (measured.numel(), math.prod(shape)),
+        torch.promote_types(image.dtype, measured.dtype),
+        image.device,
+        name,
+    )
+
+
+def from_linear_operator(A: Any) -> Operator:
+    """A SciPy `LinearOperator`. Its products run in NumPy, and gradients reach the vectors."""
+    dtype = working_dtype(as_tensor(np.empty(0, A.dtype), "A").dtype)
+    try:
+        A.rmatvec(torch.zeros(A.shape[0], dtype=dtype, device="cpu").numpy())
+    except NotImplementedError:
+        raise ValueError("The LinearOperator has no adjoint. Give it `rmatvec`.") from None
+    forward = partial(_in_numpy, A.matmat, A.rmatmat)
+    adjoint = partial(_in_numpy, A.rmatmat, A.matmat)
+    return Functions(forward, adjoint, A.shape, dtype, "cpu", "the LinearOperator")
+
+
+def _stated_shape(physics: Any) -> Sequence[int]:
+    for attribute in _SHAPE_ATTRIBUTES:
+        if isinstance(shape := getattr(physics, attribute, None), Sequence):
+            return (1, *shape) if len(shape) == 2 else shape
+    raise ValueError(f"{type(physics).__name__} does not state its signals' shape. {_GIVE_SHAPE}")
+
+
+def _sample(physics: Any) -> Tensor:
+    """An empty tensor of the type, and on the device, of the tensors that `physics` holds."""
+    held = list(getattr(physics, "__dict__", {}).values())
+    if isinstance(physics, nn.Module):
+        held += [*physics.buffers(), *physics.parameters()]
+    tensors = [value for value in held if isinstance(value, Tensor)]
+    if not tensors:
+        return torch.empty(0)
+    largest = max(tensors, key=Tensor.numel)
+    return largest.new_empty(0, dtype=working_dtype(largest.dtype))
+
+
+def _on_images(product: Callable[[Tensor], Tensor], shape: Sequence[int], x: Tensor) -> Tensor:
+    return product(x.reshape(-1, *shape)).flatten(1)
+
+
+def _in_numpy(product: Callable[..., Any], adjoint: Callable[..., Any], x: Tensor) -> Tensor:
+    apply = _NumPyProduct.apply
+    if torch.compiler.is_compiling():  # `disable` as a decorator would slow `import torchamp`
+        apply = torch.compiler.disable(apply)
+    return apply(x, product, adjoint)
+
+
+class _NumPyProduct(torch.autograd.Function):
+    """A product with columns in NumPy. The gradient of a linear map is its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, product: Any, adjoint: Any) -> Tensor:
+        ctx.reverse = adjoint, product
+        return as_tensor(product(x.numpy(force=True).T.copy()).T, "The LinearOperator's result")
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _NumPyProduct.apply(gradient, *ctx.reverse), None, None

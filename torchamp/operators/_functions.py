@@ -1,0 +1,90 @@
+"""An operator that is known only by its two products."""
+
+from collections.abc import Callable
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from torchamp._tensors import as_tensor, readable, real_dtype, working_dtype
+from torchamp.operators._base import Operator
+from torchamp.operators._checks import check_adjoint, check_image
+
+Product = Callable[[Tensor], Tensor]
+
+
+def from_functions(
+    forward: Product,
+    adjoint: Product,
+    shape: tuple[int, int],
+    *,
+    dtype: torch.dtype = torch.float32,
+    device: torch.device | str = "cpu",
+) -> Operator:
+    """An operator from its two products. They are tested at once, and the norm is estimated.
+
+    Args:
+        forward: A·x, from a batch of vectors (B, N) to (B, M).
+        adjoint: Aᴴ·z, with the conjugate transpose, from (B, M) to (B, N).
+        shape: (M, N).
+        dtype: The type of the vectors that the functions are given, even after `.to()`.
+        device: Their device, likewise.
+
+    Raises:
+        ValueError: If the functions are not linear, or not adjoint to each other.
+
+    Example:
+        >>> from torch.nn.functional import pad
+        >>> A = from_functions(lambda x: x[:, :2], lambda z: pad(z, (0, 3)), (2, 5))
+        >>> A(torch.arange(5.0))
+        tensor([0., 1.])
+    """
+    return Functions(forward, adjoint, shape, dtype, device, "these functions")
+
+
+class Functions(Operator):
+    """See `from_functions`. Errors call the operator by `name`."""
+
+    def __init__(
+        self,
+        forward: Product,
+        adjoint: Product,
+        shape: tuple[int, int],
+        dtype: torch.dtype,
+        device: torch.device | str,
+        name: str,
+    ) -> None:
+        if len(shape) != 2 or not all(isinstance(size, Integral) and size > 0 for size in shape):
+            raise ValueError(f"shape must be (M, N), two whole numbers from 1, not {shape}.")
+        super().__init__((int(shape[0]), int(shape[1])), working_dtype(dtype), device)
+        self._forward, self._adjoint, self._name = forward, adjoint, name
+        self._native_dtype = dtype if dtype.is_floating_point else self.dtype
+        self._native_device = self.device
+        if readable(self._empty()):
+            check_adjoint(self, name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply(self._forward, x, self.shape[0], f"The forward product of {self._name}")
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._apply(self._adjoint, z, self.shape[1], f"The adjoint of {self._name}")
+
+    @property
+    def _resolution(self) -> float:
+        return max(super()._resolution, torch.finfo(real_dtype(self._native_dtype)).eps)
+
+    def _apply(self, product: Product, x: Tensor, length: int, label: str) -> Tensor:
+        shape = *x.shape[:-1], length
+        if x.numel() == 0 or x.is_meta:
+            return x.sum(-1, keepdim=True).expand(shape)
+
+        def run() -> Tensor:
+            # A copy, since the function may work in place.
+            flat = x.reshape(-1, x.shape[-1]).to(self._native_device, self._native_dtype, copy=True)
+            image = check_image(as_tensor(product(flat), label), flat, length, label)
+            return image.to(x.device, self.dtype).reshape(shape)
+
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return run()
+        with torch.inference_mode(False), torch.no_grad():  # an adjoint may turn autograd on
+            return run()

@@ -1,0 +1,126 @@
+"""An orthogonal wavelet basis, in linear time."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchamp._tensors import real_dtype, working_dtype
+from torchamp.operators._base import Orthonormal
+
+
+class Wavelet(Orthonormal):
+    """The basis (N, N) that takes wavelet coefficients to a signal; `.H` takes the signal to them.
+
+    Both are flat vectors. The edges are periodic, and the coefficients are laid out as by
+    `pywt.coeffs_to_array(pywt.wavedecn(signal, name, "periodization", levels))`.
+
+    Args:
+        shape: The length of a signal, or the shape of an image or a volume. N is its product.
+        name: An orthogonal wavelet of PyWavelets: "haar", "db4", "sym8", "coif2" and so on.
+        levels: 2 to this power must divide every side. By default, as many as the sides allow,
+            up to `pywt.dwt_max_level`.
+        dtype: Sets the precision. The basis is real, and takes complex vectors too.
+        device: Where the products run.
+
+    Example:
+        >>> W = Wavelet((4, 4), "haar")
+        >>> W.H(torch.ones(16)).round().nonzero()  # a flat image has one coefficient
+        tensor([[0]])
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        name: str = "db4",
+        levels: int | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        sides = np.atleast_1d(shape).tolist()
+        if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
+            raise ValueError(f"shape must be a length or a tuple of lengths, not {shape}.")
+        super().__init__((math.prod(sides),) * 2, real_dtype(working_dtype(dtype)), device)
+        self._sides, self._exact_filters = tuple(sides), _filters(name)
+        self._levels = _levels(self._sides, name, levels)
+        self._filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._synthesise(x.unflatten(-1, self._sides), self._levels).flatten(x.ndim - 1)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._analyse(z.unflatten(-1, self._sides), self._levels).flatten(z.ndim - 1)
+
+    def to(self, *targets: torch.dtype | torch.device | str) -> Self:
+        moved = super().to(*targets)  # rounded filters would not be orthogonal in float64
+        moved._filters = moved._filters.new_tensor(self._exact_filters)
+        return moved
+
+    def _analyse(self, x: Tensor, levels: int) -> Tensor:
+        for _ in self._sides:
+            bands = _filter(x, self._filters[0])
+            x = bands.mT.flatten(-2).movedim(-1, -len(self._sides))
+        if levels > 1:
+            x[self._coarse(x)] = self._analyse(x[self._coarse(x)], levels - 1)
+        return x
+
+    def _synthesise(self, x: Tensor, levels: int) -> Tensor:
+        if levels > 1:
+            coarse, x = self._synthesise(x[self._coarse(x)], levels - 1), x.clone()
+            x[self._coarse(x)] = coarse
+        for _ in self._sides:
+            pairs = x.unflatten(-1, (2, x.shape[-1] // 2)).mT.flatten(-2)
+            x = _filter(pairs, self._filters[1]).flatten(-2).movedim(-1, -len(self._sides))
+        return x
+
+    def _coarse(self, x: Tensor) -> tuple:
+        """The index of the band that is low-pass along every axis."""
+        return ..., *(slice(side // 2) for side in x.shape[-len(self._sides) :])
+
+
+def _filter(x: Tensor, filters: Tensor) -> Tensor:
+    """Two `filters` (taps, 2), centred on each pair of a periodic x (..., n): (..., n/2, 2)."""
+    n, taps = x.shape[-1], len(filters)
+    margin = taps // 2 - 1
+    turns = margin // n + 1  # a long filter wraps round a short signal more than once
+    x = x if turns == 1 else x.tile(turns)
+    padded = torch.cat([x[..., turns * n - margin :], x[..., :n], x[..., :margin]], -1)
+    return padded.unfold(-1, taps, 2).contiguous() @ filters
+
+
+def _filters(name: str) -> np.ndarray:
+    """The filters (2, taps, 2) with which `_filter` analyses a signal, and synthesises one."""
+    import pywt
+
+    if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
+        raise ValueError(
+            f"{name!r} is not an orthogonal wavelet. Choose haar, db1 to db38, sym2 to sym20 or "
+            f"coif1 to coif17."
+        )
+    wavelet = pywt.Wavelet(name)
+    analysis = np.stack([wavelet.rec_lo, wavelet.rec_hi], -1)
+    if len(analysis) % 4 == 0:  # so that the window starts at the first of a pair
+        analysis = np.pad(analysis, ((1, 1), (0, 0)))
+    # Analysis is a circulant of 2 × 2 blocks. Its transpose has them transposed, in reverse.
+    synthesis = analysis.reshape(-1, 2, 2)[::-1].transpose(0, 2, 1).reshape(-1, 2)
+    return np.stack([analysis, synthesis])
+
+
+def _levels(sides: tuple[int, ...], name: str, levels: int | None) -> int:
+    import pywt
+
+    most = min((side & -side).bit_length() - 1 for side in sides)
+    if levels is None:
+        levels = max(min(most, pywt.dwt_max_level(min(sides), name)), 1)
+    if not (isinstance(levels, int | np.integer) and levels > 0):
+        raise ValueError(f"levels must be a whole number from 1, not {levels}.")
+    if levels > most:
+        raise ValueError(
+            f"With levels={levels}, every side must be a multiple of {2**levels}, but the shape is "
+            f"{sides}. Pad or crop the signal{f', or pass levels={most}' if most else ''}."
+        )
+    return int(levels)
