@@ -1,0 +1,90 @@
+"""Measure a recording with one noisy bit at a time, and recover it in a wavelet basis."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+import torchamp
+from torchamp._simulation import add_noise, quantize, seeded, snr_db
+from torchamp.operators import Operator, RandomTransform, Wavelet
+
+_NOISE = 0.01  # as a share of the measurements' power: 20 dB before the quantiser
+
+
+class Estimate(NamedTuple):
+    signal: Tensor  # with the original's shape, mean and norm
+    snr_db: float
+    seconds: float
+
+
+class Trial(NamedTuple):
+    name: str
+    original: Tensor
+    bits: int
+    estimates: dict[str, Estimate]
+
+
+def run_trial(name: str, recording: np.ndarray, *, ratio: float = 4, seed: int = 0) -> Trial:
+    """Three estimates of a signal or an image, from `ratio` bits for each of its samples.
+
+    The mean is taken out before measuring, as by an AC-coupled sensor, and does not count in the
+    SNR. Signs carry no norm, so the estimates get the original's back, along with its mean.
+    """
+    original = torch.tensor(recording, dtype=torch.float32)
+    x = (original - original.mean()).flatten()
+
+    basis = Wavelet(original.shape, "db4")
+    sensor = RandomTransform(round(ratio * len(x)), len(x), seed=seed)
+    z = sensor(x)
+    y = quantize(add_noise(seeded(seed, "noise"), z, _NOISE * z.square().mean()))
+
+    def score(method: Callable[[], Tensor]) -> Estimate:
+        start = time.perf_counter()
+        estimate = method()
+        seconds = time.perf_counter() - start
+        restored = estimate * (x.norm() / estimate.norm()) + original.mean()
+        return Estimate(restored.reshape(original.shape), float(snr_db(estimate, x)), seconds)
+
+    A = sensor @ basis
+    estimates = {
+        "back-projection": score(lambda: sensor.H(y)),
+        "best soft threshold": score(lambda: basis(_best_threshold(A.H(y), basis.H(x)))),
+        "torchamp": score(lambda: basis(_recover(y, A, name))),
+    }
+    return Trial(name, original, len(y), estimates)
+
+
+def summary(trials: Sequence[Trial]) -> str:
+    """A table of each estimate's SNR and time."""
+    lines = []
+    for name, original, bits, estimates in trials:
+        lines.append(f"{name}: {' x '.join(map(str, original.shape))} samples from {bits:,} bits")
+        for method, (_, snr, seconds) in estimates.items():
+            lines.append(f"  {method:<21}SNR {snr:4.1f} dB {seconds:7.2f} s")
+    return "\n".join(lines)
+
+
+def _recover(y: Tensor, A: Operator, name: str) -> Tensor:
+    """`recover` with its defaults, and a count of its iterations on the terminal."""
+    from tqdm import tqdm
+
+    channel = torchamp.channels.OneBit()
+    with tqdm(desc=name, unit=" iterations", leave=False, disable=None) as progress:
+
+        def count(*_: object) -> None:
+            progress.update()
+
+        channel.register_forward_hook(count)
+        return torchamp.recover(y, A, channel=channel).x
+
+
+def _best_threshold(noisy: Tensor, truth: Tensor) -> Tensor:
+    """`noisy` under the soft threshold that brings it nearest to `truth`."""
+    thresholds = noisy.abs().median() * torch.linspace(0, 5, 26)
+    shrunk = (softshrink(noisy, threshold) for threshold in thresholds.tolist())
+    return max(shrunk, key=lambda estimate: float(snr_db(estimate, truth)))
