@@ -1,6 +1,6 @@
 """Sparse recovery from 1-bit and few-bit measurements by AMP with built-in estimation."""
 
-from torchamp import channels, layers, operators, priors
+from torchamp import channels, layers, operators, priors, state_evolution
 from torchamp._checkpoint import load, save
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
@@ -20,5 +20,6 @@ __all__ = [
     "operators",
     "priors",
     "recover",
+    "state_evolution",
     "save",
 ]

@@ -18,8 +18,17 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
     if A.ndim > 2:
         return torch.einsum("...n,...mn->...m", x, A)  # broadcasts without copying A
     if _suits_onednn(x, A):
-        return torch.ops.mkldnn._linear_pointwise(x.contiguous(), A, None, "none", [], "")
+        return (_opaque_onednn if torch.compiler.is_compiling() else _onednn)(x, A)
     return x @ A.mT
+
+
+def _onednn(x: Tensor, A: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(x.contiguous(), A, None, "none", [], "")
+
+
+# The compiler accepts oneDNN's operator only with constant weights, so it must not look inside.
+_opaque_onednn = torch.library.custom_op("torchamp::onednn_product", _onednn, mutates_args=())
+_opaque_onednn.register_fake(lambda x, A: x.new_empty(x.shape[0], A.shape[0]))
 
 
 def _suits_onednn(x: Tensor, A: Tensor) -> bool:

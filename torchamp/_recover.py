@@ -18,6 +18,11 @@ from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._state import DEFAULT_TOL, assess
 from torchamp.priors import Prior
 
+# Small problems can circle their fixed point too slowly for adaptive damping to notice, so after
+# this many iterations its ceiling sinks.
+_PATIENCE = 20
+_LOWEST_CEILING = 0.2
+
 
 def recover(
     y: Any,
@@ -103,6 +108,9 @@ def _run(
         if shrink:
             state, problem = problem.select(running, state)
             places, running, shrink = places[running], running[running], False
+        if count > _PATIENCE and layer.damping is None:
+            ceiling = max(_PATIENCE / count, _LOWEST_CEILING)
+            state = state._replace(damping=state.damping.clamp(max=ceiling))
         state = step(layer, state, problem)
         final = count == max_iterations or batch.numel() == 0
         status = assess(state, problem, tol, final=final)

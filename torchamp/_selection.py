@@ -1,15 +1,17 @@
 """Which algorithm a matrix needs, judged from a few products with it."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchamp._solution import ConvergenceWarning
 from torchamp._tensors import abs2
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.operators import Operator
-from torchamp.operators._balance import gains
+from torchamp.operators._balance import energies, gains
 from torchamp.operators._base import Scaled
 
 _PROBES = 4
@@ -27,16 +29,24 @@ def choose(A: Scaled, algorithm: str) -> dict[Method, Tensor]:
     `A` has rows of unit norm on average. GAMP gets what looks like independent entries, with or
     without gains on the rows and columns. Anything else gets GVAMP if an SVD is within reach.
     """
-    squared = A.squared()
-    uneven = torch.zeros(A.shape[:-2], dtype=torch.bool, device=A.device)
+    uneven = _uneven(A.inner)
     row = column = torch.ones((), device=A.device)
-    if squared is not None and (uneven := _uneven(squared)).any():
+    if uneven.any() and (squared := A.squared()) is not None:
         row, column = (gain.where(uneven[..., None], 1) for gain in gains(squared))
 
     exact = torch.full_like(uneven, algorithm == "gvamp")
-    if algorithm == "auto" and (coloured := ~_white(A, row, column)).any() and A._can_decompose():
+    coloured = ~_white(A, row, column) if algorithm == "auto" else torch.zeros_like(uneven)
+    if coloured.any() and A._can_decompose():
         exact = coloured
     offset = ~exact & _offset(A, row, column)
+    if (coloured & ~exact & ~offset).any():
+        warnings.warn(
+            "A does not look like independent entries, and is too large for an SVD, so damped GAMP "
+            "is used. It may settle far from the best answer, with an x_var that is too small. "
+            'Give the operator an `svd` method, or pass algorithm="gamp" to accept this.',
+            ConvergenceWarning,
+            stacklevel=3,
+        )
     plain = ~exact & ~offset
     balanced = uneven & A._can_form()
     masks = {
@@ -51,13 +61,10 @@ def choose(A: Scaled, algorithm: str) -> dict[Method, Tensor]:
     }
 
 
-def _uneven(squared: Operator) -> Tensor:
+def _uneven(A: Operator) -> Tensor:
     """Whether rows or columns differ in norm by more than Gaussian entries would make them."""
-    uneven = torch.zeros((), dtype=torch.bool, device=squared.device)
-    for side in squared, squared.H:
-        length = side.shape[-1]
-        energy = side(torch.ones(length, dtype=side.dtype, device=side.device))
-        energy = energy / energy.mean(-1, keepdim=True)
+    uneven = torch.zeros(A.shape[:-2], dtype=torch.bool, device=A.device)
+    for energy, length in zip(energies(A) or (), (A.shape[-1], A.shape[-2]), strict=False):
         spread = (energy - 1).square().mean(-1) > 0.02 + 4 / length
         uneven = uneven | spread | (energy.amin(-1) < 1e-3)
     return uneven

@@ -57,7 +57,7 @@ def draw_matrix(
 def draw_signals(
     generator: Generator, count: int, n: int, fraction: float | Tensor, values: Values = "gaussian"
 ) -> Tensor:
-    """Signals (count, n) with `fraction` (a number, or one per signal) of their entries non-zero."""
+    """Signals (count, n) with `fraction` (a number, or one for each) of the entries non-zero."""
     normal = torch.randn(count, n, generator=generator)
     match values:
         case "gaussian":

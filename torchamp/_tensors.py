@@ -74,6 +74,10 @@ def interleave(z: Tensor) -> Tensor:
 def norm(x: Tensor) -> Tensor:
     """The Frobenius norm over the last two axes, even where the squares would overflow."""
     x = interleave(x) if x.is_complex() else x.to(working_dtype(x.dtype))
+    if x.is_cpu and readable(x):  # here a look at the result is free, and a copy is not
+        plain = torch.linalg.vector_norm(torch.linalg.vector_norm(x, dim=-1), dim=-1)
+        if ((plain > 1e-9) & (plain < 1e15)).all():
+            return plain
     peak = x.detach().amax((-2, -1)).maximum(-x.detach().amin((-2, -1)))
     peak = peak.clamp(min=torch.finfo(x.dtype).tiny)
     rows = torch.linalg.vector_norm(x / peak[..., None, None], dim=-1)  # short sums round less

@@ -12,7 +12,6 @@ from torchamp._tensors import interleave
 Observed = tuple[Tensor, ...]
 
 _STARTING_NOISE = 0.03  # as a fraction of the power of z
-_POWER_STEPS = 8
 
 
 class Score(NamedTuple):
@@ -76,6 +75,7 @@ class Channel(nn.Module, ABC):
         The solver measures z in multiples of `unit` (..., 1), so that a matrix in any units stays
         within floating point. Divide every level of z, such as a threshold, by it. Complex
         tensors in the result reach `score` as real ones, with I and Q as separate measurements.
+        The first tensor's mean square is the first guess at the power of z.
         """
 
     @abstractmethod
@@ -112,21 +112,14 @@ class Channel(nn.Module, ABC):
             return Noise(_STARTING_NOISE * power[..., 0])
         return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
 
-    def _power(self, observed: Observed, unit: Tensor) -> Tensor:
-        """The variance (..., 1) of a zero-mean Gaussian u that best explains real observations.
-
-        The largest level among the observations is the first guess.
-        """
-        level = torch.stack([self._level(observed).square().mean(-1, keepdim=True)]).amax(0)
-        var = torch.where(level > 0, level, 1.0)
-        q = torch.zeros_like(observed[0])
-        for _ in range(_POWER_STEPS):
+    def _power(self, observed: Observed) -> Tensor:
+        """The variance (..., 1) of a zero-mean Gaussian u that explains the observations."""
+        levels, q = observed[0], torch.zeros_like(observed[0])
+        var = levels.square().mean(-1, keepdim=True)
+        var = var.where(levels.abs().amax(-1, keepdim=True) > 0, 1.0)
+        for _ in range(2):
             var = var + _newton_step(self.score(observed, q, var.sqrt()), var)
         return var
-
-    def _level(self, observed: Observed) -> Tensor:
-        """Values (..., M) of the order of u."""
-        return observed[0]
 
 
 def _newton_step(score: Score, var: Tensor) -> Tensor:

@@ -12,21 +12,30 @@ from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers._damping import Damping, adapt
 from torchamp.layers._problem import Problem, pose
-from torchamp.layers._state import State, mean_square
+from torchamp.layers._scale import stretch
+from torchamp.layers._state import LOUDEST_NOISE, RUNAWAY, State, mean_square
 from torchamp.operators import as_operator
 from torchamp.operators._base import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_LOUDEST_NOISE = 1e4  # times the signal's power
+
+class Evidence(NamedTuple):
+    """What the measurements say: s and τs, the noise, and the log of a factor on the scale."""
+
+    s: Tensor
+    s_var: Tensor
+    noise: Noise
+    stretch: Tensor | None
 
 
 class Belief(NamedTuple):
-    """The posterior of x, with the estimates behind it and the factor that fixed its scale."""
+    """The posterior of x, with all estimates, after its scale was corrected by `factor`."""
 
     x: Tensor
     x_var: Tensor
     prior: Any
-    factor: Tensor | float
+    noise: Noise
+    factor: Tensor | None
 
 
 class Layer(nn.Module, ABC):
@@ -103,47 +112,60 @@ class Layer(nn.Module, ABC):
         """The weight of this iteration's new messages."""
         return state.damping if self.damping is None else self.damping(state.damping)
 
-    def _measure(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Noise]:
-        """The output nonlinear update (s, τs) and the Newton estimate of the noise."""
-        s, s_var, noise = self.channel(problem.observed, state.q, state.q_var, state.channel)
-        if self.channel.fixed or not self.estimate:
-            return s, s_var, state.channel
-        noise_var = noise.noise_var.minimum(_LOUDEST_NOISE * problem.power[..., 0])
-        return s, s_var, self._damp(state.channel, Noise(noise_var), s_var)
+    def _measure(self, state: State, problem: Problem) -> Evidence:
+        """The output nonlinear update (s, τs), and the Newton steps on the noise and the scale."""
+        q, var, noise = state.q, state.q_var, state.channel
+        s, s_var, update = self.channel(problem.observed, q, var, noise)
+        if self.estimate and not self.channel.fixed:
+            var = var + noise.noise_var[..., None]
+            # Noise far below τq cannot be told from none, and a sudden zero would be trusted.
+            bounds = noise.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
+            noise = self._damp(noise, Noise(update.noise_var.clamp(*bounds)), state)
+        seeks_scale = self.estimate and self.prior.scale_free and not self.scale_free
+        return Evidence(s, s_var, noise, stretch(q, var, s, s_var) if seeks_scale else None)
 
-    def _estimate(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor, Any]:
+    def _estimate(self, r: Tensor, r_var: Tensor, state: State) -> tuple[Tensor, Tensor, Any]:
         """The EM estimate of the prior, and with it the input nonlinear update (x, τx)."""
+        prior = state.prior
         if self.estimate:
-            prior = self._damp(prior, self.prior.update(r, r_var, prior), r_var)
+            prior = self._damp(prior, self.prior.update(r, r_var, prior), state)
         return *self.prior.posterior(r, r_var, prior), prior
 
-    def _denoise(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Belief:
-        """`_estimate`, rescaled to the problem's power if nothing else fixes the scale."""
-        x, x_var, prior = self._estimate(r, r_var, state.prior)
-        if not self.scale_free:
-            return Belief(x, x_var, prior, 1.0)
-        # (x, γw) and (kx, k²γw) explain the same signs, so the scale would drift if left alone.
-        factor = (problem.power / mean_square(x, x_var)).sqrt()
-        return Belief(
-            x * factor, x_var * factor.square(), self.prior.rescale(prior, factor), factor
-        )
+    def _denoise(
+        self, r: Tensor, r_var: Tensor, evidence: Evidence, state: State, problem: Problem
+    ) -> Belief:
+        """`_estimate`, with the scale corrected unless the prior fixes it."""
+        x, x_var, prior = self._estimate(r, r_var, state)
+        noise = evidence.noise
+        if self.scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
+            k = (problem.power / mean_square(x, x_var)).sqrt()
+            k = k.clamp(0.25, 2)  # so that a blow-up still shows as one
+        elif evidence.stretch is not None:
+            k = (evidence.stretch * self._step(state)).exp()
+        else:
+            return Belief(x, x_var, prior, noise, None)
+        if not self.channel.fixed:
+            noise = Noise(noise.noise_var * k.square()[..., 0])
+        return Belief(x * k, x_var * k.square(), self.prior.rescale(prior, k), noise, k)
 
-    def _damp(self, old: Any, new: Any, like: Tensor) -> Any:
-        step = self.update_damping(like)
+    def _damp(self, old: Any, new: Any, state: State) -> Any:
+        """Estimates part of the way from `old` to `new`."""
+        if self.damping is None:  # each signal's own step, for estimates of any shape
+            return map_tensors(lambda a, b: blend(a, b, _leading(state.damping, a)), old, new)
+        step = self.update_damping(state.damping)
         return map_tensors(lambda a, b: blend(a, b, step), old, new)
 
     def _advance(
-        self, state: State, belief: Belief, q: Tensor, q_var: Tensor, noise: Noise, memory: Any
+        self, state: State, belief: Belief, q: Tensor, q_var: Tensor, memory: Any
     ) -> State:
-        """The next state, with the noise on the belief's scale and the damping adapted."""
-        if isinstance(belief.factor, Tensor):
-            noise = Noise(noise.noise_var * belief.factor[..., 0].square())
-        change = belief.x - state.x
+        """The next state, with the damping adapted."""
+        x, x_var, prior, noise, _ = belief
+        change = x - state.x
         if self.damping is None:
             damping = adapt(state.damping, state.change, change)
         else:
             damping = torch.ones_like(state.damping) * self._step(state)
-        return State(belief.x, belief.x_var, q, q_var, belief.prior, noise, memory, change, damping)
+        return State(x, x_var, q, q_var, prior, noise, memory, change, damping)
 
     def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
@@ -152,9 +174,19 @@ class Layer(nn.Module, ABC):
             factor = (x.shape[-1] * mean_square(x, x_var)).rsqrt()
             x, x_var, unit = x * factor, x_var * factor.square(), unit * factor
             prior = self.prior.rescale(prior, factor)
-        noise = Noise(state.channel.noise_var * unit[..., 0] * unit[..., 0])
-        lost = ~mean_square(x, x_var).isfinite()
-        unknown = 1 / x.shape[-1] if self.scale_free else problem.power
+        noise_var = state.channel.noise_var * unit[..., 0] * unit[..., 0]
+        noise = Noise(noise_var.clamp(max=torch.finfo(unit.dtype).max))
+        lost = ~(mean_square(state.x, state.x_var) < RUNAWAY * problem.power)  # true for NaN
+        unknown = (
+            1 / x.shape[-1] if self.scale_free else problem.power.where(problem.power.isfinite(), 1)
+        )
         x, x_var = x.masked_fill(lost, 0), torch.where(lost, unknown, x_var)
-        prior, noise = map_tensors(torch.nan_to_num, (self.prior.report(prior), noise))
+        prior, noise = map_tensors(
+            lambda t: t.where(t.isfinite(), 0), (self.prior.report(prior), noise)
+        )
         return Solution(x, x_var, status, torch.full_like(status, count), prior, noise)
+
+
+def _leading(step: Tensor, like: Tensor) -> Tensor:
+    """`step` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
+    return step.view(step.shape[:-1] + (1,) * (like.ndim - step.ndim + 1))

@@ -46,25 +46,25 @@ class GAMPLayer(Layer):
         A, old, step = problem.A, state.memory, self._step(state)
 
         # Output nonlinear update, and the Newton step on the noise from the same pass.
-        s, s_var, noise = self._measure(state, problem)
+        evidence = self._measure(state, problem)
 
         # Input linear update, from damped messages.
-        s = blend(old.s, s, step)
-        precision = blend(old.precision, A.var.H(s_var), step)
+        s = blend(old.s, evidence.s, step)
+        precision = blend(old.precision, A.var.H(evidence.s_var), step)
         x = blend(old.x, state.x, step)
         r_var = (precision + _LEAST_PRECISION / problem.power).reciprocal()
         r = x + r_var * A.mean.H(s)
 
         # EM steps on the prior, and the input nonlinear update.
-        belief = self._denoise(r, r_var, state, problem)
-        if self.scale_free:
-            s, precision, x = s / belief.factor, precision / belief.factor**2, x * belief.factor
+        belief = self._denoise(r, r_var, evidence, state, problem)
+        if (k := belief.factor) is not None:
+            s, precision, x = s / k, precision / k.square(), x * k
 
         # Output linear update. The Onsager term removes what each measurement told x itself.
         q_var = A.var(belief.x_var + problem.floor) + _LEAST_GAIN * problem.floor
         q = A.mean(belief.x) - q_var * s
 
-        return self._advance(state, belief, q, q_var, noise, Memory(s, precision, x))
+        return self._advance(state, belief, q, q_var, Memory(s, precision, x))
 
     def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
         products = self._products(A)
@@ -79,7 +79,7 @@ class GAMPLayer(Layer):
             return Products(A, Even(A.shape[-2:], real_dtype(A.dtype), A.device))
         if (squared := A.squared()) is None:
             raise ValueError(
-                f"Per-entry variances need the squared entries of A, which {A.inner} does not offer. "
+                f"Per-entry variances need the squared entries of A, which {A.inner} lacks. "
                 f"Give it a `squared` method, or set per_entry=False."
             )
         return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2])))

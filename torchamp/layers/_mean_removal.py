@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchamp._solution import Solution
 from torchamp._tensors import abs2, real_dtype
-from torchamp.channels._base import Noise
+from torchamp.layers._base import Evidence
 from torchamp.layers._gamp import GAMPLayer, Products
 from torchamp.layers._problem import Problem
 from torchamp.layers._state import State
@@ -37,15 +37,15 @@ class MeanRemovalLayer(GAMPLayer):
         entry = ((m - abs2(left).sum((-2, -1))) / (m * n)).clamp(min=1e-6 / n)[..., None]
         return Products(_Bordered(A, left, right), _BorderedSquares(entry, abs2(left), abs2(right)))
 
-    def _measure(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Noise]:
+    def _measure(self, state: State, problem: Problem) -> Evidence:
         q, q_var = state.q, state.q_var
         measured = state._replace(q=q[..., :-2], q_var=q_var[..., :-2])
-        s, s_var, noise = super()._measure(measured, problem)
-        exact = q_var[..., -2:].reciprocal()
-        return torch.cat([s, -q[..., -2:] * exact], -1), torch.cat([s_var, exact], -1), noise
+        evidence, exact = super()._measure(measured, problem), q_var[..., -2:].reciprocal()
+        s = torch.cat([evidence.s, -q[..., -2:] * exact], -1)
+        return evidence._replace(s=s, s_var=torch.cat([evidence.s_var, exact], -1))
 
-    def _estimate(self, r: Tensor, r_var: Tensor, prior: object) -> tuple[Tensor, Tensor, object]:
-        x, x_var, prior = super()._estimate(r[..., :-2], r_var[..., :-2], prior)
+    def _estimate(self, r: Tensor, r_var: Tensor, state: State) -> tuple[Tensor, Tensor, object]:
+        x, x_var, prior = super()._estimate(r[..., :-2], r_var[..., :-2], state)
         return torch.cat([x, r[..., -2:]], -1), torch.cat([x_var, r_var[..., -2:]], -1), prior
 
     def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     resolution: float
 
     def map(self, function: Callable[[Tensor], Tensor], state: Tree) -> tuple[Tree, "Problem"]:
-        """`state` and the problem, with `function` applied to all that each signal has its own of."""
+        """`state` and the problem, with `function` applied to each tensor that has batch axes."""
         state, problem = map_tensors(function, (state, self._replace(A=None)))
         return state, problem._replace(A=self.A)
 
@@ -58,6 +58,7 @@ def pose(
     if check:
         _check_values(y, unit)
         channel.check(y)
+        A._check_adjoint()
     observed = tuple(
         interleave(part.expand_as(y).to(y.dtype)) if y.is_complex() else part.expand_as(y)
         for part in channel.observe(y, unit)
@@ -65,7 +66,7 @@ def pose(
     if prior.power is not None:
         power = torch.full_like(unit, prior.power)
     elif channel.carries_scale:
-        power = channel._power(observed, unit) * (2 if y.is_complex() else 1)
+        power = channel._power(observed) * (2 if y.is_complex() else 1)
     elif channel._scale_free:
         power = torch.full_like(unit, 1 / n)
     else:

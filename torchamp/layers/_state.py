@@ -11,7 +11,8 @@ from torchamp.channels._base import Noise
 from torchamp.layers._problem import Problem
 
 DEFAULT_TOL = 3e-4
-_RUNAWAY = 1e8  # times the starting power
+# Multiples of the starting power: for the signal that mean divergence, and the noise's bound.
+RUNAWAY, LOUDEST_NOISE = 1e6, 1e4
 
 
 class State(NamedTuple):
@@ -55,9 +56,12 @@ def assess(state: State, problem: Problem, tol: float, *, final: bool) -> Tensor
     error = state.x_var.mean(-1, keepdim=True)
     power = abs2(state.x).mean(-1, keepdim=True) + error
     allowed = state.damping.square() * tol * error + problem.resolution**2 * power
-    sound = power + state.channel.noise_var[..., None] < _RUNAWAY * problem.power  # false for NaN
-    if final:
-        sound = sound & (change < power)
-    converged = change < allowed if tol else torch.zeros_like(sound)
+    converged = change < allowed if tol else torch.zeros_like(change, dtype=torch.bool)
+    # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
+    # with every measurement put down to noise.
+    unsettled = (change > power) | (
+        state.channel.noise_var[..., None] > LOUDEST_NOISE / 2 * problem.power
+    )
+    sound = (power < RUNAWAY * problem.power) & ~(unsettled if final else unsettled & converged)
     status = torch.where(converged, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
     return torch.where(sound, status, Status.DIVERGED.value)[..., 0]

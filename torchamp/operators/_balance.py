@@ -3,19 +3,37 @@
 import torch
 from torch import Tensor
 
+from torchamp._tensors import abs2
 from torchamp.operators._base import Operator
 from torchamp.operators._matrix import Matrix
 
-_WEAKEST_GAIN = 1e-4  # relative to the typical one; a row or column of zeros gets it
+_WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
 _SWEEPS = 3
+_BLOCK = 2**18
+
+
+def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
+    """The squared norms of the rows (..., M) and columns (..., N) over their means, if known."""
+    if isinstance(A, Matrix):  # in blocks that stay in cache, rather than as one more matrix
+        size, rows, column = A.norm()[..., None, None], [], torch.zeros((), device=A.device)
+        for block in A.entries.split(_BLOCK // max(A.entries[..., 0, :].numel(), 1) + 1, -2):
+            squares = abs2(block / size)
+            rows.append(squares.sum(-1))
+            column = column + squares.sum(-2)
+        return _relative(torch.cat(rows, -1)), _relative(column)
+    if (squared := A.squared()) is None:
+        return None
+    row, column = (side(side._empty().new_ones(side.shape[-1])) for side in (squared, squared.H))
+    return _relative(row), _relative(column)
 
 
 def gains(squared: Operator) -> tuple[Tensor, Tensor]:
     """Gains (..., M) and (..., N), of mean square 1, without which rows and columns are even."""
     column = torch.ones(squared.shape[-1], dtype=squared.dtype, device=squared.device)
+    weakest_column = torch.finfo(squared.dtype).eps ** 2  # too weak for any data to inform
     for _ in range(_SWEEPS):
-        row = _relative(squared(1 / column))
-        column = _relative(squared.H(1 / row))
+        row = _relative(squared(1 / column)).clamp(min=_WEAKEST_ROW**2)
+        column = _relative(squared.H(1 / row)).clamp(min=weakest_column**2)
     return row.sqrt(), column.sqrt()
 
 
@@ -31,4 +49,4 @@ def balance(A: Operator) -> tuple[Tensor, Matrix, Tensor]:
 
 
 def _relative(energy: Tensor) -> Tensor:
-    return (energy / energy.mean(-1, keepdim=True)).clamp(min=_WEAKEST_GAIN**2)
+    return energy / energy.mean(-1, keepdim=True)

@@ -80,18 +80,18 @@ def maximise(
 
 
 def acceleration(membership: Membership, old: Components, new: Components) -> Tensor:
-    """The factor (..., C, 1, 1) on κ that turns its EM step into a Newton step.
+    """The factor (..., C, D, 1) on each mass that turns its EM step into a Newton step.
 
-    EM closes only the share of the gap that the observed entries determine. In heavy noise that is
-    a few percent, and the signal would settle long before κ did.
+    EM closes only the share of the gap that r determines. For a component that is hard to tell
+    from the spike that is a few percent, and the signal would settle long before κ did.
     """
-    spike = membership.spike
-    before, after = (c.mass.sum(-2, keepdim=True) for c in (old, new))
-    doubt = torch.addcmul(spike, spike, spike, value=-1).mean(-1, keepdim=True)
-    missing = (doubt / (after * (1 - after)).clamp(min=1e-6)).clamp(max=1)
-    start, end = before.logit(1e-6), after.logit(1e-6)
-    target = torch.addcdiv(start, end - start, 1 - _MOST_MISSING * missing).sigmoid()
-    return target.clamp(0.5 / spike.shape[-1], 1 - 1e-4) / after
+    slab, spike, n = membership.slab, membership.spike, membership.slab.shape[-1]
+    before, after = ((1 - c.mass.sum(-2, keepdim=True)).clamp(min=1e-4) for c in (old, new))
+    missing = (slab * spike).sum(-1, keepdim=True) / (new.mass * after * n)
+    extra = (1 - _MOST_MISSING * missing.clamp(max=1)).reciprocal() - 1
+    odds = ((new.mass * before / (old.mass * after)).log() * extra).clamp(-1, 1).exp()
+    total = (new.mass * odds).sum(-2, keepdim=True)
+    return odds * ((total / (total + after)).clamp(min=0.5 / n) / total)  # half an entry at least
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ class BernoulliGaussianMixture(Prior):
             # A component no wider than the noise would imitate the spike and inflate κ.
             size = abs2(means)
             slab = (mass * (variances + size)).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
-            variances = variances.maximum(flexible * (2 * r_var).minimum(slab / 2) - size)
+            variances = variances.maximum(flexible * r_var.minimum(slab / 2) - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
             evidence = membership.log_likelihood().sub(flexible, alpha=_PENALTY)
             belief = belief.lerp(evidence.softmax(-3), 0.5)

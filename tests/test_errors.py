@@ -1,0 +1,101 @@
+"""Each mistake gets an error that says what to change."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from problems import case
+
+from torchamp import UnrolledAMP, recover
+from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.operators import Operator
+from torchamp.priors import BernoulliGaussianMixture as Mixture
+from torchamp.priors import Denoiser
+
+y, A, x, *_ = case(m=40, n=10, count=3)
+BINS = Quantized([-1, 0, 1])
+
+
+def spoiled(tensor, value):
+    tensor = tensor.clone()
+    tensor[1, 2] = value
+    return tensor
+
+
+class Unconjugated(Operator):
+    def forward(self, x):
+        return 1j * x
+
+    adjoint = forward
+
+
+@pytest.mark.parametrize(
+    ("y", "A", "options", "remedy"),
+    [
+        (y, A.T, {}, r"pass A\.T"),
+        (y.T, A, {}, r"pass y\.T"),
+        (y[:, :-1], A, {}, "one measurement for each row"),
+        (y, A[0], {}, r"must be \(M, N\)"),
+        (y, A.expand(2, -1, -1), {}, "do not broadcast"),
+        (y, A[:, :0], {}, "at least one row"),
+        (x @ A.T, A, {}, r"channel=Gaussian\(\)"),
+        (spoiled(y, 0), A, {}, "both -1 and 0"),
+        (spoiled(y, math.nan), A, {}, r"index \(1, 2\)"),
+        (y, spoiled(A, math.inf), {}, "A holds NaN or infinity"),
+        (y, 0 * A, {}, "all zeros"),
+        (y, 1j * A, {}, r"I \+ 1j\*Q"),
+        (np.ma.masked_less(y.numpy(), 0), A, {}, "masked"),
+        (y + 3, A, {"channel": BINS}, "from 0 to 3"),
+        (y, A, {"channel": BINS}, "from 0 to 3"),
+        (y / 2 + 1, A, {"channel": BINS}, "bucketize"),
+        (y, A, {"channel": OneBit(thresholds=[1, 2])}, "one for each measurement"),
+        (y, A, {"channel": OneBit(thresholds=1j)}, "both real or both complex"),
+        (y * 1e-30, A, {"channel": Gaussian()}, "use float64"),
+        (y, A, {"prior": Mixture(means=[1j])}, "complex means"),
+        (y, A, {"prior": Denoiser(torch.nn.Identity(), (3, 3))}, "does not hold"),
+        (y, A, {"prior": Denoiser(torch.nn.Linear(10, 2))}, "keep the shape"),
+        (y + 1j, Unconjugated((40, 40), torch.complex64), {}, "conjugate"),
+        (y, A, {"algorithm": "amp"}, '"gvamp"'),
+        (y, A, {"damping": 0}, "above 0"),
+        (y, A, {"damping": 1.5}, "at most 1"),
+    ],
+)
+@pytest.mark.parametrize(
+    "solve",
+    [recover, lambda y, A, **options: UnrolledAMP(1, **options)(y, A)],
+    ids=["recover", "net"],
+)
+def test_bad_input(solve, y, A, options, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        solve(y, A, **options)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda: Quantized([0, -1, 1]), "sort"),
+        (lambda: Quantized([0, 0]), "drop repeats"),
+        (lambda: Quantized([]), "at least one finite edge"),
+        (lambda: Quantized([0, math.nan]), "no NaN"),
+        (lambda: OneBit(-1), "not negative"),
+        (lambda: OneBit(fixed=True), "pass noise_var"),
+        (lambda: Mixture(variances=[-1]), "cannot be negative"),
+        (lambda: Mixture(0.1), "by name"),
+        (lambda: Mixture(nonzero_fraction=10), "at most 1"),
+        (lambda: Mixture(means=[0], variances=[1, 2]), "one value per component"),
+        (lambda: Mixture(fixed=["means"]), "only values that are given"),
+        (lambda: UnrolledAMP(0), "from 1"),
+        (lambda: UnrolledAMP(3, learn=["prior"]), '"init"'),
+        (lambda: recover(y, A, max_iterations=0), "from 1"),
+        (lambda: recover(y, A, tol=-1), "zero or positive"),
+    ],
+)
+def test_bad_settings(mistake, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        mistake()
+
+
+def test_a_class_in_place_of_an_instance():
+    with pytest.raises(TypeError, match="instance"):
+        recover(y, A, channel=OneBit)

@@ -1,0 +1,92 @@
+"""GVAMP's linear step: the exact estimate of x and z = A·x from Gaussian messages about both."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp.operators import Matrix, Operator
+
+LEAST_SHARE = 1e-6  # of a posterior's precision that either of its two messages is given
+
+
+class Message(NamedTuple):
+    """A Gaussian about x or z, with its mean also in the basis of the singular vectors."""
+
+    mean: Tensor
+    var: Tensor
+    image: Tensor  # diag(values)·Vᴴ·mean for x, Uᴴ·mean for z
+
+    def scaled(self, k: Tensor | float) -> "Message":
+        return Message(self.mean * k, self.var * k**2, self.image * k)
+
+
+class LinearStep(NamedTuple):
+    """A = U·diag(values)·Vᴴ.
+
+    The gradient of singular vectors is infinite where singular values repeat, as they do in an
+    orthogonal matrix, though that of the estimate is not. So if A is being trained, U and V are
+    held constant, and `live`, which is A itself, supplies the gradient that they would carry.
+    """
+
+    U: Operator
+    values: Tensor
+    V: Operator
+    live: Operator | None
+
+    @classmethod
+    def of(cls, A: Operator) -> "LinearStep":
+        U, values, V = A.svd()
+        if values.requires_grad and isinstance(U, Matrix) and isinstance(V, Matrix):
+            return cls(Matrix(U.entries.detach()), values, Matrix(V.entries.detach()), A)
+        return cls(U, values, V, None)
+
+    def about_x(self, mean: Tensor, var: Tensor) -> Message:
+        return Message(mean, var, self._held_values * self.V.H(mean))
+
+    def about_z(self, mean: Tensor, var: Tensor) -> Message:
+        return Message(mean, var, self.U.H(mean))
+
+    def to_x(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the estimate of x, less what message `x` said."""
+        gain, measured, rest = self._weigh(x, z, self.V.shape[-2])
+        step = self.V(gain * (z.image - x.image))
+        if self.live is not None:
+            step = step + self._through_matrix(self.live, x, z, gain)[0]
+        return x.mean + step / measured, x.var * rest / measured
+
+    def to_z(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the estimate of z, less what message `z` said."""
+        gain, measured, rest = self._weigh(x, z, self.U.shape[-2])
+        estimate = self.U(x.image + self._held_values * gain * (z.image - x.image))
+        if self.live is not None:
+            estimate = estimate + self._through_matrix(self.live, x, z, gain)[1]
+        return (estimate - measured * z.mean) / rest, z.var * measured / rest
+
+    @property
+    def _held_values(self) -> Tensor:
+        return self.values if self.live is None else self.values.detach()
+
+    def _weigh(self, x: Message, z: Message, size: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The Wiener gain for each singular value, and the shares of `size` dimensions that `z`
+        and `x` then determine. The shares sum to 1; each is computed without cancellation."""
+        ratio, held = x.var / z.var, self._held_values
+        snr = self.values.square() * ratio
+        kept = (1 + snr).reciprocal()
+        measured = (snr * kept).sum(-1, keepdim=True) / size
+        rest = (kept.sum(-1, keepdim=True) + (size - snr.shape[-1])) / size
+        gain = held * ratio / (1 + held.square() * ratio)
+        return gain, measured.clamp(min=LEAST_SHARE**2), rest.clamp(min=LEAST_SHARE)
+
+    def _through_matrix(
+        self, A: Operator, x: Message, z: Message, gain: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Zeros whose gradients are those of the estimates of x and z with respect to A."""
+        with torch.no_grad():
+            estimate = x.mean + self.V(gain * (z.image - x.image))
+        forward = A(estimate)
+        backward = A.H((z.mean - forward).detach())
+        forward, backward = forward - forward.detach(), backward - backward.detach()
+        push, values = x.var / z.var * backward, self._held_values
+        dx = push - self.V(gain * (values * self.V.H(push) + self.U.H(forward)))
+        return dx, forward + self.U(values * self.V.H(dx))
