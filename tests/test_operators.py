@@ -445,8 +445,9 @@ class TestAdjointCheck:
         "wrap", [lambda A: A, lambda A: A.H, lambda A: A @ Wavelet(30), lambda A: Kronecker(A, A)]
     )
     def test_subclass(self, wrap):
+        A = wrap(Custom(self.D, self.D.T))
         with pytest.raises(ValueError, match=r"adjoint of Custom .* conjugate the entries"):
-            wrap(Custom(self.D, self.D.T))._check_adjoint()
+            torchamp.recover(torch.full(A.shape[:1], 1 + 1j), A)
 
     def test_built_in_operators_are_not_multiplied(self):
         (Matrix(torch.full((4, 4), torch.nan)) @ Wavelet(4))._check_adjoint()
