@@ -204,7 +204,7 @@ def _check_reproducible(network: UnrolledAMP) -> None:
     shared = all(
         layer.prior is twin.prior and layer.channel is twin.channel for layer in network.layers
     )
-    if not shared or repr(twin) != repr(network):
+    if type(network) is not UnrolledAMP or not shared or repr(twin.layers) != repr(network.layers):
         raise ValueError(
             "This network is a subclass, or its layers were changed after it was built, so its "
             "settings do not describe it. Save its state_dict instead."

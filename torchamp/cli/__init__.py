@@ -13,11 +13,11 @@ from importlib.metadata import version
 
 import torch
 
-from torchamp.cli import _benchmark, _recover
+from torchamp.cli import _benchmark, _demo, _recover, _train
 
 __all__ = ["main"]
 
-_COMMANDS = (_recover, _benchmark)
+_COMMANDS = (_demo, _recover, _train, _benchmark)
 _USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
 
 

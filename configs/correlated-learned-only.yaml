@@ -1,0 +1,20 @@
+# The twin of correlated.yaml without the EM and Newton updates.
+model:
+  network:
+    depth: 10
+    learn: [damping, init]
+    damping: 0.15
+    estimate: false
+  fit_prior: 1
+  learning_rate: 0.1
+data:
+  matrix: correlated
+  level: 0.9
+  signals: gaussian
+  size: 256
+  ratio: 3
+  nonzero_fraction: 0.1
+  noise_var: 0.001
+trainer:
+  default_root_dir: runs/correlated-learned-only
+  max_epochs: 8

@@ -1,0 +1,19 @@
+# Ten GAMP layers for matrices whose neighbouring columns are correlated at 0.9.
+model:
+  network:
+    depth: 10
+    learn: [damping, init]
+    damping: 0.3
+  fit_prior: 1
+  learning_rate: 0.1
+data:
+  matrix: correlated
+  level: 0.9
+  signals: gaussian
+  size: 256
+  ratio: 3
+  nonzero_fraction: 0.1
+  noise_var: 0.001
+trainer:
+  default_root_dir: runs/correlated
+  max_epochs: 8

@@ -1,0 +1,19 @@
+# The twin of gaussian.yaml without the EM and Newton updates, and so with a fitted prior.
+model:
+  network:
+    depth: 10
+    learn: [damping, init]
+    damping: 0.8
+    estimate: false
+  fit_prior: 1
+  learning_rate: 0.02
+data:
+  matrix: gaussian
+  signals: gaussian
+  size: 256
+  ratio: 3
+  nonzero_fraction: 0.1
+  noise_var: 0.001
+trainer:
+  default_root_dir: runs/gaussian-learned-only
+  max_epochs: 4

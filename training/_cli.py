@@ -1,0 +1,160 @@
+"""LightningCLI, with one folder for each run."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO
+
+from torchamp._checkpoint import describe, load, locate, save
+
+from ._data import RecoveryData
+from ._outputs import AtomicCheckpointIO, PredictionWriter
+from ._task import RecoveryTask
+
+_EXIT_DIVERGED = 3  # as for `torchamp recover`
+_TRAINER_DEFAULTS = {
+    "default_root_dir": "runs/default",
+    "max_epochs": 10,
+    "devices": 1,
+    "gradient_clip_val": 1.0,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+
+
+def run(arguments: Sequence[str]) -> None:
+    """Run `fit`, `validate`, `test` or `predict`, whichever `arguments` starts with."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+        warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`")  # inside Lightning
+        _CLI(
+            RecoveryTask,
+            RecoveryData,
+            args=list(_locate_configs(arguments)),
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_kwargs={"prog": "torchamp"},
+            save_config_kwargs={"overwrite": True, "multifile": False},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+
+def _locate_configs(arguments: Sequence[str]) -> Iterator[str]:
+    """`arguments`, with the names of shipped configs turned into paths."""
+    previous = ""
+    for argument in arguments:
+        if previous in ("--config", "-c"):
+            yield str(locate(argument, "configs", ".yaml"))
+        elif argument.startswith("--config="):
+            yield from _locate_configs(argument.split("=", 1))
+        else:
+            yield argument
+        previous = argument
+
+
+class _CLI(LightningCLI):
+    model: RecoveryTask
+
+    def _prepare_subcommand_parser(
+        self, klass: type, subcommand: str, **kwargs: Any
+    ) -> LightningArgumentParser:
+        parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
+        if subcommand != "fit":
+            parser.add_argument(
+                "--checkpoint",
+                type=str | None,
+                help="A saved network, or the name of a shipped one. By default, the run's own.",
+            )
+        if subcommand == "predict":
+            parser.set_defaults({"return_predictions": False})
+            parser.add_argument(
+                "--output",
+                type=str,
+                required=True,
+                help=".npy or .csv for x alone, .npz or .mat for x, x_var and status.",
+            )
+        return parser
+
+    def _parse_ckpt_path(self) -> None:
+        """Settings come from the config alone: a checkpoint must not name classes to import."""
+
+    def before_instantiate_classes(self) -> None:
+        self.options = self.config[self.subcommand]
+        self.folder = Path(self.options.trainer.default_root_dir or ".").expanduser()
+        self.last = self.folder / "last.ckpt"
+        self.network_file = self.folder / "network.safetensors"
+        if self.options.ckpt_path == "last":
+            resumable = self.last.exists() or self.subcommand != "fit"
+            self.options.ckpt_path = str(self.last) if resumable else None
+        elif self.subcommand == "fit" and self.options.ckpt_path is None and self.last.exists():
+            raise ValueError(
+                f"{self.folder} holds an earlier run. Add --ckpt_path last to resume it, or choose "
+                f"another folder with --trainer.default_root_dir."
+            )
+        if self.subcommand != "fit":
+            self.save_config_callback = None  # the folder's config.yaml records the training
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self._get(self.config_init, "trainer")
+        callbacks, plugins = (_as_list(given[key]) for key in ("callbacks", "plugins"))
+        if self.subcommand == "predict":
+            self.writer = PredictionWriter(Path(self.options.output).expanduser())
+            callbacks.append(self.writer)
+        elif given.enable_checkpointing is not False:
+            callbacks.insert(0, ModelCheckpoint(self.folder, "last", enable_version_counter=False))
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(AtomicCheckpointIO())
+        if given.logger in (None, True):
+            board = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
+            kwargs["logger"] = self.subcommand != "predict" and board
+        return super().instantiate_trainer(callbacks=callbacks, plugins=plugins, **kwargs)
+
+    def after_instantiate_classes(self) -> None:
+        if self.subcommand == "fit":
+            self.options.ckpt_path = None  # from the saved config only, which should start afresh
+        elif self.options.ckpt_path is None:
+            self._load_network(self.options.checkpoint)
+        elif self.options.checkpoint is not None:
+            raise ValueError("--checkpoint and --ckpt_path each give the weights. Pass only one.")
+
+    def _load_network(self, source: str | None) -> None:
+        if source is None and not self.network_file.exists():
+            raise ValueError(
+                f"{self.folder} holds no finished run. Run `torchamp fit` first, or name a saved "
+                f"or shipped network with --checkpoint."
+            )
+        parts = {role: getattr(self.model.network, role) for role in ("prior", "channel")}
+        own = {role: part for role, part in parts.items() if describe(part)["kind"] == "own"}
+        self.model._use_network(load(source or self.network_file, **own))
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero and not self.options.trainer.fast_dev_run:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            save(self.model.network, self.network_file)
+            print(f"Wrote {self.network_file}")
+
+    def after_predict(self) -> None:
+        if self.trainer.is_global_zero:
+            print(f"Wrote {self.writer.path}")
+        if diverged := self.writer.diverged:
+            print(
+                f"torchamp predict: {len(diverged)} of the signals diverged, the first being "
+                f"number {diverged[0] + 1}. Train on matrices like this one, or use "
+                f"`torchamp recover`.",
+                file=sys.stderr,
+            )
+            raise SystemExit(_EXIT_DIVERGED)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list) else [value]

@@ -1,0 +1,51 @@
+"""What TensorBoard shows of each layer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning.fabric.loggers import Logger
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchamp._network import UnrolledAMP
+
+Curves = Mapping[str, Sequence[float]]
+
+
+def log_layers(
+    logger: Logger,
+    stage: str,
+    step: int,
+    network: UnrolledAMP,
+    trained: Sequence[float],
+    untrained: Sequence[float],
+) -> None:
+    """Log each layer's SNR and damping as numbers, and as one picture if `logger` takes those."""
+    layers: list[Any] = list(network.layers)
+    damping = {"messages": [layer.damping.value for layer in layers]}
+    if layers[0].estimate:
+        damping["updates"] = [layer.update_damping.value for layer in layers]
+    snr = {"trained": trained, "untrained": untrained}
+    groups: dict[str, Curves] = {f"{stage}_layer_snr_db": snr, "damping": damping}
+    numbers = {
+        f"{group}/{layer:02}_{name}": value
+        for group, curves in groups.items()
+        for name, curve in curves.items()
+        for layer, value in enumerate(curve, 1)
+    }
+    logger.log_metrics(numbers, step)
+    if isinstance(logger, TensorBoardLogger):
+        logger.experiment.add_figure(f"{stage}/layers", _figure(snr, damping), step, close=False)
+
+
+def _figure(snr: Curves, damping: Curves) -> Figure:
+    figure = Figure((8, 3), layout="constrained")
+    panels = {"SNR (dB)": snr, "Damping (1 is undamped)": damping}
+    for axes, (label, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for name, curve in curves.items():
+            axes.plot(range(1, len(curve) + 1), curve, marker="o", label=name)
+        axes.set(xlabel="Layer", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend()
+    return figure

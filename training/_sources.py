@@ -1,0 +1,95 @@
+"""Where the parts of a problem come from: a range of numbers, a file, or a channel."""
+
+import math
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Generator, Tensor
+
+from torchamp._files import FileError, read_array, signal_layout, split_variable
+from torchamp._simulation import quantize
+from torchamp._tensors import working_dtype
+from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+
+Span = float | tuple[float, float]
+Layout = Literal["rows", "columns"]
+
+
+def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool]) -> Span:
+    """`span`, if it is one number or an ordered pair, and `holds` for each end."""
+    low, high = _ends(span)
+    if not (-math.inf < low <= high < math.inf and holds(low) and holds(high)):
+        raise ValueError(f"{name} must be {rule}: one number, or [low, high]. It is {span}.")
+    return span
+
+
+def sample(generator: Generator, span: Span, *shape: int) -> Tensor:
+    """Numbers that are uniform over `span`."""
+    low, high = _ends(span)
+    return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+def is_file(name: str, source: str, kinds: Collection[str]) -> bool:
+    """Whether `source` names a file rather than one of the `kinds` that can be simulated."""
+    if source in kinds:
+        return False
+    if not Path(split_variable(source)[0]).suffix:
+        raise ValueError(f"{name} must be a file or one of {', '.join(kinds)}, not {source!r}.")
+    return True
+
+
+def read_matrix(source: str) -> Tensor:
+    """The dense (M, N) matrix in a file."""
+    A = _floating(torch.from_numpy(read_array(source)))
+    if A.ndim != 2:
+        raise FileError(f"{source}: A matrix has two axes, not the shape {tuple(A.shape)}.")
+    return A
+
+
+def read_rows(source: str, length: int | None, layout: Layout | None) -> Tensor:
+    """The vectors in a file, as rows. Without `length` or `layout` they are taken to be so."""
+    array = read_array(source, length=length)
+    if length is None:
+        layout = layout or "rows"
+        length = array.shape[0 if layout == "columns" else -1] if array.ndim else 1
+    try:
+        layout = signal_layout(array.shape, length, layout, option="data.layout")
+    except FileError as error:
+        raise FileError(f"{source}: {error}") from None
+    return _floating(
+        torch.from_numpy(array.T if layout == "columns" else array).reshape(-1, length)
+    )
+
+
+def measure(channel: Channel, u: Tensor) -> Tensor:
+    """What `channel` records of the noisy analogue values `u`."""
+    if callable(own := getattr(channel, "measure", None)):
+        return own(u)
+    match channel:
+        case OneBit(thresholds=Tensor() as thresholds):
+            if thresholds.shape not in ((), (1,), u.shape[-1:]):
+                raise ValueError(
+                    f"The channel's thresholds have the shape {tuple(thresholds.shape)}. Give one, "
+                    f"or one for each of the {u.shape[-1]} measurements."
+                )
+            return quantize(u - thresholds.to(u))
+        case OneBit():
+            return quantize(u)
+        case Quantized():
+            return quantize(u, torch.tensor(channel.edges, dtype=torch.float64))
+        case Gaussian():
+            return u
+    raise ValueError(
+        f"Cannot simulate a {type(channel).__name__}. Give it a method measure(u) that turns noisy "
+        f"analogue values into y, or set data.measurements to a file of recorded ones."
+    )
+
+
+def _ends(span: Span) -> tuple[float, float]:
+    return (span[0], span[1]) if isinstance(span, tuple | list) else (span, span)
+
+
+def _floating(values: Tensor) -> Tensor:
+    return values.to(working_dtype(values.dtype))
