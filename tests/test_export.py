@@ -97,7 +97,7 @@ def test_onnx_runtime_matches_in_the_tails_too(tmp_path):
     y, A, x, *_ = case(noise=0, m=1000, n=50, count=4)
     y[0, (A @ x[0]).abs().argmax()] *= -1  # dozens of deviations from what the rest imply
     net = UnrolledAMP(4, learn=BOTH).eval()
-    torch.onnx.export(net, (y, A), tmp_path / "net.onnx", optimize=False, verbose=False)
+    torch.onnx.export(net, (y, A), tmp_path / "net.onnx", optimize=False, input_names=["y", "A"])
     session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
     x, x_var, *_ = session.run(None, {"y": y.numpy(), "A": A.numpy()})
     expected = net(y, A)

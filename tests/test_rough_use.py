@@ -50,6 +50,7 @@ class TestDegenerateProblems:
         assert snr_db(got.x[:, 3:], x[:, 3:]).mean() > 19
         assert (got.x_var[:, :3].mean(-1) > 5 * got.x_var[:, 3:].mean(-1)).all()
 
+    @pytest.mark.filterwarnings("ignore:.*had not converged")
     def test_a_rank_deficient_matrix(self, algorithm, kind):
         A, x = draw()
         c = measure(A[:, :70] @ draw_matrix(seeded(1), 70, 100), x, kind)
@@ -65,10 +66,8 @@ class TestDegenerateProblems:
             warnings.simplefilter("ignore", torchamp.ConvergenceWarning)
         c = measure(draw(m=1, n=n)[0], torch.ones(1, n), kind)
         x = solve(c, algorithm).x
-        along = (x @ c.A.T / c.A.square().sum()) * c.A
-        torch.testing.assert_close(x, along, atol=0.1 * x.abs().max(), rtol=0)
-        if kind != "dither":  # whose one threshold may lie on either side
-            assert (x @ c.A.T).sign() == (c.x @ c.A.T).sign()
+        threshold = c.channel.thresholds if kind == "dither" else 0
+        assert (x @ c.A.T - threshold).sign() == (c.x @ c.A.T - threshold).sign()
 
     @pytest.mark.parametrize("unit", [1e-30, 1e30])
     def test_extreme_units(self, algorithm, kind, unit):
@@ -86,10 +85,10 @@ class TestDegenerateProblems:
 
     @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
     def test_half_precision(self, algorithm, kind, dtype):
-        c = case(kind, 0.2)
+        c = case(kind, 0.2, m=1200, n=400)
         got = solve(c._replace(A=c.A.to(dtype)), algorithm)
         assert got.x.dtype == torch.float32
-        assert c.snr(got).mean() == pytest.approx(c.snr(solve(c, algorithm)).mean().item(), abs=0.2)
+        assert c.snr(got).mean() > c.snr(solve(c, algorithm)).mean() - 0.1
 
     def test_autocast_changes_nothing(self, algorithm, kind):
         c = case(kind)

@@ -13,7 +13,7 @@ from torchamp._solution import Solution
 from torchamp._tensors import full_precision
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
-from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, State
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.layers._state import DEFAULT_TOL, assess
 from torchamp.priors import BernoulliGaussianMixture, Prior
@@ -96,15 +96,15 @@ class UnrolledAMP(nn.Module):
             "estimate": estimate,
             "per_entry": per_entry,
         }
-        self.layers = nn.ModuleList(
+        self.layers: nn.ModuleList = nn.ModuleList(
             kind(prior, channel, damping=damping, **options) for _ in range(depth)
         )
         offsets: dict[str, Tensor] = {}
         if "init" in learn:
             offsets = {**prior._offsets(), "x_var": torch.zeros(())}
             offsets |= {} if channel.fixed else {"noise_var": torch.zeros(())}
-        self.offsets = nn.ParameterDict(offsets)
-        self._iterate: Callable[[Layer, State, Problem], State] = iterate
+        self.offsets: nn.ParameterDict = nn.ParameterDict(offsets)
+        self._iterate: Callable[..., State] = iterate
 
     @property
     def prior(self) -> Prior:
@@ -131,7 +131,7 @@ class UnrolledAMP(nn.Module):
         """The solution after each layer. The arguments are those of `forward`."""
         return list(self._solutions(y, A, check, recompute, first=1))
 
-    def compile(self, **options: Any) -> None:  # type: ignore[override]
+    def compile(self, **options: Any) -> None:
         """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
         self._iterate = CompiledIteration(**options)
 

@@ -1,10 +1,14 @@
 """The dense matrix product, by the fastest kernel at hand."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchamp._tensors import interleave
+
 # PyTorch sends float32 products on the CPU to MKL, which takes a slow path on AMD processors.
-# oneDNN does not, but is reached only through this operator, which has no autograd formula.
+# oneDNN does not, but is reached only through this private operator.
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
@@ -17,18 +21,41 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
         return multiply(x.to(A.dtype), A).to(x.dtype)
     if A.ndim > 2:
         return torch.einsum("...n,...mn->...m", x, A)  # broadcasts without copying A
-    if _suits_onednn(x, A):
-        return (_opaque_onednn if torch.compiler.is_compiling() else _onednn)(x, A)
+    if x.dtype == A.dtype == torch.complex64 and not A.is_conj() and _suits_onednn(x, A):
+        return _by_real_product(x, A)
+    if x.dtype == A.dtype == torch.float32 and _suits_onednn(x, A):
+        plain = not (torch.compiler.is_compiling() or x.requires_grad or A.requires_grad)
+        return (_onednn if plain else _registered)(x, A)
     return x @ A.mT
+
+
+def _by_real_product(x: Tensor, A: Tensor) -> Tensor:
+    """A complex product as one real product with A's memory, where I and Q alternate."""
+    if A.is_contiguous():
+        rows = interleave(torch.cat([x.conj(), 1j * x.conj()]))
+        return torch.complex(*multiply(rows, interleave(A)).chunk(2))
+    parts = multiply(torch.cat([x.real, x.imag]), interleave(A.mT).mT)
+    real, imaginary = torch.view_as_complex(parts.unflatten(-1, (-1, 2))).chunk(2)
+    return real + 1j * imaginary
 
 
 def _onednn(x: Tensor, A: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(x.contiguous(), A, None, "none", [], "")
 
 
-# The compiler accepts oneDNN's operator only with constant weights, so it must not look inside.
-_opaque_onednn = torch.library.custom_op("torchamp::onednn_product", _onednn, mutates_args=())
-_opaque_onednn.register_fake(lambda x, A: x.new_empty(x.shape[0], A.shape[0]))
+def _save(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    (x, A), (wants_x, wants_A) = ctx.saved_tensors, ctx.needs_input_grad
+    return multiply(gradient, A.mT) if wants_x else None, gradient.mT @ x if wants_A else None
+
+
+# oneDNN's operator has no gradient, and the compiler accepts it only with constant weights.
+_registered = torch.library.custom_op("torchamp::onednn_product", _onednn, mutates_args=())
+_registered.register_fake(lambda x, A: x.new_empty(x.shape[0], A.shape[0]))
+_registered.register_autograd(_backward, setup_context=_save)
 
 
 def _suits_onednn(x: Tensor, A: Tensor) -> bool:
@@ -39,9 +66,10 @@ def _suits_onednn(x: Tensor, A: Tensor) -> bool:
         and A.numel() >= _SMALL
         and x.is_cpu
         and A.is_cpu
-        and x.dtype == A.dtype == torch.float32
         and (A.is_contiguous() or A.mT.is_contiguous())
-        and not (torch.is_grad_enabled() and (x.requires_grad or A.requires_grad))
+        and not torch._C._are_functorch_transforms_active()
+        and torch.autograd.forward_ad._current_level < 0
+        and not torch.jit.is_tracing()
         and not torch.compiler.is_exporting()
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
     )

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchamp._tensors import exportable
+
 
 class Status(IntEnum):
     """How a signal's iterations ended. Compare `Solution.status` with these."""
@@ -18,6 +20,7 @@ class ConvergenceWarning(RuntimeWarning):
     """Some signals diverged, or had not converged when the iterations ran out."""
 
 
+@exportable
 class Solution(NamedTuple):
     """The recovered signals, and what was estimated along with them.
 

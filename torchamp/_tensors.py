@@ -1,15 +1,18 @@
 """Small tensor helpers that every part shares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import _register_namedtuple
 
 Tree = TypeVar("Tree")
+
+_CACHED_BYTES = 2**18  # of one temporary, for each thread
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -50,7 +53,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 def abs2(x: Tensor) -> Tensor:
     """|x|², real, with a gradient at zero."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    return sum_of_squares(split(x))
 
 
 def exp_floored(exponent: Tensor) -> Tensor:
@@ -61,9 +64,28 @@ def exp_floored(exponent: Tensor) -> Tensor:
 
 def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
     """old + step·(new − old), for real or complex tensors."""
-    if isinstance(step, Tensor):
-        return torch.lerp(old, new, step.to(new.dtype))
-    return new if step == 1 else torch.lerp(old, new, step)
+    if not isinstance(step, Tensor):
+        return new if step == 1 else torch.lerp(old, new, step)
+    if not new.is_complex():
+        return torch.lerp(old, new, step)
+    old, new = (torch.view_as_real(z.resolve_conj()) for z in (old, new))
+    return torch.view_as_complex(torch.lerp(old, new, step[..., None]))
+
+
+def split(z: Tensor) -> tuple[Tensor, ...]:
+    """The one or two real parts of `z`. Real arithmetic is vectorised and fused; complex is not."""
+    return (z.real.contiguous(), z.imag.contiguous()) if z.is_complex() else (z,)
+
+
+def join(parts: Sequence[Tensor]) -> Tensor:
+    """The inverse of `split`."""
+    return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def sum_of_squares(parts: Sequence[Tensor]) -> Tensor:
+    """`abs2` of the tensor that has these parts."""
+    first = parts[0].square()
+    return torch.addcmul(first, parts[1], parts[1]) if len(parts) == 2 else first
 
 
 def interleave(z: Tensor) -> Tensor:
@@ -92,11 +114,34 @@ def probes(count: int, n: int, like: Tensor) -> Tensor:
     return (2 * (bits >> 31) - 1).reshape(count, n).to(like.dtype)
 
 
+def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor) -> Tree:
+    """`function`, which treats each signal alone, applied to a few rows of `like` at a time.
+
+    Eager arithmetic on a CPU is bound by memory unless its temporaries fit in the cache.
+    """
+    if like.ndim != 2 or not (like.is_cpu and readable(like)):
+        return function(*arguments)
+    rows = max(_CACHED_BYTES * torch.get_num_threads() // (like.shape[-1] * like.element_size()), 1)
+    if len(like) < 2 * rows:
+        return function(*arguments)
+    blocks = [
+        function(*map_tensors(lambda tensor, start=start: tensor[start : start + rows], arguments))
+        for start in range(0, len(like), rows)
+    ]
+    return map_tensors(lambda *pieces: torch.cat(pieces), *blocks)
+
+
+def exportable(cls: type[Tree]) -> type[Tree]:
+    """Let `torch.export.save` write this named tuple. Saved programs hold its name: keep it."""
+    _register_namedtuple(cls, serialized_type_name=f"torchamp.{cls.__name__}")
+    return cls
+
+
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to the tensors in nested tuples of one structure; keep everything else."""
     if isinstance(tree, Tensor):
         return function(tree, *others)
     if not isinstance(tree, tuple):
         return tree
-    items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]  # type: ignore[call-overload]
+    items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]
     return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)

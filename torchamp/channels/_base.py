@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import interleave
+from torchamp._tensors import exportable, in_cache, interleave
 
 Observed = tuple[Tensor, ...]
 
@@ -29,6 +29,7 @@ class Score(NamedTuple):
     scale_curvature: Tensor | None = None
 
 
+@exportable
 class Noise(NamedTuple):
     """A channel's estimate: the variance (...) of the noise before the quantiser."""
 
@@ -86,18 +87,23 @@ class Channel(nn.Module, ABC):
         self, observed: Observed, q: Tensor, q_var: Tensor, noise: Noise
     ) -> tuple[Tensor, Tensor, Noise]:
         """s and τs, (..., M), and the noise after one Newton step, all from one pass over `q`."""
+        return in_cache(self._pass, observed, q, q_var, noise, like=q)
+
+    def _pass(
+        self, observed: Observed, q: Tensor, q_var: Tensor, noise: Noise
+    ) -> tuple[Tensor, Tensor, Noise]:
         noise_var = noise.noise_var[..., None]
         var = q_var + noise_var
-        precision = var.reciprocal()
-        if q.is_complex():
+        if q.is_complex():  # I and Q are measurements of their own, each with half the variance
             spread = var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)
-            score = self.score(observed, interleave(q), (spread / 2).sqrt())
-            s = torch.complex(score.slope[..., ::2], score.slope[..., 1::2]) * (2 * var).rsqrt()
-            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) * (precision / 2)
+            std = (spread / 2).sqrt()
+            score = self.score(observed, interleave(q), std)
+            s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
+            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
         else:
             spread, std = var, var.sqrt()
             score = self.score(observed, q, std)
-            s, s_var = score.slope / std, score.curvature * precision
+            s, s_var = score.slope / std, score.curvature / var
         if self.fixed:
             return s, s_var, noise
         return s, s_var, Noise((noise_var + _newton_step(score, spread)).clamp(min=0)[..., 0])
@@ -137,4 +143,4 @@ def _newton_step(score: Score, var: Tensor) -> Tensor:
         gradient, curvature = weight * gradient, weight.square() * curvature
     # The added 1 keeps the step at zero while the data say nothing, as when q is 0.
     step = gradient.sum(-1, keepdim=True) / (curvature.sum(-1, keepdim=True) + 1)
-    return var / (1 + step.clamp(-0.75, 1)).square() - var
+    return var / (1 + step.clamp(-0.75, 1.0)).square() - var

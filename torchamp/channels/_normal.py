@@ -38,14 +38,20 @@ def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """
     positive = c.detach().sign().clamp(min=0)  # a float mask: `lerp` is far cheaper than `where`
     t = torch.lerp(-c, c, positive)  # |c|, but with a gradient at 0
-    numerator, denominator = (_monic(t.clamp(max=1e6), p) for p in _REMAINDER[c.dtype])
-    g = 2 * torch.addcdiv(t, numerator, denominator, value=3).reciprocal()
-    h = (t + g).reciprocal()
-    below = t + h
+    below, h, bend = _lower_tail(t)
     density = exp_floored(-0.5 * t * t) / math.sqrt(2 * math.pi)
     above = density / (1 - density / below)
     ratio, excess = torch.lerp(below, above, positive), torch.lerp(h, above + t, positive)
-    return ratio, excess, torch.lerp(1 - h * (g - h), above * excess, positive)
+    return ratio, excess, torch.lerp(bend, above * excess, positive)
+
+
+def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`tail(−t)` for t ≥ 0."""
+    bounded = t.clamp(max=1e6)
+    numerator, denominator = (_monic(bounded, p) for p in _REMAINDER[t.dtype])
+    g = torch.addcdiv(t, numerator, denominator, value=3).reciprocal()
+    h = torch.add(t, g, alpha=2).reciprocal()
+    return t + h, h, 1 + h * torch.sub(h, g, alpha=2)
 
 
 def interval(near: Tensor, width: Tensor) -> Score:
@@ -62,7 +68,7 @@ def interval(near: Tensor, width: Tensor) -> Score:
 def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The bin as the tail beyond its near edge less the tail beyond its far edge."""
     far = near + width
-    (mean, excess, curvature), (far_mean, far_excess, far_curvature) = tail(-near), tail(-far)
+    (mean, excess, curvature), (far_mean, far_excess, far_curvature) = tail(-near), _lower_tail(far)
     overlap = exp_floored(-0.5 * width * (near + far)) * mean / far_mean
     odds = overlap / (1 - overlap)
     gap = width + (far_excess - excess)  # far_mean − mean

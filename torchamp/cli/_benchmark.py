@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from torchamp._simulation import MatrixKind
 
@@ -19,6 +19,8 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser("benchmark", help=summary, description=summary)
     benchmarks = parser.add_subparsers(title="benchmarks", metavar="BENCHMARK", required=True)
     _add_paper(benchmarks)
+    _add_learned(benchmarks)
+    _add_speed(benchmarks)
 
 
 def _add_benchmark(
@@ -77,6 +79,47 @@ def _measure_paper(options: Options, args: argparse.Namespace) -> Sequence[Path]
     from torchamp.benchmarks._paper import run_paper
     from torchamp.benchmarks._paper_problems import QUICK, Experiment
 
-    given = {f.name: v for f in fields(Experiment) if (v := getattr(args, f.name)) is not None}
-    experiment = replace(QUICK if options.quick else Experiment(), **given)
+    experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     return run_paper(options, experiment, args.methods, args.checkpoints)
+
+
+def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "compare trained networks with built-in estimation, at equal depth"
+    add = _add_benchmark(benchmarks, "learned", summary, _measure_learned).add_argument
+    add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all four)")
+    add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
+    add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
+    add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
+    add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
+    add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
+    add("--checkpoints", nargs="+", default=(), metavar="FILE", help="more networks to compare")
+
+
+def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks._learned import run_learned
+    from torchamp.benchmarks._learned_problems import QUICK, Experiment
+
+    experiment = _with_flags(QUICK if options.quick else Experiment(), args)
+    return run_learned(options, experiment, args.checkpoints)
+
+
+def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "time an iteration against its matrix products, and recovery against other solvers"
+    add = _add_benchmark(benchmarks, "speed", summary, _measure_speed).add_argument
+    add("--size", type=int, metavar="N", help="length of a signal (default: 1000)")
+    add("--ratio", type=float, metavar="R", help="M/N (default: 5)")
+    add("--batch", type=int, metavar="COUNT", help="signals at a time (default: 256)")
+    add("--repeats", type=int, metavar="COUNT", help="of each timing (default: 20)")
+
+
+def _measure_speed(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks._speed import run_speed
+    from torchamp.benchmarks._speed_problems import QUICK, Experiment
+
+    return run_speed(options, _with_flags(QUICK if options.quick else Experiment(), args))
+
+
+def _with_flags(experiment: Any, args: argparse.Namespace) -> Any:
+    """The dataclass `experiment`, with the fields that the command line sets."""
+    given = {f.name: v for f in fields(experiment) if (v := getattr(args, f.name)) is not None}
+    return replace(experiment, **given)

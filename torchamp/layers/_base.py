@@ -139,7 +139,7 @@ class Layer(nn.Module, ABC):
         noise = evidence.noise
         if self.scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
             k = (problem.power / mean_square(x, x_var)).sqrt()
-            k = k.clamp(0.25, 2)  # so that a blow-up still shows as one
+            k = k.clamp(0.25, 2.0)  # so that a blow-up still shows as one
         elif evidence.stretch is not None:
             k = (evidence.stretch * self._step(state)).exp()
         else:

@@ -46,4 +46,4 @@ def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> Tensor:
     overlap = torch.linalg.vecdot(last_change, change).real
     size = torch.linalg.vecdot(last_change, last_change).real
     echo = overlap / size.clamp(min=torch.finfo(size.dtype).tiny)
-    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(_SMALLEST, 1)
+    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(_SMALLEST, 1.0)

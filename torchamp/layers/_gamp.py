@@ -58,7 +58,7 @@ class GAMPLayer(Layer):
         # EM steps on the prior, and the input nonlinear update.
         belief = self._denoise(r, r_var, evidence, state, problem)
         if (k := belief.factor) is not None:
-            s, precision, x = s / k, precision / k.square(), x * k
+            s, precision, x = s * k.reciprocal(), precision / k.square(), x * k
 
         # Output linear update. The Onsager term removes what each measurement told x itself.
         q_var = A.var(belief.x_var + problem.floor) + _LEAST_GAIN * problem.floor

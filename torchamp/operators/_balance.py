@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchamp._tensors import abs2
+from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import Operator
 from torchamp.operators._matrix import Matrix
 
@@ -37,8 +38,11 @@ def gains(squared: Operator) -> tuple[Tensor, Tensor]:
     return row.sqrt(), column.sqrt()
 
 
-def balance(A: Operator) -> tuple[Tensor, Matrix, Tensor]:
+def balance(A: Operator) -> tuple[Tensor, Operator, Tensor]:
     """A = diag(row)·B·diag(column), as (row, B, column). B and its SVD are kept with `A`."""
+    if isinstance(A, Kronecker):  # factor by factor, so that the product is never formed
+        (row, left, column), (inner_row, right, inner_column) = balance(A.left), balance(A.right)
+        return _outer(row, inner_row), Kronecker(left, right), _outer(column, inner_column)
 
     def compute() -> tuple[Tensor, Matrix, Tensor]:
         entries = A._dense()
@@ -46,6 +50,10 @@ def balance(A: Operator) -> tuple[Tensor, Matrix, Tensor]:
         return row, Matrix(entries / row[..., :, None] / column[..., None, :]), column
 
     return A._cached("balance", compute)
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return (left[..., :, None] * right[..., None, :]).flatten(-2)
 
 
 def _relative(energy: Tensor) -> Tensor:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import probes
+from torchamp._tensors import exportable, probes
 from torchamp.priors._base import Prior
 
 _NUDGE = 0.1  # the probe's size, in deviations of the noise in r
 _LEAST_DIVERGENCE = 1e-4
 
 
+@exportable
 class Gain(NamedTuple):
     """The factor (...) from the solver's units to the denoiser's."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._tensors import abs2, exp_floored
+from torchamp._tensors import abs2, exp_floored, join, split, sum_of_squares
 
 _EMPTY = 1e-6  # members that even an abandoned component is counted to have
 _MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps
@@ -27,7 +27,7 @@ class Membership(NamedTuple):
 
     slab: Tensor  # ψᵢ (..., C, D, N)
     spike: Tensor  # ψ₀ (..., C, 1, N)
-    offset: Tensor  # r − μᵢ
+    offset: list[Tensor]  # r − μᵢ, as its real parts
     distance: Tensor  # |r − μᵢ|²/(γxᵢ + τr)
     spread: Tensor  # γxᵢ + τr
     top: Tensor  # with `total`, Ψ(r) = total·exp(top), up to a factor that candidates share
@@ -44,11 +44,12 @@ def expect(r: Tensor, r_var: Tensor, components: Components) -> Membership:
     """The E step, for `r` (..., 1, 1, N) and its variance."""
     mass, means, variances = components
     half = 1.0 if r.is_complex() else 0.5  # a circular Gaussian is two real ones
-    spread, offset = variances + r_var, r - means
-    distance = abs2(offset) / spread
+    spread, parts = variances + r_var, split(r)
+    offset = [part - mean for part, mean in zip(parts, split(means), strict=True)]
+    distance = sum_of_squares(offset) / spread
     slab = torch.sub(mass.log(), (spread / r_var).log(), alpha=half).sub(distance, alpha=half)
     empty = (1 - mass.sum(-2, keepdim=True)).clamp(min=1e-12)
-    spike = empty.log().sub(abs2(r) / r_var, alpha=half)
+    spike = empty.log().sub(sum_of_squares(parts) / r_var, alpha=half)
     top = slab.amax(-2, keepdim=True).maximum(spike).detach()
     slab, spike = exp_floored(slab - top), exp_floored(spike - top)
     total = slab.sum(-2, keepdim=True) + spike
@@ -66,11 +67,11 @@ def maximise(
     slab, _, offset, distance, spread, _, _ = membership
     count = slab.sum(-1, keepdim=True) + _EMPTY
     if spread.shape[-1] == 1:
-        shift = (slab * offset).sum(-1, keepdim=True) / count
+        shift = join([(slab * part).sum(-1, keepdim=True) / count for part in offset])
         growth = spread * ((slab * distance).sum(-1, keepdim=True) / count - 1)
     else:
         trust = spread.amin(-1, keepdim=True).detach() / spread
-        shift = _average(offset, slab * trust)
+        shift = join([_average(part, slab * trust) for part in offset])
         growth = _average(spread * (distance - 1), slab * trust.square())
     shift = shift * free_means
     # A component cannot be narrower than the uncertainty of its own mean. Without this bound,

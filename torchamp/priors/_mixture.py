@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._tensors import abs2
+from torchamp._tensors import abs2, exportable, join, split, sum_of_squares
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, acceleration, expect, maximise
 from torchamp.priors._mixture_settings import MixtureSettings
@@ -14,6 +14,7 @@ from torchamp.priors._mixture_settings import MixtureSettings
 _PENALTY = 5.0  # in log-likelihood, for the seven further parameters of the flexible candidate
 
 
+@exportable
 class Mixture(NamedTuple):
     """The estimated κ (...), and ξ, μ and γx (..., components)."""
 
@@ -91,12 +92,15 @@ class BernoulliGaussianMixture(Prior):
         components, belief = estimates
         membership = expect(r, r_var, components)
         gain = components.variances / membership.spread
-        means, slab = components.means + gain * membership.offset, membership.slab * belief
-        x = (slab * means).sum((-3, -2), keepdim=True)
+        slab = membership.slab * belief
+        parts = zip(split(components.means), membership.offset, strict=True)
+        means = [torch.addcmul(mean, gain, offset) for mean, offset in parts]
+        x = [(slab * mean).sum((-3, -2), keepdim=True) for mean in means]
         # The law of total variance, since E|x|² − |E x|² would cancel.
-        x_var = (slab * torch.addcmul(abs2(means - x), gain, r_var)).sum((-3, -2))
-        x = x.squeeze((-3, -2))
-        return x, torch.addcmul(x_var, (membership.spike * belief).sum((-3, -2)), abs2(x))
+        scatter = sum_of_squares([mean - part for mean, part in zip(means, x, strict=True)])
+        x_var = (slab * torch.addcmul(scatter, gain, r_var)).sum((-3, -2))
+        x, spike = [part.squeeze((-3, -2)) for part in x], (membership.spike * belief).sum((-3, -2))
+        return join(x), torch.addcmul(x_var, spike, sum_of_squares(x))
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         if len(self._held) == len(Mixture._fields):
@@ -125,7 +129,7 @@ class BernoulliGaussianMixture(Prior):
             # A component no wider than the noise would imitate the spike and inflate κ.
             size = abs2(means)
             slab = (mass * (variances + size)).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
-            variances = variances.maximum(flexible * r_var.minimum(slab / 2) - size)
+            variances = variances.maximum(flexible * (1.5 * r_var).minimum(slab / 2) - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
             evidence = membership.log_likelihood().sub(flexible, alpha=_PENALTY)
             belief = belief.lerp(evidence.softmax(-3), 0.5)

@@ -1,0 +1,43 @@
+"""The speed benchmark's counters and report. No test here depends on a time."""
+
+import csv
+
+import torch
+from problems import case
+
+import torchamp
+from torchamp.benchmarks._census import Census
+from torchamp.cli import main
+
+
+def test_the_census_counts_what_was_asked():
+    given = torch.ones(1000)
+    with Census() as census:
+        first = given + 1
+        second = first.view(10, 100) * 2
+        del first, second
+        (given * 3).sum().item()
+    assert (census.kernels, census.waits, census.peak_bytes) == (5, 1, 8000)
+
+
+def test_more_layers_wait_no_more_often():
+    y, A, *_ = case()
+    waits = []
+    for depth in 1, 6:
+        with Census() as census:
+            torchamp.UnrolledAMP(depth)(y, A)
+        waits.append(census.waits)
+    assert waits[0] == waits[1]
+
+
+def test_the_report(tmp_path):
+    sizes = ["--size", "40", "--batch", "8"]
+    assert main(["benchmark", "speed", "--quick", "--output", str(tmp_path), *sizes]) == 0
+    with (tmp_path / "speed.csv").open() as file:
+        rows = {(row["part"], row["name"]): row for row in csv.DictReader(file)}
+    assert rows["iteration", "eager"]["waits"] == "1"
+    assert float(rows["peers", "torchamp"]["snr_db"]) > float(
+        rows["peers", "scikit-learn"]["snr_db"]
+    )
+    assert "| eager, one signal | 1 |" in (tmp_path / "speed.md").read_text()
+    assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,138 @@
+"""`torchamp benchmark speed`: its tasks, its page and its figure."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+from matplotlib.figure import Figure
+
+from torchamp.benchmarks import _speed_iteration, _speed_peers, _speed_scaling
+from torchamp.benchmarks._harness import Options, Row, Run, Task
+from torchamp.benchmarks._harness_report import (
+    Interval,
+    group,
+    interval,
+    markdown_table,
+    write_report,
+)
+from torchamp.benchmarks._speed_problems import FRACTION, Experiment
+
+Measured = dict[str, list[Row]]
+
+
+def run_speed(options: Options, experiment: Experiment) -> list[Path]:
+    """Measure whatever is not saved yet, and write the report. `quick` compiles nothing."""
+    parts = {
+        "iteration": {
+            name: partial(_speed_iteration.measure, path)
+            for name, path in _speed_iteration.PATHS.items()
+        },
+        "peers": {name: partial(_speed_peers.measure, name) for name in _speed_peers.available()},
+        "scaling": {name: partial(_speed_scaling.measure, name) for name in _speed_scaling.CASES},
+    }
+    run = Run("speed", options, asdict(experiment))
+    run.complete(
+        Task({"part": part, "name": name}, partial(measure, experiment, options))
+        for part, cases in parts.items()
+        for name, measure in cases.items()
+        if not (options.quick and ("compiled" in name or name == "skglm"))
+    )
+    saved = group(run.rows(), "part", "name")
+    iteration, peers, scaling = (
+        {name: saved[part, name] for name in cases if (part, name) in saved}
+        for part, cases in parts.items()
+    )
+    page = _page(experiment, iteration, peers, scaling)
+    return write_report(run, run.rows(), page, _figure(iteration, peers))
+
+
+def _ratio(rows: list[Row], above: str, below: str) -> Interval:
+    return interval([row[above] / row[below] for row in rows])
+
+
+def _mean(rows: list[Row], column: str, unit: float = 1.0) -> Interval:
+    return interval([row[column] / unit for row in rows])
+
+
+def _page(experiment: Experiment, iteration: Measured, peers: Measured, scaling: Measured) -> str:
+    n, m = experiment.size, round(experiment.ratio * experiment.size)
+    iteration_table = [
+        {
+            "Path": name,
+            "Batch": rows[0]["batch"],
+            "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.1f}",
+            "Over `matmul`": f"{_ratio(rows, 'seconds', 'matmul_seconds'):.2f}",
+            "Over own kernel": f"{_ratio(rows, 'seconds', 'kernel_seconds'):.2f}",
+            "First call (s)": f"{rows[0]['first_seconds']:.1f}",
+            "SNR (dB)": f"{rows[0]['snr_db']:.2f}" if "snr_db" in rows[0] else "–",
+            "Kernels": rows[0].get("kernels", "–"),
+            "Waits": rows[0].get("waits", "–"),
+        }
+        for name, rows in iteration.items()
+    ]
+    peer_table = [
+        {
+            "Solver": name,
+            "Batch": rows[0]["batch"],
+            "ms per signal": f"{_mean(rows, 'seconds', 1e-3):.2f}",
+            "SNR (dB)": f"{_mean(rows, 'snr_db').mean:.1f}",
+        }
+        for name, rows in peers.items()
+    ]
+    scaling_table = [
+        {
+            "Ten times the": name,
+            "Time grows by": f"{_ratio(rows, 'large_seconds', 'small_seconds'):.1f}",
+            "Peak MB before": f"{rows[0]['small_megabytes']:.1f}",
+            "Peak MB after": f"{rows[0]['large_megabytes']:.1f}",
+        }
+        for name, rows in scaling.items()
+    ]
+    absent = [name for name in _speed_peers.OUTSIDE if name not in peers]
+    missing = f" Not run: {', '.join(absent)}; see the `peers` extra." if absent else ""
+    return f"""# Speed
+
+Means with 95% confidence intervals. Signals are {FRACTION:.0%} non-zero.
+
+## One iteration
+
+M = {m}, N = {n}, estimation on. Each iteration is timed in alternation with its own products in
+single precision, once by `torch.matmul` and once by the kernel that torchamp picks. Kernels and
+waits are what one eager iteration of `recover` asks of a device.
+
+{markdown_table(iteration_table)}
+
+## Whole recoveries
+
+M = {_speed_peers.RATIO * n}, N = {n}, no noise.
+The outside solvers are ℓ1 logistic regression with the best of nine penalties.{missing}
+
+{markdown_table(peer_table)}
+
+## Growth
+
+From 5 iterations or layers, at M = {m}, N = {n} and batch {max(experiment.batch // 8, 1)}.
+Memory is that of the tensors that the call creates.
+
+{markdown_table(scaling_table)}
+"""
+
+
+def _figure(iteration: Measured, peers: Measured) -> Figure:
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    bars, scatter = figure.subplots(1, 2)
+    ratios = [_ratio(rows, "seconds", "matmul_seconds") for rows in iteration.values()]
+    colours = ["C0" if "compiled" in name else "C9" for name in iteration]
+    margins = [ratio.margin or 0 for ratio in ratios]
+    bars.barh(list(iteration), [ratio.mean for ratio in ratios], xerr=margins, color=colours)
+    bars.axvline(1, color="black", linewidth=0.8)
+    bars.invert_yaxis()
+    bars.set(title="One iteration", xlabel="time over that of its products by torch.matmul")
+    for (name, rows), marker in zip(peers.items(), "o*s^Dv", strict=False):
+        time, snr = _mean(rows, "seconds", 1e-3), fmean(row["snr_db"] for row in rows)
+        scatter.errorbar(time.mean, snr, xerr=time.margin, fmt=marker, markersize=9, label=name)
+    scatter.set(title="Whole recoveries", xlabel="ms per signal", ylabel="SNR (dB)", xscale="log")
+    scatter.legend(loc="center left")
+    scatter.grid(alpha=0.3)
+    return figure

@@ -1,0 +1,116 @@
+"""The time of one iteration over that of its bare matrix products, measured in alternation."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._compile import CompiledIteration, iterate
+from torchamp._network import UnrolledAMP
+from torchamp._products import multiply
+from torchamp._recover import recover
+from torchamp._simulation import snr_db
+from torchamp._solution import Status
+from torchamp.benchmarks._census import Census
+from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._speed_problems import Experiment, Problem, draw
+from torchamp.layers import GAMPLayer, GVAMPLayer
+from torchamp.layers._state import DEFAULT_TOL, assess
+
+_NOISE = 0.02  # of the power of A·x, which leaves the 1-bit SNR a little below 25 dB at M = 5N
+_WARM_UP = 3
+_TRAINED_DEPTH = 4
+
+
+class Path(NamedTuple):
+    """One way to run an iteration. `batch` overrides the experiment's."""
+
+    compiled: bool = False
+    batch: int | None = None
+    bfloat16: bool = False
+    gvamp: bool = False
+    bits: int = 1
+    is_complex: bool = False
+    training: bool = False
+
+
+PATHS = {
+    "compiled": Path(compiled=True),
+    "eager": Path(),
+    "eager, 16 signals": Path(batch=16),
+    "eager, one signal": Path(batch=1),
+    "compiled, bfloat16": Path(compiled=True, bfloat16=True),
+    "GVAMP, compiled": Path(compiled=True, gvamp=True),
+    "GVAMP, eager": Path(gvamp=True),
+    "3 bits, compiled": Path(compiled=True, bits=3),
+    "3 bits, eager": Path(bits=3),
+    "complex, compiled": Path(compiled=True, is_complex=True),
+    "complex, eager": Path(is_complex=True),
+    "training, compiled": Path(compiled=True, training=True),
+    "training, eager": Path(training=True),
+}
+
+
+def measure(path: Path, experiment: Experiment, options: Options) -> Iterator[Row]:
+    """A row for each repeat: the iteration, its products by `torch.matmul`, and by our kernel."""
+    device, batch = options.device, path.batch or experiment.batch
+    shape = experiment.size, experiment.ratio, batch, device
+    problem = draw(
+        (options.seed,), *shape, noise=_NOISE, bits=path.bits, is_complex=path.is_complex
+    )
+    A = problem.A.bfloat16() if path.bfloat16 else problem.A
+    step, layers = (_training_step if path.training else _iteration)(path, problem, A)
+    facts = {"batch": batch, "first_seconds": timed(step, device)[1]}
+    if not path.compiled and not path.training:
+        with Census() as census:
+            step()
+        facts |= {"kernels": census.kernels, "waits": census.waits}
+    if not path.training:
+        algorithm: Any = "gvamp" if path.gvamp else "gamp"
+        x = recover(problem.y, A, channel=problem.channel, algorithm=algorithm).x
+        facts["snr_db"] = snr_db(x, problem.x, unit_norm=path.bits == 1).mean().item()
+
+    def products(product: Callable[[Tensor, Tensor], Tensor], A: Tensor) -> Callable[[], None]:
+        factors = [A, A[: min(A.shape), : min(A.shape)].contiguous()] if path.gvamp else [A]
+
+        def run() -> None:
+            for factor in factors * layers * (2 if path.training else 1):
+                product(product(problem.x[:, : factor.shape[1]], factor), factor.mT)
+
+        return run
+
+    contenders = {
+        "seconds": step,
+        "matmul_seconds": products(lambda x, A: torch.matmul(x, A.mT), problem.A),
+        "kernel_seconds": products(multiply, A),
+    }
+    for repeat in range(-_WARM_UP, experiment.repeats * (10 if batch <= 16 else 1)):
+        times = {name: timed(run, device)[1] / layers for name, run in contenders.items()}
+        if repeat >= 0:
+            yield facts | times
+
+
+def _iteration(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], object], int]:
+    """What `recover` repeats: a layer that estimates and adapts its damping, and the stop test."""
+    layer = (GVAMPLayer if path.gvamp else GAMPLayer)(channel=problem.channel, damping=None)
+    step = CompiledIteration() if path.compiled else iterate
+    with torch.inference_mode():
+        state, posed = layer.start(problem.y, A)
+        for _ in range(_WARM_UP):
+            state = layer(state, posed)
+
+    @torch.inference_mode()
+    def run() -> bool:
+        status = assess(step(layer, state, posed), posed, DEFAULT_TOL, final=False)
+        return bool((status != Status.MAX_ITERATIONS.value).any())
+
+    return run, 1
+
+
+def _training_step(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], object], int]:
+    """The forward and backward pass of a short network, its entry included."""
+    net = UnrolledAMP(_TRAINED_DEPTH, learn=("damping", "init")).to(A.device)
+    if path.compiled:
+        net.compile()
+    return lambda: snr_db(net(problem.y, A).x, problem.x).mean().backward(), _TRAINED_DEPTH
