@@ -3,7 +3,7 @@ model:
   network:
     depth: 10
     learn: [damping, init]
-    damping: 0.3
+    damping: 0.15
   fit_prior: 1
   learning_rate: 0.1
 data:

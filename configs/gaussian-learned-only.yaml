@@ -1,4 +1,4 @@
-# The twin of gaussian.yaml without the EM and Newton updates, and so with a fitted prior.
+# The twin of gaussian.yaml without the EM and Newton updates.
 model:
   network:
     depth: 10
@@ -6,6 +6,7 @@ model:
     damping: 0.8
     estimate: false
   fit_prior: 1
+  layer_weight: 0.3  # the last layer alone hardly depends on the weights
   learning_rate: 0.02
 data:
   matrix: gaussian

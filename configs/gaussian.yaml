@@ -4,6 +4,8 @@ model:
     depth: 10
     learn: [damping, init]
     damping: 0.8
+  fit_prior: 1
+  layer_weight: 0.3  # the last layer alone hardly depends on the weights
   learning_rate: 0.02
 data:
   matrix: gaussian
