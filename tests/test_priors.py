@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import case, every_algorithm, real_and_complex
+from problems import case, draw, every_algorithm, measure, real_and_complex
 from scipy import integrate, optimize, stats
 
 import torchamp
@@ -156,3 +156,14 @@ def test_a_denoiser_trains_through_the_layers():
         (-c.snr(net(c.y, c.A)).mean()).backward()
         optimiser.step()
     assert c.snr(net(c.y, c.A)).mean() > before + 2
+
+
+@every_algorithm
+def test_a_denoiser_takes_a_zero_column_and_another_precision(algorithm):
+    A, x = draw()
+    A[:, 0], x[:, 0] = 0, 0
+    c = measure(A.double(), x.double())
+    module = torch.nn.Sequential(torch.nn.Softshrink(0.03), torch.nn.Linear(100, 100, bias=False))
+    torch.nn.init.eye_(module[1].weight)
+    got = torchamp.recover(c.y, c.A, prior=Denoiser(module), algorithm=algorithm, tol=0.01)
+    assert c.snr(got).mean() > 14

@@ -10,12 +10,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torchamp._compile import CompiledIteration, iterate
 from torchamp._solution import Solution
-from torchamp._tensors import full_precision
+from torchamp._tensors import full_precision, leading, map_tensors
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
-from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, State
+from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
 from torchamp.layers._mean_removal import MeanRemovalLayer
-from torchamp.layers._state import DEFAULT_TOL, assess
+from torchamp.layers._state import DEFAULT_TOL, assess, ran_away
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
 _LAYERS: dict[tuple[str, bool], type[Layer]] = {
@@ -69,7 +69,9 @@ class UnrolledAMP(nn.Module):
         remove_mean: bool = False,
     ) -> None:
         super().__init__()
-        learn = {learn} if isinstance(learn, str) else set(learn)
+        if damping is None:
+            raise ValueError("A network's damping is a number in (0, 1]; only `recover` adapts it.")
+        learn = {learn} if isinstance(learn, str | bool) else set(learn or ())
         if not (isinstance(depth, Integral) and depth > 0):
             raise ValueError(f"depth must be a whole number from 1, not {depth}.")
         if not learn <= {"damping", "init"}:
@@ -147,12 +149,20 @@ class UnrolledAMP(nn.Module):
         for count, layer in enumerate(self.layers, 1):
             with full_precision(state.x.device):
                 if recompute:
-                    state = checkpoint(self._iterate, layer, state, problem, use_reentrant=False)
+                    state = checkpoint(self._advance, layer, state, problem, use_reentrant=False)
                 else:
-                    state = self._iterate(layer, state, problem)
+                    state = self._advance(layer, state, problem)
             if count >= first:
                 status = assess(state, problem, DEFAULT_TOL, final=True)
                 yield self._first._solution(state, problem, status, count)
+
+    def _advance(self, layer: nn.Module, state: State, problem: Problem) -> State:
+        new = self._iterate(layer, state, problem)
+        if not new.x.requires_grad:
+            return new
+        # A signal that has run away stops before it overflows: its NaNs would reach the weights.
+        lost = ran_away(state, problem)
+        return map_tensors(lambda a, b: torch.where(leading(lost, a), a, b), state, new)
 
     def _shift(self, state: State) -> State:
         """The starting state, moved by the learned offsets."""

@@ -72,19 +72,21 @@ def recover(
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
 
-    entry = GAMPLayer(prior, channel, damping=damping)
+    entry = GAMPLayer(prior, channel, damping=damping)  # any layer poses the problem alike
     step = CompiledIteration() if compile else iterate
     with torch.no_grad():
-        x, posed = entry._pose(y, A, check=True)
+        guess, posed = entry._pose(y, A, check=True)
         pieces: list[tuple[Tensor, Solution]] = []
-        with full_precision(x.device), torch.inference_mode():
-            for method, mask in choose(posed.A, algorithm).items():
+        with full_precision(guess.x.device), torch.inference_mode():
+            for method, mask in choose(
+                posed.A, algorithm, not entry.prior._needs_white_noise
+            ).items():
                 layer = method.layer(
                     entry.prior, entry.channel, damping=damping, per_entry=method.per_entry
                 )
-                pieces += _run(step, layer, *layer._begin(x, posed), mask, max_iterations, tol)
+                pieces += _run(step, layer, *layer._begin(guess, posed), mask, max_iterations, tol)
         places, solutions = zip(*pieces, strict=True)
-        order = torch.cat(places).argsort().reshape(x.shape[:-1])
+        order = torch.cat(places).argsort().reshape(guess.x.shape[:-1])
         solution: Solution = map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
     _warn(solution.status, tol)
     return solution
@@ -110,7 +112,8 @@ def _run(
             places, running, shrink = places[running], running[running], False
         if count > _PATIENCE and layer.damping is None:
             ceiling = max(_PATIENCE / count, _LOWEST_CEILING)
-            state = state._replace(damping=state.damping.clamp(max=ceiling))
+            progress = state.progress._replace(damping=state.progress.damping.clamp(max=ceiling))
+            state = state._replace(progress=progress)
         state = step(layer, state, problem)
         final = count == max_iterations or batch.numel() == 0
         status = assess(state, problem, tol, final=final)

@@ -23,13 +23,14 @@ class Method(NamedTuple):
     per_entry: bool
 
 
-def choose(A: Scaled, algorithm: str) -> dict[Method, Tensor]:
+def choose(A: Scaled, algorithm: str, per_entry: bool) -> dict[Method, Tensor]:
     """The methods to run, each with a mask (...) of the matrices in the batch that it suits.
 
     `A` has rows of unit norm on average. GAMP gets what looks like independent entries, with or
     without gains on the rows and columns. Anything else gets GVAMP if an SVD is within reach.
+    `per_entry` says whether the prior can take per-entry variances.
     """
-    uneven = _uneven(A.inner)
+    uneven = _uneven(A.inner) & per_entry
     row = column = torch.ones((), device=A.device)
     if uneven.any() and (squared := A.squared()) is not None:
         row, column = (gain.where(uneven[..., None], 1) for gain in gains(squared))

@@ -29,6 +29,13 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return torch.from_numpy(array)
 
 
+def as_number(value: Any, name: str) -> float:
+    """A real setting, which all signals share."""
+    if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
+        raise ValueError(f"{name} must be one real number, which all signals share, not {value}.")
+    return float(tensor.item())
+
+
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type in which to compute with data of type `dtype`: single precision or more."""
     return torch.promote_types(dtype, torch.float32)
@@ -70,6 +77,11 @@ def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
         return torch.lerp(old, new, step)
     old, new = (torch.view_as_real(z.resolve_conj()) for z in (old, new))
     return torch.view_as_complex(torch.lerp(old, new, step[..., None]))
+
+
+def leading(value: Tensor, like: Tensor) -> Tensor:
+    """`value` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
+    return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
 def split(z: Tensor) -> tuple[Tensor, ...]:

@@ -139,7 +139,9 @@ def _information(channel: Channel, q_power: float, var: float) -> float:
     below, above = (
         torch.special.ndtr((q[:, None] + shifts + side) / spread) for side in (-cell / 2, cell / 2)
     )
-    t = edges - q[:, None]
+    first, end = torch.searchsorted(edges, q - 8), torch.searchsorted(edges, q + 8)
+    nearby = first[:, None] + torch.arange(int((end - first).max()))
+    t = edges[nearby.clamp(max=len(edges) - 1)] - q[:, None]
     zero = torch.zeros_like(t[:, :1])
     chance = torch.special.ndtr(t).diff(prepend=zero, append=zero + 1)
     slope = _density(t).diff(prepend=zero, append=zero)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import exportable, in_cache, interleave
+from torchamp._tensors import as_number, exportable, in_cache, interleave
 
 Observed = tuple[Tensor, ...]
 
@@ -56,14 +56,15 @@ class Channel(nn.Module, ABC):
 
     def __init__(self, noise_var: float | None = None, *, fixed: bool = False) -> None:
         super().__init__()
-        if noise_var is not None and not 0 <= float(noise_var) < math.inf:
+        noise_var = None if noise_var is None else as_number(noise_var, "noise_var")
+        if noise_var is not None and not 0 <= noise_var < math.inf:
             raise ValueError(
                 f"noise_var is a variance, so it must be finite and not negative, but it is "
                 f"{noise_var}. Leave it out to have it estimated."
             )
         if fixed and noise_var is None:
             raise ValueError("fixed=True needs the value to hold: pass noise_var too.")
-        self.noise_var = None if noise_var is None else float(noise_var)
+        self.noise_var = noise_var
         self.fixed = bool(fixed)
 
     def check(self, y: Tensor) -> None:
@@ -106,7 +107,10 @@ class Channel(nn.Module, ABC):
             s, s_var = score.slope / std, score.curvature / var
         if self.fixed:
             return s, s_var, noise
-        return s, s_var, Noise((noise_var + _newton_step(score, spread)).clamp(min=0)[..., 0])
+        return s, s_var, Noise((noise_var + newton_step(score, spread)).clamp(min=0)[..., 0])
+
+    def extra_repr(self) -> str:
+        return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"
 
     @property
     def _scale_free(self) -> bool:
@@ -118,17 +122,20 @@ class Channel(nn.Module, ABC):
             return Noise(_STARTING_NOISE * power[..., 0])
         return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
 
-    def _power(self, observed: Observed) -> Tensor:
-        """The variance (..., 1) of a zero-mean Gaussian u that explains the observations."""
-        levels, q = observed[0], torch.zeros_like(observed[0])
-        var = levels.square().mean(-1, keepdim=True)
-        var = var.where(levels.abs().amax(-1, keepdim=True) > 0, 1.0)
-        for _ in range(2):
-            var = var + _newton_step(self.score(observed, q, var.sqrt()), var)
-        return var
+    def _guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
+        """First guesses (..., 1) at the mean and the power of x, from the levels in `observed`.
+
+        The mean matters where A has one, as when a 0/1 mask and a comparator see a positive scene.
+        For other matrices the row sums are small, and the ridge keeps the guess near zero.
+        """
+        levels, ridge = observed[0], 3 * row_sums.shape[-1]
+        mean = (levels * row_sums).sum(-1, keepdim=True)
+        mean = mean / (row_sums.square().sum(-1, keepdim=True) + ridge)
+        power = (levels - mean * row_sums).square().mean(-1, keepdim=True) + 2 * mean.square()
+        return mean, power.where(levels.abs().amax(-1, keepdim=True) > 0, 1.0)
 
 
-def _newton_step(score: Score, var: Tensor) -> Tensor:
+def newton_step(score: Score, var: Tensor) -> Tensor:
     """The change (..., 1) in `var` from one Newton step on the paper's objective g1.
 
     The step is taken in a = 1/√var, in which g1 is concave. Where `var` differs between

@@ -37,10 +37,15 @@ class OneBit(Channel):
         self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
         if self.thresholds is not None and not self.thresholds.isfinite().all():
             raise ValueError("thresholds holds NaN or infinity. Drop those measurements.")
-        self.carries_scale = self.thresholds is not None and bool(self.thresholds.any())
+        self.carries_scale = self.thresholds is not None and (
+            self.thresholds.requires_grad or bool(self.thresholds.any())
+        )
 
     def check(self, y: Tensor) -> None:
-        y = interleave(y) if y.is_complex() else y
+        if self.thresholds is not None and not self.carries_scale and self.thresholds.any():
+            raise ValueError("thresholds was zero when this channel was made. Make a new OneBit.")
+        if y.is_complex() and not (y := interleave(y)).all():
+            raise ValueError("Complex signs must be ±1±1j, but y has a zero part. Pass both signs.")
         negative, zero = y == -1, y == 0
         if not (valid := negative | zero | (y == 1)).all():
             raise ValueError(

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import reprlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchamp._tensors import as_tensor, interleave
-from torchamp.channels._base import Channel, Observed, Score
+from torchamp.channels._base import Channel, Observed, Score, newton_step
 from torchamp.channels._normal import interval
 
 _FAR = 30.0  # deviations from which an edge has no effect, even in float64
@@ -48,26 +49,33 @@ class Quantized(Channel):
         if y.is_complex():
             parts = self.observe(y.real, unit), self.observe(y.imag, unit)
             return tuple(torch.complex(i, q) for i, q in zip(*parts, strict=True))
-        # A bin is its centre, its half-width, and −1 or +1 if it is open below or above. An open
-        # bin has its one edge for a centre, so no infinity ever meets a gradient.
-        bins = [
-            (self.edges[0], 0.0, -1.0),
-            *(((a + b) / 2, (b - a) / 2, 0.0) for a, b in itertools.pairwise(self.edges)),
-            (self.edges[-1], 0.0, 1.0),
-        ]
-        numbers = y.long().clamp(0, len(self.edges))
-        centre, half, opening = (column[numbers] for column in y.new_tensor(bins).unbind(-1))
-        return centre / unit, half / unit, opening
+        # An open bin gets a far edge that is huge but finite, so no infinity meets a gradient.
+        edges, last, huge = y.new_tensor(self.edges), len(self.edges), torch.finfo(y.dtype).max / 8
+        lower = (edges[(y - 1).long().clamp(0, last - 1)] / unit).masked_fill(y == 0, -huge)
+        upper = (edges[y.long().clamp(0, last - 1)] / unit).masked_fill(y == last, huge)
+        return lower.clamp(-huge, huge), upper.clamp(-huge, huge)
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        centre, half, opening = observed
-        offset, half, is_open = (centre - q) / std, half / std, opening.abs()
-        # Reflect each bin to the positive side of q.
-        side = torch.lerp(2 * offset.detach().sign().clamp(min=0) - 1, opening, is_open)
-        near = (side * offset - half).clamp(min=-_FAR)
-        width = (2 * half + 2 * _FAR * is_open).clamp(max=2 * _FAR)
-        score = interval(near, width)
-        return score._replace(slope=side * score.slope)
+        lower, upper = observed
+        above, below = lower - q, q - upper
+        upward = (above - below).detach().sign().clamp(min=0)  # otherwise the bin is reflected
+        near = torch.lerp(below, above, upward).maximum(-_FAR * std) / std
+        score = interval(near, (upper - lower).minimum(2 * _FAR * std) / std)
+        return score._replace(slope=(2 * upward - 1) * score.slope)
+
+    def extra_repr(self) -> str:
+        return ", ".join(filter(None, [f"edges={reprlib.repr(self.edges)}", super().extra_repr()]))
+
+    def _guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
+        """Two Newton steps from the edges nearest zero: a wide bin's other edge means nothing."""
+        lower, upper = observed
+        finest = min(abs(edge) for edge in self.edges if edge) / unit
+        var = (
+            lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True) + finest.square() / 4
+        )
+        for _ in range(2):
+            var = var + newton_step(self.score(observed, torch.zeros_like(lower), var.sqrt()), var)
+        return torch.zeros_like(var), var
 
 
 def _inner_edges(edges: Any) -> tuple[float, ...]:

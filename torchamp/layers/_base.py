@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._solution import Solution
-from torchamp._tensors import blend, full_precision, map_tensors
+from torchamp._tensors import blend, full_precision, leading, map_tensors
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers._damping import Damping, adapt
-from torchamp.layers._problem import Problem, pose
+from torchamp.layers._problem import Guess, Problem, pose
 from torchamp.layers._scale import stretch
-from torchamp.layers._state import LOUDEST_NOISE, RUNAWAY, State, mean_square
+from torchamp.layers._state import LOUDEST_NOISE, Progress, State, mean_square, ran_away
 from torchamp.operators import as_operator
 from torchamp.operators._base import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
@@ -35,6 +35,7 @@ class Belief(NamedTuple):
     x_var: Tensor
     prior: Any
     noise: Noise
+    power: Tensor
     factor: Tensor | None
 
 
@@ -78,6 +79,9 @@ class Layer(nn.Module, ABC):
         self.estimate, self.per_entry = estimate, per_entry
         self.damping = None if damping is None else Damping(damping, learn_damping)
         self.update_damping = Damping(1.0, learn_damping and estimate)
+        if per_entry and self.prior._needs_white_noise:
+            raise ValueError("A Denoiser needs one noise level for all entries: drop per_entry.")
+        # Whether neither part, by what it measures or holds, fixes the signal's scale.
         self.scale_free = self.prior.scale_free and self.channel._scale_free
 
     def start(self, y: Any, A: Any, *, check: bool = True) -> tuple[State, Problem]:
@@ -89,28 +93,31 @@ class Layer(nn.Module, ABC):
         """The state after one more iteration."""
 
     @abstractmethod
-    def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
-        """A in the form that `forward` uses, and the starting x, q_var and memory."""
+    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
+        """A and the guess in the form that `forward` uses, and the starting q_var and memory."""
 
-    def _pose(self, y: Any, A: Any, check: bool) -> tuple[Tensor, Problem]:
+    def _pose(self, y: Any, A: Any, check: bool) -> tuple[Guess, Problem]:
         A = as_operator(A)
         with full_precision(A.device):
             return pose(y, A, self.prior, self.channel, check)
 
-    def _begin(self, x: Tensor, problem: Problem) -> tuple[State, Problem]:
-        with full_precision(x.device):
-            prior = self.prior.start(x, problem.power)
-            noise = self.channel._start(problem.power, problem.unit)
-            A, x, q_var, memory = self._prepare(problem.A, x, problem.power)
-        x_var = problem.power.expand_as(x).contiguous()
-        q = x.new_zeros(*x.shape[:-1], A.shape[-2])
-        change, damping = torch.zeros_like(x), torch.ones_like(problem.power)
-        state = State(x, x_var, q, q_var, prior, noise, memory, change, damping)
-        return state, problem._replace(A=A)
+    def _begin(self, guess: Guess, problem: Problem) -> tuple[State, Problem]:
+        power = problem.power
+        with full_precision(power.device):
+            prior = self.prior.start(guess.x, power)
+            noise = self.channel._start(power, problem.unit)
+            A, (x, q), q_var, memory = self._prepare(problem.A, guess, power)
+        x_var = power.expand_as(x).contiguous()
+        variances = torch.cat([power, power], -1)
+        growth, damping = torch.ones_like(variances), torch.ones_like(power)
+        progress = Progress(torch.zeros_like(x), damping, power.clone(), variances, growth)
+        return State(x, x_var, q, q_var, prior, noise, memory, progress), problem._replace(A=A)
 
     def _step(self, state: State) -> Tensor | float:
         """The weight of this iteration's new messages."""
-        return state.damping if self.damping is None else self.damping(state.damping)
+        return (
+            state.progress.damping if self.damping is None else self.damping(state.progress.damping)
+        )
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update (s, τs), and the Newton steps on the noise and the scale."""
@@ -136,36 +143,40 @@ class Layer(nn.Module, ABC):
     ) -> Belief:
         """`_estimate`, with the scale corrected unless the prior fixes it."""
         x, x_var, prior = self._estimate(r, r_var, state)
-        noise = evidence.noise
+        noise, power = evidence.noise, mean_square(x, x_var)
         if self.scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
-            k = (problem.power / mean_square(x, x_var)).sqrt()
+            k = (problem.power / power).sqrt()
             k = k.clamp(0.25, 2.0)  # so that a blow-up still shows as one
         elif evidence.stretch is not None:
             k = (evidence.stretch * self._step(state)).exp()
         else:
-            return Belief(x, x_var, prior, noise, None)
-        if not self.channel.fixed:
-            noise = Noise(noise.noise_var * k.square()[..., 0])
-        return Belief(x * k, x_var * k.square(), self.prior.rescale(prior, k), noise, k)
+            return Belief(x, x_var, prior, noise, power, None)
+        k2 = k.square()
+        noise = noise if self.channel.fixed else Noise(noise.noise_var * k2[..., 0])
+        return Belief(x * k, x_var * k2, self.prior.rescale(prior, k), noise, power * k2, k)
 
     def _damp(self, old: Any, new: Any, state: State) -> Any:
         """Estimates part of the way from `old` to `new`."""
         if self.damping is None:  # each signal's own step, for estimates of any shape
-            return map_tensors(lambda a, b: blend(a, b, _leading(state.damping, a)), old, new)
-        step = self.update_damping(state.damping)
+            return map_tensors(
+                lambda a, b: blend(a, b, leading(state.progress.damping, a)), old, new
+            )
+        step = self.update_damping(state.progress.damping)
         return map_tensors(lambda a, b: blend(a, b, step), old, new)
 
     def _advance(
         self, state: State, belief: Belief, q: Tensor, q_var: Tensor, memory: Any
     ) -> State:
         """The next state, with the damping adapted."""
-        x, x_var, prior, noise, _ = belief
-        change = x - state.x
+        x, x_var, prior, noise, *_ = belief
+        last, change = state.progress, x - state.x
         if self.damping is None:
-            damping = adapt(state.damping, state.change, change)
+            damping = adapt(last.damping, last.change, change)
         else:
-            damping = torch.ones_like(state.damping) * self._step(state)
-        return State(x, x_var, q, q_var, prior, noise, memory, change, damping)
+            damping = torch.ones_like(last.damping) * self._step(state)
+        variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + noise.noise_var], -1).detach()
+        progress = Progress(change, damping, belief.power, variances, variances / last.variances)
+        return State(x, x_var, q, q_var, prior, noise, memory, progress)
 
     def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
@@ -176,7 +187,7 @@ class Layer(nn.Module, ABC):
             prior = self.prior.rescale(prior, factor)
         noise_var = state.channel.noise_var * unit[..., 0] * unit[..., 0]
         noise = Noise(noise_var.clamp(max=torch.finfo(unit.dtype).max))
-        lost = ~(mean_square(state.x, state.x_var) < RUNAWAY * problem.power)  # true for NaN
+        lost = ran_away(state, problem)
         unknown = (
             1 / x.shape[-1] if self.scale_free else problem.power.where(problem.power.isfinite(), 1)
         )
@@ -185,8 +196,3 @@ class Layer(nn.Module, ABC):
             lambda t: t.where(t.isfinite(), 0), (self.prior.report(prior), noise)
         )
         return Solution(x, x_var, status, torch.full_like(status, count), prior, noise)
-
-
-def _leading(step: Tensor, like: Tensor) -> Tensor:
-    """`step` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
-    return step.view(step.shape[:-1] + (1,) * (like.ndim - step.ndim + 1))

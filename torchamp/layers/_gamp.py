@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchamp._tensors import blend, real_dtype
 from torchamp.layers._base import Layer
-from torchamp.layers._problem import Problem
+from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._base import Scaled
@@ -45,14 +45,15 @@ class GAMPLayer(Layer):
     def forward(self, state: State, problem: Problem) -> State:
         A, old, step = problem.A, state.memory, self._step(state)
 
-        # Output nonlinear update, and the Newton step on the noise from the same pass.
+        # Output nonlinear update. The same pass makes the paper's last step, the Newton step on
+        # the noise, whose result the next iteration uses.
         evidence = self._measure(state, problem)
 
-        # Input linear update, from damped messages.
+        # Input linear update, from damped messages. A.var carries the paper's factors of ‖A‖².
         s = blend(old.s, evidence.s, step)
         precision = blend(old.precision, A.var.H(evidence.s_var), step)
         x = blend(old.x, state.x, step)
-        r_var = (precision + _LEAST_PRECISION / problem.power).reciprocal()
+        r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
         r = x + r_var * A.mean.H(s)
 
         # EM steps on the prior, and the input nonlinear update.
@@ -61,28 +62,28 @@ class GAMPLayer(Layer):
             s, precision, x = s * k.reciprocal(), precision / k.square(), x * k
 
         # Output linear update. The Onsager term removes what each measurement told x itself.
-        q_var = A.var(belief.x_var + problem.floor) + _LEAST_GAIN * problem.floor
+        floor = problem.floor(belief.power)
+        q_var = A.var(belief.x_var + floor) + _LEAST_GAIN * floor
         q = A.mean(belief.x) - q_var * s
 
         return self._advance(state, belief, q, q_var, Memory(s, precision, x))
 
-    def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
-        products = self._products(A)
-        m, n = products.shape[-2:]
-        x = x.new_zeros(*x.shape[:-1], n)
+    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
+        products, (x, q) = self._system(A, guess)
         q_var = products.var(power.expand_as(x)) + _LEAST_GAIN * power
-        precision = torch.zeros_like(products.var.H(q_var))
-        return products, x, q_var, Memory(x.new_zeros(*x.shape[:-1], m), precision, x.clone())
+        memory = Memory(torch.zeros_like(q), torch.zeros_like(products.var.H(q_var)), x.clone())
+        return products, Guess(x, q), q_var, memory
 
-    def _products(self, A: Scaled) -> Products:
+    def _system(self, A: Scaled, guess: Guess) -> tuple[Products, Guess]:
+        """The linear system that `forward` solves, and the guess in its terms."""
         if not self.per_entry:
-            return Products(A, Even(A.shape[-2:], real_dtype(A.dtype), A.device))
+            return Products(A, Even(A.shape[-2:], real_dtype(A.dtype), A.device)), guess
         if (squared := A.squared()) is None:
             raise ValueError(
                 f"Per-entry variances need the squared entries of A, which {A.inner} lacks. "
                 f"Give it a `squared` method, or set per_entry=False."
             )
-        return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2])))
+        return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2]))), guess
 
 
 class Even(Operator):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchamp._tensors import blend
 from torchamp.layers._base import Layer
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
-from torchamp.layers._problem import Problem
+from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._base import Scaled
@@ -47,10 +47,12 @@ class GVAMPLayer(Layer):
         evidence = self._measure(state, problem)
         q_var = (state.q_var / row.square()).mean(-1, keepdim=True)
         s_var = (evidence.s_var * row.square()).mean(-1, keepdim=True)
-        s_var = s_var + LEAST_SHARE / (problem.power + state.channel.noise_var[..., None])
-        kept = (1 - s_var * q_var).clamp(min=LEAST_SHARE)
-        weighted_z = torch.addcmul(state.q * (s_var / kept / row), evidence.s, row / kept)
-        precision = blend(old.precision, s_var / kept, step)
+        s_var = s_var.maximum(LEAST_SHARE / (problem.power + state.channel.noise_var[..., None]))
+        unexplained = (1 - s_var * q_var).clamp(min=LEAST_SHARE)
+        weighted_z = torch.addcmul(
+            state.q * (s_var / unexplained / row), evidence.s, row / unexplained
+        )
+        precision = blend(old.precision, s_var / unexplained, step)
         z = linear.about_z(blend(old.weighted_z, weighted_z, step) / precision, 1 / precision)
 
         # The linear estimate of x, then the EM step on the prior and the denoiser.
@@ -62,7 +64,9 @@ class GVAMPLayer(Layer):
         r, r_var, z, last = r * k, r_var * k**2, z.scaled(k), old.x.scaled(k)
 
         # What the prior says of x beyond r, then the linear estimate of z.
-        x_var = ((belief.x_var + problem.floor) * column.square()).mean(-1, keepdim=True)
+        x_var = ((belief.x_var + problem.floor(belief.power)) * column.square()).mean(
+            -1, keepdim=True
+        )
         kept = (x_var / r_var).clamp(max=_MOST_KEPT)
         mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
@@ -71,12 +75,12 @@ class GVAMPLayer(Layer):
         memory = Memory(z.mean / z.var, 1 / z.var, x)
         return self._advance(state, belief, q * row, q_var * row.square(), memory)
 
-    def _prepare(self, A: Scaled, x: Tensor, power: Tensor) -> tuple[Any, Tensor, Tensor, Any]:
+    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
         row = column = power.new_ones(1)
         if self.per_entry:
             row, even, column = balance(A.inner)
             A = Scaled(even, A.factor)
         linear = LinearStep.of(A)
-        z, image = (x.new_zeros(*x.shape[:-1], size) for size in linear.U.shape[-2:])
-        memory = Memory(z, torch.zeros_like(power), Message(x.clone(), power.clone(), image))
-        return Factors(row, linear, column, A.shape), x, power * row.square(), memory
+        x = linear.about_x(guess.x * column, power.clone())
+        memory = Memory(torch.zeros_like(guess.q), torch.zeros_like(power), x)
+        return Factors(row, linear, column, A.shape), guess, power * row.square(), memory

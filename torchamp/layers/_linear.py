@@ -72,9 +72,9 @@ class LinearStep(NamedTuple):
         and `x` then determine. The shares sum to 1; each is computed without cancellation."""
         ratio, held = x.var / z.var, self._held_values
         snr = self.values.square() * ratio
-        kept = (1 + snr).reciprocal()
-        measured = (snr * kept).sum(-1, keepdim=True) / size
-        rest = (kept.sum(-1, keepdim=True) + (size - snr.shape[-1])) / size
+        unmeasured = (1 + snr).reciprocal()
+        measured = (snr * unmeasured).sum(-1, keepdim=True) / size
+        rest = (unmeasured.sum(-1, keepdim=True) + (size - snr.shape[-1])) / size
         gain = held * ratio / (1 + held.square() * ratio)
         return gain, measured.clamp(min=LEAST_SHARE**2), rest.clamp(min=LEAST_SHARE)
 

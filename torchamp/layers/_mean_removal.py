@@ -16,7 +16,7 @@ from torchamp._solution import Solution
 from torchamp._tensors import abs2, real_dtype
 from torchamp.layers._base import Evidence
 from torchamp.layers._gamp import GAMPLayer, Products
-from torchamp.layers._problem import Problem
+from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._base import Scaled
@@ -25,7 +25,7 @@ from torchamp.operators._base import Scaled
 class MeanRemovalLayer(GAMPLayer):
     """`GAMPLayer` on the (M + 2) × (N + 2) system. B's entries count as equally large."""
 
-    def _products(self, A: Scaled) -> Products:
+    def _system(self, A: Scaled, guess: Guess) -> tuple[Products, Guess]:
         *batch, m, n = A.shape
         flat = torch.full((*batch, n), n**-0.5, dtype=A.dtype, device=A.device)
         row_means = A(flat)
@@ -35,7 +35,12 @@ class MeanRemovalLayer(GAMPLayer):
         left = torch.stack([row_means, size.expand_as(row_means).to(A.dtype)], -1)
         right = torch.stack([flat, column_means / size], -1)
         entry = ((m - abs2(left).sum((-2, -1))) / (m * n)).clamp(min=1e-6 / n)[..., None]
-        return Products(_Bordered(A, left, right), _BorderedSquares(entry, abs2(left), abs2(right)))
+        squares = _BorderedSquares(entry, abs2(left), abs2(right))
+        x, q = (
+            torch.cat([guess.x, _down(right, guess.x)], -1),
+            torch.nn.functional.pad(guess.q, (0, 2)),
+        )
+        return Products(_Bordered(A, left, right), squares), Guess(x, q)
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         q, q_var = state.q, state.q_var

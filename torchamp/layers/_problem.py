@@ -23,8 +23,8 @@ class Problem(NamedTuple):
         A: The matrix over `unit`, in the form that the algorithm uses.
         observed: The measurements, in the form that the channel uses.
         unit: ‖A‖/√M (..., 1). In multiples of it, z has the same power as x.
-        power: The signal's mean square (..., 1), as far as it is known beforehand.
-        floor: The least mean variance (..., 1) of x that the measurements can resolve.
+        power: The signal's mean square (..., 1) as guessed beforehand.
+        finest: The least relative error in x that the measurements can resolve.
         resolution: The relative rounding error of a product with A.
     """
 
@@ -32,8 +32,12 @@ class Problem(NamedTuple):
     observed: Observed
     unit: Tensor
     power: Tensor
-    floor: Tensor
+    finest: float
     resolution: float
+
+    def floor(self, power: Tensor) -> Tensor:
+        """What is added to τx for a signal of this power, so that τq never vanishes."""
+        return torch.add(power, self.power, alpha=1e-10) * self.finest**2
 
     def map(self, function: Callable[[Tensor], Tensor], state: Tree) -> tuple[Tree, "Problem"]:
         """`state` and the problem, with `function` applied to each tensor that has batch axes."""
@@ -46,10 +50,15 @@ class Problem(NamedTuple):
         return self.map(lambda t: t[None].flatten(0, mask.ndim).index_select(0, chosen), state)
 
 
-def pose(
-    y: Any, A: Operator, prior: Prior, channel: Channel, check: bool
-) -> tuple[Tensor, Problem]:
-    """The zero signal (..., N), and the problem. Only `check` reads values back to the host."""
+class Guess(NamedTuple):
+    """Where the iterations start: x (..., N), and A·x (..., M)."""
+
+    x: Tensor
+    q: Tensor
+
+
+def pose(y: Any, A: Operator, prior: Prior, channel: Channel, check: bool) -> tuple[Guess, Problem]:
+    """The starting point and the problem. Only `check` reads values back to the host."""
     y = _conform(as_tensor(y, "y"), A)
     m, n = A.shape[-2:]
     unit = A.norm()[..., None] / m**0.5
@@ -63,20 +72,35 @@ def pose(
         interleave(part.expand_as(y).to(y.dtype)) if y.is_complex() else part.expand_as(y)
         for part in channel.observe(y, unit)
     )
-    if prior.power is not None:
-        power = torch.full_like(unit, prior.power)
-    elif channel.carries_scale:
-        power = channel._power(observed) * (2 if y.is_complex() else 1)
-    elif channel._scale_free:
-        power = torch.full_like(unit, 1 / n)
-    else:
-        power = _SUPPOSED_SNR * channel._start(unit, unit).noise_var[..., None]
+    guess, measured = Guess(y.new_zeros(*y.shape[:-1], n), torch.zeros_like(y)), None
+    if channel.carries_scale:
+        sums = scaled(y.new_ones(n))
+        mean, measured = channel._guess(
+            observed, unit, interleave(sums) if y.is_complex() else sums
+        )
+        guess, measured = Guess(guess.x + mean, mean * sums), measured * (1 + y.is_complex())
+    power = _starting_power(prior, channel, measured, unit, n)
     if check:
         _check_range(power)
     resolution = 4 * torch.finfo(unit.dtype).eps
-    floor = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), resolution) ** 2 * power
-    problem = Problem(scaled, observed, unit, power, floor, max(resolution, A._resolution / 2))
-    return y.new_zeros(*y.shape[:-1], n), problem
+    finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), resolution)
+    problem = Problem(scaled, observed, unit, power, finest, max(resolution, A._resolution / 2))
+    return guess, problem
+
+
+def _starting_power(
+    prior: Prior, channel: Channel, measured: Tensor | None, unit: Tensor, n: int
+) -> Tensor:
+    """The signal's power (..., 1), from the prior, the measurements or the noise."""
+    given = None if prior.power is None else torch.full_like(unit, prior.power)
+    if measured is not None and (given is None or prior.scale_free):
+        # A mere start that is far from what was measured is in the wrong units.
+        return measured if given is None else given.clamp(measured / 100, measured * 100)
+    if given is not None:
+        return given
+    if channel._scale_free:
+        return torch.full_like(unit, 1 / n)
+    return _SUPPOSED_SNR * channel._start(unit, unit).noise_var[..., None]
 
 
 def _conform(y: Tensor, A: Operator) -> Tensor:

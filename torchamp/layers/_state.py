@@ -11,8 +11,19 @@ from torchamp.channels._base import Noise
 from torchamp.layers._problem import Problem
 
 DEFAULT_TOL = 3e-4
-# Multiples of the starting power: for the signal that mean divergence, and the noise's bound.
-RUNAWAY, LOUDEST_NOISE = 1e6, 1e4
+LOUDEST_NOISE = 1e4  # times the problem's power
+_RUNAWAY = 1e6  # likewise, for the signal
+_STEADY = 0.2  # the share by which a variance may still change in a converged iteration
+
+
+class Progress(NamedTuple):
+    """What the last iteration did. `damping` and `power` are (..., 1)."""
+
+    change: Tensor  # what it added to x
+    damping: Tensor  # the value that adaptation has reached, or else the one that it used
+    power: Tensor  # the posterior mean of |x|²
+    variances: Tensor  # (..., 2): the means of τx and of τq + γw
+    growth: Tensor  # (..., 2): the factors by which it changed those
 
 
 class State(NamedTuple):
@@ -26,8 +37,7 @@ class State(NamedTuple):
         prior: The prior's estimates.
         channel: The channel's estimates.
         memory: The algorithm's damped messages.
-        change: What the last iteration added to `x`.
-        damping: The damping (..., 1) that adaptation has reached, or else the last one used.
+        progress: What adaptive damping and the test for convergence need.
     """
 
     x: Tensor
@@ -37,8 +47,7 @@ class State(NamedTuple):
     prior: Any
     channel: Noise
     memory: Any
-    change: Tensor
-    damping: Tensor
+    progress: Progress
 
 
 def mean_square(x: Tensor, x_var: Tensor) -> Tensor:
@@ -46,22 +55,27 @@ def mean_square(x: Tensor, x_var: Tensor) -> Tensor:
     return (abs2(x) + x_var).mean(-1, keepdim=True)
 
 
+def ran_away(state: State, problem: Problem) -> Tensor:
+    """Whether each signal (..., 1) has grown beyond all reason, or is NaN."""
+    return ~(state.progress.power < _RUNAWAY * problem.power)
+
+
 def assess(state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
     """Each signal's `Status` (...). Before the `final` iteration, MAX_ITERATIONS means go on.
 
     A signal has converged when an undamped iteration would move it by less than `tol` times its
-    predicted squared error, so that more iterations could not change that error.
+    predicted squared error, so that more iterations could not change that error. While that error
+    is large the variances must be steady too: from a poor start, x waits until they have caught up.
     """
-    change = abs2(state.change).mean(-1, keepdim=True)
-    error = state.x_var.mean(-1, keepdim=True)
-    power = abs2(state.x).mean(-1, keepdim=True) + error
-    allowed = state.damping.square() * tol * error + problem.resolution**2 * power
-    converged = change < allowed if tol else torch.zeros_like(change, dtype=torch.bool)
+    step, damping, power, variances, growth = state.progress
+    change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
+    steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
+    steady = steady | (error < 0.1 * power)
+    rounding = change < problem.resolution**2 * (power - error) if tol else False
+    converged = (steady & (change < tol * damping.square() * error)) | rounding
     # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
     # with every measurement put down to noise.
-    unsettled = (change > power) | (
-        state.channel.noise_var[..., None] > LOUDEST_NOISE / 2 * problem.power
-    )
-    sound = (power < RUNAWAY * problem.power) & ~(unsettled if final else unsettled & converged)
+    failed = (change > power) | (variances[..., 1:] > LOUDEST_NOISE / 2 * problem.power)
+    failed = ran_away(state, problem) | (failed if final else failed & converged)
     status = torch.where(converged, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
-    return torch.where(sound, status, Status.DIVERGED.value)[..., 0]
+    return status.masked_fill(failed, Status.DIVERGED.value)[..., 0]

@@ -25,10 +25,11 @@ class Prior(nn.Module, ABC):
 
     power: float | None = None
     scale_free: bool = False
+    _needs_white_noise: bool = False  # the same r_var for every entry
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:
-        """Starting estimates for signals like `x` (..., N), all zero, of mean square (..., 1)."""
+        """Starting estimates for signals like `x` (..., N), of mean square `power` (..., 1)."""
 
     @abstractmethod
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> tuple[Tensor, Tensor]:

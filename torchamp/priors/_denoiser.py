@@ -42,6 +42,7 @@ class Denoiser(Prior):
     """
 
     scale_free = True
+    _needs_white_noise = True
 
     def __init__(
         self, module: nn.Module, shape: Sequence[int] | None = None, *, rms: float | None = None
@@ -84,7 +85,11 @@ class Denoiser(Prior):
 
     def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
         signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
-        x = self.module(signals, sigma.reshape(-1)) if self._takes_sigma else self.module(signals)
+        weights = (weight for weight in self.module.parameters() if weight.is_floating_point())
+        if not r.is_complex():  # the module may be in another precision than A
+            signals = signals.to(next(weights, r).dtype)
+        sigma = sigma.reshape(-1).to(signals.real.dtype)
+        x = self.module(signals, sigma) if self._takes_sigma else self.module(signals)
         if x.shape != signals.shape or x.is_complex() != r.is_complex():
             raise ValueError(
                 f"The denoiser turned {signals.dtype} {tuple(signals.shape)} into {x.dtype} "

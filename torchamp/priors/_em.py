@@ -74,9 +74,10 @@ def maximise(
         shift = join([_average(part, slab * trust) for part in offset])
         growth = _average(spread * (distance - 1), slab * trust.square())
     shift = shift * free_means
-    # A component cannot be narrower than the uncertainty of its own mean. Without this bound,
-    # exact recovery of a discrete signal would drive every variance to zero.
-    variances = (old.variances + growth - abs2(shift)).maximum(r_var / (count + 1))
+    # A component cannot shrink below the uncertainty of its own mean. Without this bound, exact
+    # recovery of a discrete signal would drive every variance to zero.
+    floor = old.variances.minimum(r_var / (count + 1))
+    variances = (old.variances + growth - abs2(shift)).maximum(floor)
     return Components(count / (slab.shape[-1] + 4 * _EMPTY), old.means + shift, variances)
 
 

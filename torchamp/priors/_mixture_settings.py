@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchamp._tensors import as_tensor
+from torchamp._tensors import as_number, as_tensor
 
 # The weights, means and variances of a mixture whose mean square is 1.
 Shape = tuple[tuple[float, ...], tuple[complex, ...], tuple[float, ...]]
@@ -41,7 +41,10 @@ class MixtureSettings(NamedTuple):
                 f"components must be a whole number from 1, not {components}. Give the other "
                 f"values by name, as in nonzero_fraction=0.1."
             )
-        if fraction is not None and not 0 < (fraction := float(fraction)) <= 1:
+        if (
+            fraction is not None
+            and not 0 < (fraction := as_number(fraction, "nonzero_fraction")) <= 1
+        ):
             raise ValueError(f"nonzero_fraction must be above 0 and at most 1, not {fraction}.")
         lists = {"weights": weights, "means": means, "variances": variances}
         lists = {name: _numbers(name, value) for name, value in lists.items() if value is not None}
