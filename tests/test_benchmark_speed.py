@@ -3,9 +3,9 @@
 import csv
 
 import torch
-from problems import case
 
 import torchamp
+from problems import case
 from torchamp.benchmarks._census import Census
 from torchamp.cli import main
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from problems import every_channel
 from scipy import integrate, optimize, stats
 
+from problems import every_channel
 from torchamp._simulation import add_noise, quantize, seeded
 from torchamp._tensors import interleave
 from torchamp.channels import Gaussian, OneBit, Quantized

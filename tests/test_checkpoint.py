@@ -10,8 +10,6 @@ import safetensors.torch
 import torch
 import yaml
 from torch import nn
-from torchamp.training import RecoveryData
-from torchamp.training._sources import measure
 
 import torchamp
 from torchamp import UnrolledAMP
@@ -20,6 +18,8 @@ from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize,
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors import Denoiser
+from torchamp.training import RecoveryData
+from torchamp.training._sources import measure
 
 BOTH = ("damping", "init")
 FROZEN = Path(__file__).with_name("data") / "format-1.safetensors"

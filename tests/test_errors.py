@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from problems import case
 
+from problems import case
 from torchamp import UnrolledAMP, recover
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.operators import Operator

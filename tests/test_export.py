@@ -6,10 +6,10 @@ import sys
 
 import pytest
 import torch
-from problems import case, every_channel
 from torch._dynamo.testing import CompileCounter
 
 import torchamp
+from problems import case, every_channel
 from torchamp import UnrolledAMP
 
 BOTH = ("damping", "init")

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from problems import case, real_and_complex
 from scipy import stats
 
 import torchamp
+from problems import case, real_and_complex
 from torchamp.channels import Gaussian, OneBit
 from torchamp.priors import BernoulliGaussianMixture
 

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from problems import DEVICES, case, every_algorithm, every_channel, real_and_complex
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchamp
+from problems import DEVICES, case, every_algorithm, every_channel, real_and_complex
 from torchamp import UnrolledAMP
 from torchamp.operators import Matrix
 

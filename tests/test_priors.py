@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from problems import case, draw, every_algorithm, measure, real_and_complex
 from scipy import integrate, optimize, stats
 
 import torchamp
+from problems import case, draw, every_algorithm, measure, real_and_complex
 from torchamp._simulation import add_noise, seeded
 from torchamp.priors import BernoulliGaussianMixture, Denoiser
 

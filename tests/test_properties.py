@@ -6,9 +6,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import CHANNELS, draw, measure
 
 import torchamp
+from problems import CHANNELS, draw, measure
 from torchamp._simulation import seeded
 from torchamp.channels import OneBit
 

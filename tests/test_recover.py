@@ -4,9 +4,9 @@ from unittest import mock
 
 import pytest
 import torch
-from problems import DEVICES, case, draw, every_algorithm, every_channel, measure, real_and_complex
 
 import torchamp
+from problems import DEVICES, case, draw, every_algorithm, every_channel, measure, real_and_complex
 from torchamp import ConvergenceWarning, Status
 from torchamp._simulation import quantize, snr_db
 from torchamp.channels import OneBit, Quantized

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from problems import case, draw, every_algorithm, every_channel, measure
 
 import torchamp
+from problems import case, draw, every_algorithm, every_channel, measure
 from torchamp import Status
 from torchamp._simulation import draw_matrix, quantize, seeded, snr_db
 from torchamp.channels import OneBit, Quantized

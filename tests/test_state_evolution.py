@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from problems import draw, every_channel, measure
 
 import torchamp
+from problems import draw, every_channel, measure
 from torchamp.channels import Gaussian, OneBit
 from torchamp.priors import BernoulliGaussianMixture
 from torchamp.state_evolution import measurements_needed, predict

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from lightning import Callback, Trainer
-from torchamp.training import RecoveryData, RecoveryTask
-from torchamp.training._start import fit_mixture
 
 from torchamp import UnrolledAMP
 from torchamp._simulation import draw_signals, seeded, snr_db
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+from torchamp.training import RecoveryData, RecoveryTask
+from torchamp.training._start import fit_mixture
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:`isinstance.treespec", "ignore:You are trying to `self.log"

@@ -20,6 +20,6 @@ __all__ = [
     "operators",
     "priors",
     "recover",
-    "state_evolution",
     "save",
+    "state_evolution",
 ]

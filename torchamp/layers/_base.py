@@ -51,7 +51,7 @@ class Layer(nn.Module, ABC):
         per_entry: Give each row and column of A its own variance, as uneven gains require.
 
     Example:
-        >>> from torchamp.layers import GAMPLayer
+        >>> from torchamp import GAMPLayer
         >>> A, layer = torch.randn(40, 10), GAMPLayer()
         >>> state, problem = layer.start(A[:, 0].sign(), A)
         >>> for _ in range(5):
@@ -82,7 +82,7 @@ class Layer(nn.Module, ABC):
         if per_entry and self.prior._needs_white_noise:
             raise ValueError("A Denoiser needs one noise level for all entries: drop per_entry.")
         # Whether neither part, by what it measures or holds, fixes the signal's scale.
-        self.scale_free = self.prior.scale_free and self.channel._scale_free
+        self._scale_free = self.prior.scale_free and self.channel._scale_free
 
     def start(self, y: Any, A: Any, *, check: bool = True) -> tuple[State, Problem]:
         """The state before the first iteration, and the problem that every iteration is given."""
@@ -115,9 +115,8 @@ class Layer(nn.Module, ABC):
 
     def _step(self, state: State) -> Tensor | float:
         """The weight of this iteration's new messages."""
-        return (
-            state.progress.damping if self.damping is None else self.damping(state.progress.damping)
-        )
+        adapted = state.progress.damping
+        return adapted if self.damping is None else self.damping(adapted)
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update (s, τs), and the Newton steps on the noise and the scale."""
@@ -128,7 +127,7 @@ class Layer(nn.Module, ABC):
             # Noise far below τq cannot be told from none, and a sudden zero would be trusted.
             bounds = noise.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
             noise = self._damp(noise, Noise(update.noise_var.clamp(*bounds)), state)
-        seeks_scale = self.estimate and self.prior.scale_free and not self.scale_free
+        seeks_scale = self.estimate and self.prior.scale_free and not self._scale_free
         return Evidence(s, s_var, noise, stretch(q, var, s, s_var) if seeks_scale else None)
 
     def _estimate(self, r: Tensor, r_var: Tensor, state: State) -> tuple[Tensor, Tensor, Any]:
@@ -144,7 +143,7 @@ class Layer(nn.Module, ABC):
         """`_estimate`, with the scale corrected unless the prior fixes it."""
         x, x_var, prior = self._estimate(r, r_var, state)
         noise, power = evidence.noise, mean_square(x, x_var)
-        if self.scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
+        if self._scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
             k = (problem.power / power).sqrt()
             k = k.clamp(0.25, 2.0)  # so that a blow-up still shows as one
         elif evidence.stretch is not None:
@@ -157,11 +156,10 @@ class Layer(nn.Module, ABC):
 
     def _damp(self, old: Any, new: Any, state: State) -> Any:
         """Estimates part of the way from `old` to `new`."""
+        adapted = state.progress.damping
         if self.damping is None:  # each signal's own step, for estimates of any shape
-            return map_tensors(
-                lambda a, b: blend(a, b, leading(state.progress.damping, a)), old, new
-            )
-        step = self.update_damping(state.progress.damping)
+            return map_tensors(lambda a, b: blend(a, b, leading(adapted, a)), old, new)
+        step = self.update_damping(adapted)
         return map_tensors(lambda a, b: blend(a, b, step), old, new)
 
     def _advance(
@@ -181,18 +179,15 @@ class Layer(nn.Module, ABC):
     def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
         x, x_var, prior, unit = state.x, state.x_var, state.prior, problem.unit
-        if self.scale_free:
+        if self._scale_free:
             factor = (x.shape[-1] * mean_square(x, x_var)).rsqrt()
             x, x_var, unit = x * factor, x_var * factor.square(), unit * factor
             prior = self.prior.rescale(prior, factor)
         noise_var = state.channel.noise_var * unit[..., 0] * unit[..., 0]
         noise = Noise(noise_var.clamp(max=torch.finfo(unit.dtype).max))
         lost = ran_away(state, problem)
-        unknown = (
-            1 / x.shape[-1] if self.scale_free else problem.power.where(problem.power.isfinite(), 1)
-        )
+        unknown = 1 / x.shape[-1] if self._scale_free else problem.power
         x, x_var = x.masked_fill(lost, 0), torch.where(lost, unknown, x_var)
-        prior, noise = map_tensors(
-            lambda t: t.where(t.isfinite(), 0), (self.prior.report(prior), noise)
-        )
+        reported = x_var, self.prior.report(prior), noise
+        x_var, prior, noise = map_tensors(lambda value: value.where(value.isfinite(), 0), reported)
         return Solution(x, x_var, status, torch.full_like(status, count), prior, noise)

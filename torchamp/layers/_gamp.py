@@ -56,7 +56,7 @@ class GAMPLayer(Layer):
         r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
         r = x + r_var * A.mean.H(s)
 
-        # EM steps on the prior, and the input nonlinear update.
+        # The EM step on the prior, and the input nonlinear update.
         belief = self._denoise(r, r_var, evidence, state, problem)
         if (k := belief.factor) is not None:
             s, precision, x = s * k.reciprocal(), precision / k.square(), x * k

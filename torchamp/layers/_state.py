@@ -72,7 +72,8 @@ def assess(state: State, problem: Problem, tol: float, *, final: bool) -> Tensor
     steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
     steady = steady | (error < 0.1 * power)
     rounding = change < problem.resolution**2 * (power - error) if tol else False
-    converged = (steady & (change < tol * damping.square() * error)) | rounding
+    resolved = error + problem.floor(power)
+    converged = (steady & (change < tol * damping.square() * resolved)) | rounding
     # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
     # with every measurement put down to noise.
     failed = (change > power) | (variances[..., 1:] > LOUDEST_NOISE / 2 * problem.power)
