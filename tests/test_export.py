@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounter
+from torch._dynamo.testing import CompileCounter, CompileCounterWithBackend
 
 import torchamp
 from problems import case, every_channel
@@ -49,9 +49,10 @@ def test_one_layer_is_compiled_for_any_depth_and_batch():
 def test_a_compiled_network_has_the_same_gradients():
     c, net = case(), UnrolledAMP(3, damping=0.8, learn=BOTH)
     expected = torch.autograd.grad(c.snr(net(c.y, c.A)).mean(), list(net.parameters()))
-    net.compile(backend="aot_eager")
+    net.compile(backend=(counter := CompileCounterWithBackend("aot_eager")))
     got = torch.autograd.grad(c.snr(net(c.y, c.A)).mean(), list(net.parameters()))
     torch.testing.assert_close(got, expected, atol=1e-3, rtol=1e-3)
+    assert counter.frame_count == 1
 
 
 @pytest.mark.filterwarnings("error:Compilation failed")

@@ -34,6 +34,9 @@ class CompiledIteration:
         if shared and len(state.x) == 1:  # a batch of one would be compiled separately
             doubled = self(layer, *problem.map(lambda tensor: torch.cat([tensor, tensor]), state))
             return map_tensors(lambda tensor: tensor[:1], doubled)
+        leaves = [problem.unit, state.x, *layer.parameters()]
+        if torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves):
+            state = map_tensors(_tracked, state)  # or the first layer would be compiled separately
         try:
             return self.compiled(layer, *problem.map(_any_batch if shared else _dense, state))
         except torch._dynamo.exc.BackendCompilerFailed as error:
@@ -49,6 +52,12 @@ class CompiledIteration:
 
 def _rebuild(options: dict[str, Any]) -> CompiledIteration:
     return CompiledIteration(**options)
+
+
+def _tracked(tensor: Tensor) -> Tensor:
+    if tensor.requires_grad or not (tensor.is_floating_point() or tensor.is_complex()):
+        return tensor
+    return tensor.detach().requires_grad_()
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -62,8 +62,8 @@ def _suits_onednn(x: Tensor, A: Tensor) -> bool:
     return (
         _HAS_ONEDNN
         and x.ndim == 2
-        and x.shape[0] > 1
-        and A.numel() >= _SMALL
+        and x.shape[0] > 0
+        and A.numel() >= (_SMALL if x.shape[0] > 1 else 8 * _SMALL)
         and x.is_cpu
         and A.is_cpu
         and (A.is_contiguous() or A.mT.is_contiguous())

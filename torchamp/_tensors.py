@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import _register_namedtuple
+from torch.utils._pytree import _register_namedtuple, tree_flatten, tree_unflatten
 
 Tree = TypeVar("Tree")
 
@@ -136,9 +136,10 @@ def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor) -> Tr
     rows = max(_CACHED_BYTES * torch.get_num_threads() // (like.shape[-1] * like.element_size()), 1)
     if len(like) < 2 * rows:
         return function(*arguments)
+    tensors, structure = tree_flatten(arguments)
     blocks = [
-        function(*map_tensors(lambda tensor, start=start: tensor[start : start + rows], arguments))
-        for start in range(0, len(like), rows)
+        function(*tree_unflatten(block, structure))
+        for block in zip(*(tensor.split(rows) for tensor in tensors), strict=True)
     ]
     return map_tensors(lambda *pieces: torch.cat(pieces), *blocks)
 

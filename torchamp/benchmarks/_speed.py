@@ -106,7 +106,7 @@ waits are what one eager iteration of `recover` asks of a device.
 ## Whole recoveries
 
 M = {_speed_peers.RATIO * n}, N = {n}, no noise.
-The outside solvers are ℓ1 logistic regression with the best of nine penalties.{missing}
+The outside solvers are ℓ1 logistic regression with the best of eleven penalties.{missing}
 
 {markdown_table(peer_table)}
 

@@ -17,7 +17,7 @@ from torchamp.benchmarks._speed_problems import FRACTION, Experiment, draw
 
 RATIO = 2
 OUTSIDE = {"skglm": "skglm", "scikit-learn": "sklearn"}
-_TUNING_SIGNALS, _TIMED_SIGNALS = 4, 16
+_TUNING_SIGNALS, _TIMED_SIGNALS = 8, 32
 
 Solver = Callable[[Tensor, Tensor], Tensor]
 
@@ -58,7 +58,7 @@ def _tuned(name: str, experiment: Experiment, options: Options) -> Solver:
     """ℓ1 logistic regression, with the penalty that is best on separate signals."""
     y, A, x, _ = draw((options.seed, "tuning"), experiment.size, RATIO, _TUNING_SIGNALS, "cpu")
     largest = (y @ A).abs().max().item() / (2 * len(A))  # from which every weight is zero
-    solvers = [partial(_logistic, name, largest * share) for share in np.geomspace(0.3, 0.003, 9)]
+    solvers = [partial(_logistic, name, largest * share) for share in np.geomspace(0.1, 0.003, 11)]
     return max(solvers, key=lambda solve: snr_db(solve(y, A), x).mean().item())
 
 
