@@ -41,3 +41,8 @@ def test_the_report(tmp_path):
     )
     assert "| eager, one signal | 1 |" in (tmp_path / "speed.md").read_text()
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sizes_beyond_all_memory_get_a_message(tmp_path, capsys):
+    assert main(["benchmark", "speed", "--output", str(tmp_path), "--size", "100000000"]) == 1
+    assert "out of memory" in capsys.readouterr().err

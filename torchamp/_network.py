@@ -10,7 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchamp._compile import CompiledIteration, iterate
 from torchamp._solution import Solution
-from torchamp._tensors import full_precision, leading, map_tensors
+from torchamp._tensors import full_precision
+from torchamp._trees import leading, map_tensors
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchamp._compile import CompiledIteration, iterate
 from torchamp._selection import choose
 from torchamp._solution import ConvergenceWarning, Solution, Status
-from torchamp._tensors import full_precision, map_tensors
+from torchamp._tensors import full_precision
+from torchamp._trees import map_tensors
 from torchamp.channels import Channel
 from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._state import DEFAULT_TOL, assess

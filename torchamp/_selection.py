@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._complex import abs2
 from torchamp._solution import ConvergenceWarning
-from torchamp._tensors import abs2
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.operators import Operator

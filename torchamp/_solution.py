@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchamp._tensors import exportable
+from torchamp._trees import exportable
 
 
 class Status(IntEnum):

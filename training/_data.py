@@ -10,8 +10,8 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
 
+from torchamp._complex import real_dtype
 from torchamp._simulation import MatrixKind, Values, add_noise, draw_matrix, draw_signals, seeded
-from torchamp._tensors import real_dtype
 from torchamp.channels import Channel
 
 from ._sources import Layout, Span, checked_span, is_file, measure, read_matrix, read_rows, sample

@@ -6,9 +6,9 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchamp._inputs import as_tensor
 from torchamp._simulation import seeded, snr_db
 from torchamp._solution import ConvergenceWarning
-from torchamp._tensors import as_tensor
 from torchamp.baselines._common import check_iterations, divide, inner
 from torchamp.baselines._least_squares import LeastSquares
 

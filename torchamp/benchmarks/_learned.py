@@ -21,7 +21,7 @@ from torchamp.benchmarks._learned_problems import (
     Setting,
 )
 from torchamp.benchmarks._learned_report import METHODS, report
-from torchamp.benchmarks._paper import _digest, _load_networks
+from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.channels import OneBit
 from torchamp.layers._damping import Damping
 from torchamp.operators import Matrix
@@ -41,11 +41,11 @@ def run_learned(
     options: Options, experiment: Experiment, checkpoints: Sequence[str] = ()
 ) -> list[Path]:
     """Measure every method and `checkpoints` on each family, then report the whole folder."""
-    extra = _load_signs_networks(checkpoints, options.device)
+    extra = load_networks(checkpoints, options.device)
     names = [f"{family}{twin}" for family in experiment.families for twin in ("", "-learned-only")]
     networks = {name: load(name).to(options.device) for name in names} | extra
     settings = {f"{family} data": experiment.setting(family) for family in experiment.families}
-    digests = {name: _digest(network) for name, network in networks.items()}
+    digests = {name: digest(network) for name, network in networks.items()}
     run = Run("learned", options, {"matrices": experiment.matrices} | settings | digests)
     shifts = {family: experiment.shifts(family, options.quick) for family in experiment.families}
 
@@ -147,14 +147,3 @@ def _score(
         solution, seconds = timed(partial(network, y, A), device)
         snr = float(snr_db(solution.x, x).mean())
         yield {"layers": layers, "snr_db": snr, "seconds": seconds / len(x), **dampings}
-
-
-def _load_signs_networks(checkpoints: Sequence[str], device: str) -> dict[str, UnrolledAMP]:
-    networks = cast(dict[str, UnrolledAMP], _load_networks(checkpoints, device))
-    for name, network in networks.items():
-        if not isinstance(network.channel, OneBit) or network.channel.carries_scale:
-            raise ValueError(
-                f"The benchmark's measurements are signs at threshold zero, which {name} does not "
-                f"take. Score it with `torchamp test` instead."
-            )
-    return networks

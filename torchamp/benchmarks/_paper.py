@@ -1,12 +1,10 @@
 """The experiment of Huang and Tran: each method's SNR by sparsity, noise and oversampling."""
 
-import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
 
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +13,7 @@ from torchamp import baselines
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
 from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._paper_problems import Batch, Cell, Experiment
 from torchamp.benchmarks._paper_report import METHODS, report
 
@@ -28,11 +27,11 @@ def run_paper(
     checkpoints: Sequence[str] = (),
 ) -> list[Path]:
     """Measure `methods` (by default all) and `checkpoints`, then report the whole folder."""
-    networks = _load_networks(checkpoints, options.device)
+    networks = load_networks(checkpoints, options.device)
     methods = [*_choose_methods(methods, experiment), *networks]
     fixed = ("size", "trials", "trials_per_matrix", "matrix", "level")
     settings = {name: getattr(experiment, name) for name in fixed}
-    run = Run("paper", options, settings | {name: _digest(net) for name, net in networks.items()})
+    run = Run("paper", options, settings | {name: digest(net) for name, net in networks.items()})
 
     @lru_cache(maxsize=1)
     def scored(cell: Cell) -> list[Batch]:
@@ -102,15 +101,3 @@ def _choose_methods(methods: Sequence[str] | None, experiment: Experiment) -> Se
                 f"Choose from: {' '.join(available)}."
             )
     return methods or available
-
-
-def _load_networks(checkpoints: Sequence[str], device: str) -> dict[str, nn.Module]:
-    sources = {f"{Path(source).stem} (checkpoint)": source for source in checkpoints}
-    if len(sources) < len(set(checkpoints)):
-        raise ValueError("Two checkpoints have the same name, which labels results. Rename one.")
-    return {name: torchamp.load(source).to(device).eval() for name, source in sources.items()}
-
-
-def _digest(network: nn.Module) -> str:
-    weights = {name: tensor.cpu().clone() for name, tensor in network.state_dict().items()}
-    return hashlib.sha256(repr(network).encode() + safetensors.torch.save(weights)).hexdigest()[:16]

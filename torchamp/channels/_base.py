@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import as_number, exportable, in_cache, interleave
+from torchamp._complex import interleave
+from torchamp._inputs import as_number
+from torchamp._trees import exportable, in_cache
 
 Observed = tuple[Tensor, ...]
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._tensors import as_tensor, interleave
+from torchamp._complex import interleave
+from torchamp._inputs import as_tensor
 from torchamp.channels._base import Channel, Observed, Score
 from torchamp.channels._normal import tail
 

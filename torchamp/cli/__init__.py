@@ -33,6 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except _USER_ERRORS as error:
         print(f"torchamp {args.command}: error: {_describe(error)}", file=sys.stderr)
         return 1
+    except RuntimeError as error:
+        if "allocate memory" not in str(error):  # torch's CPU allocator has no error of its own
+            raise
+        print(f"torchamp {args.command}: error: out of memory. Use smaller sizes.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print(f"torchamp {args.command}: interrupted", file=sys.stderr)
         return 130

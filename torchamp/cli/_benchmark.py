@@ -54,6 +54,11 @@ def _add_benchmark(
     return parser
 
 
+def _add_matrix(add: Callable[..., object]) -> None:
+    add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
+    add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
+
+
 def _add_paper(benchmarks: argparse._SubParsersAction) -> None:
     summary = "compare AMP with the baselines, as in Huang and Tran's paper"
     add = _add_benchmark(benchmarks, "paper", summary, _measure_paper).add_argument
@@ -63,8 +68,7 @@ def _add_paper(benchmarks: argparse._SubParsersAction) -> None:
     add("--fractions", type=float, nargs="+", metavar="F", help="non-zero (default: 0.1 0.5 1)")
     add("--noise-vars", type=float, nargs="+", metavar="V", help="default: 0 0.02 0.1")
     add("--ratios", type=float, nargs="+", metavar="R", help="M/N (default: 1 to 10)")
-    add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
-    add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
+    _add_matrix(add)
     add(
         "--methods",
         nargs="+",
@@ -90,8 +94,7 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
     add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
     add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
-    add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
-    add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
+    _add_matrix(add)
     add("--checkpoints", nargs="+", default=(), metavar="FILE", help="more networks to compare")
 
 

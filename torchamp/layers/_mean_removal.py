@@ -12,8 +12,8 @@ and GAMP with per-entry variances handles it, because the means have become mere
 import torch
 from torch import Tensor
 
+from torchamp._complex import abs2, real_dtype
 from torchamp._solution import Solution
-from torchamp._tensors import abs2, real_dtype
 from torchamp.layers._base import Evidence
 from torchamp.layers._gamp import GAMPLayer, Products
 from torchamp.layers._problem import Guess, Problem

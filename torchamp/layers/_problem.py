@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._tensors import Tree, as_tensor, interleave, map_tensors, readable, real_dtype
+from torchamp._complex import interleave, real_dtype
+from torchamp._inputs import as_tensor
+from torchamp._tensors import readable
+from torchamp._trees import Tree, map_tensors
 from torchamp.channels._base import Channel, Observed
 from torchamp.operators import Operator
 from torchamp.operators._base import Scaled

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._complex import abs2
 from torchamp._solution import Status
-from torchamp._tensors import abs2
 from torchamp.channels._base import Noise
 from torchamp.layers._problem import Problem
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import as_tensor, working_dtype
+from torchamp._inputs import as_tensor
+from torchamp._tensors import working_dtype
 from torchamp.operators._base import Operator
 from torchamp.operators._functions import Functions
 

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchamp._tensors import map_tensors, norm, probes, readable, real_dtype
+from torchamp._complex import real_dtype
+from torchamp._tensors import norm, probes, readable
+from torchamp._trees import map_tensors
 from torchamp.operators._checks import check_adjoint
 
 _NORM_PROBES = 16

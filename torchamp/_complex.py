@@ -1,0 +1,47 @@
+"""One code path for real and complex tensors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def abs2(x: Tensor) -> Tensor:
+    """|x|², real, with a gradient at zero."""
+    return sum_of_squares(split(x))
+
+
+def split(z: Tensor) -> tuple[Tensor, ...]:
+    """The one or two real parts of `z`. Real arithmetic is vectorised and fused; complex is not."""
+    return (z.real.contiguous(), z.imag.contiguous()) if z.is_complex() else (z,)
+
+
+def join(parts: Sequence[Tensor]) -> Tensor:
+    """The inverse of `split`."""
+    return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def sum_of_squares(parts: Sequence[Tensor]) -> Tensor:
+    """`abs2` of the tensor that has these parts."""
+    first = parts[0].square()
+    return torch.addcmul(first, parts[1], parts[1]) if len(parts) == 2 else first
+
+
+def interleave(z: Tensor) -> Tensor:
+    """Complex (..., M) as real (..., 2M): I and Q of each entry in turn."""
+    return torch.view_as_real(z.resolve_conj()).flatten(-2)
+
+
+def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
+    """old + step·(new − old), for real or complex tensors."""
+    if not isinstance(step, Tensor):
+        return new if step == 1 else torch.lerp(old, new, step)
+    if not new.is_complex():
+        return torch.lerp(old, new, step)
+    old, new = (torch.view_as_real(z.resolve_conj()) for z in (old, new))
+    return torch.view_as_complex(torch.lerp(old, new, step[..., None]))
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real type of the same precision. Unlike `dtype.to_real`, this can be compiled."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)

@@ -1,0 +1,28 @@
+"""What users pass, as tensors and numbers."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor from a tensor, a nested list, or a NumPy array in any layout or byte order."""
+    if isinstance(values, Tensor):
+        return values
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill or remove them.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values)}.")
+    if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_number(value: Any, name: str) -> float:
+    """A real setting, which all signals share."""
+    if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
+        raise ValueError(f"{name} must be one real number, which all signals share, not {value}.")
+    return float(tensor.item())

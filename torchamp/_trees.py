@@ -1,0 +1,53 @@
+"""Nested tuples of tensors that all start with the same batch axes."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import _register_namedtuple, tree_flatten, tree_unflatten
+
+from torchamp._tensors import readable
+
+Tree = TypeVar("Tree")
+
+_CACHED_BYTES = 2**18  # of one temporary, for each thread
+
+
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to the tensors in nested tuples of one structure; keep everything else."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if not isinstance(tree, tuple):
+        return tree
+    items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]
+    return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+
+
+def leading(value: Tensor, like: Tensor) -> Tensor:
+    """`value` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
+    return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
+
+
+def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor) -> Tree:
+    """`function`, which treats each signal alone, applied to a few rows of `like` at a time.
+
+    Eager arithmetic on a CPU is bound by memory unless its temporaries fit in the cache.
+    """
+    if like.ndim != 2 or not (like.is_cpu and readable(like)):
+        return function(*arguments)
+    rows = max(_CACHED_BYTES * torch.get_num_threads() // (like.shape[-1] * like.element_size()), 1)
+    if len(like) < 2 * rows:
+        return function(*arguments)
+    tensors, structure = tree_flatten(arguments)
+    blocks = [
+        function(*tree_unflatten(block, structure))
+        for block in zip(*(tensor.split(rows) for tensor in tensors), strict=True)
+    ]
+    return map_tensors(lambda *pieces: torch.cat(pieces), *blocks)
+
+
+def exportable(cls: type[Tree]) -> type[Tree]:
+    """Let `torch.export.save` write this named tuple. Saved programs hold its name: keep it."""
+    _register_namedtuple(cls, serialized_type_name=f"torchamp.{cls.__name__}")
+    return cls
