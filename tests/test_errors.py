@@ -46,7 +46,7 @@ class Unconjugated(Operator):
         (y, 0 * A, {}, "all zeros"),
         (y, 1j * A, {}, r"I \+ 1j\*Q"),
         (np.ma.masked_less(y.numpy(), 0), A, {}, "masked"),
-        (y + 0j, A, {}, "zero part"),
+        (y + 0j, A, {}, "no Q signs"),
         (y + 3, A, {"channel": BINS}, "from 0 to 3"),
         (y, A, {"channel": BINS}, "from 0 to 3"),
         (y / 2 + 1, A, {"channel": BINS}, "bucketize"),

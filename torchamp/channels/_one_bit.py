@@ -45,8 +45,11 @@ class OneBit(Channel):
     def check(self, y: Tensor) -> None:
         if self.thresholds is not None and not self.carries_scale and self.thresholds.any():
             raise ValueError("thresholds was zero when this channel was made. Make a new OneBit.")
-        if y.is_complex() and not (y := interleave(y)).all():
-            raise ValueError("Complex signs must be ±1±1j, but y has a zero part. Pass both signs.")
+        if y.is_complex() and y.numel() and not y.imag.any():
+            raise ValueError(
+                "y is complex but has no Q signs. Pass ±1±1j, or y.real for real data."
+            )
+        y = interleave(y) if y.is_complex() else y
         negative, zero = y == -1, y == 0
         if not (valid := negative | zero | (y == 1)).all():
             raise ValueError(
