@@ -21,7 +21,7 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
         return multiply(x.to(A.dtype), A).to(x.dtype)
     if A.ndim > 2:
         return torch.einsum("...n,...mn->...m", x, A)  # broadcasts without copying A
-    if x.dtype == A.dtype == torch.complex64 and not A.is_conj() and _suits_onednn(x, A):
+    if x.dtype == A.dtype == torch.complex64 and _suits_onednn(x, A):
         return _by_real_product(x, A)
     if x.dtype == A.dtype == torch.float32 and _suits_onednn(x, A):
         plain = not (torch.compiler.is_compiling() or x.requires_grad or A.requires_grad)
