@@ -255,3 +255,10 @@ def test_a_shipped_network_works_at_another_size():
     networks = torchamp.load("correlated"), UnrolledAMP(10, damping=0.3)
     trained, classical = (snr_db(network(y, A).x, x).mean() for network in networks)
     assert trained > classical + 2
+
+
+def test_version_1_with_the_default_prior_still_opens():
+    """Its learned starts have one row for each of the prior's candidates."""
+    network = torchamp.load(FROZEN.with_name("format-1-default-prior.safetensors"))
+    assert network.offsets["means"].shape == (3, 3, 1)
+    assert all((weight == 0.25).all() for weight in network.parameters())

@@ -12,7 +12,7 @@ from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, acceleration, expect, maximise
 from torchamp.priors._mixture_settings import MixtureSettings
 
-_PENALTY = 5.0  # in log-likelihood, for the seven further parameters of the flexible candidate
+_PENALTY = 2.5  # in log-likelihood, for each rank of flexibility
 
 
 @exportable
@@ -35,9 +35,9 @@ class Candidates(NamedTuple):
 class BernoulliGaussianMixture(Prior):
     """p(x) = (1 − κ)·δ(x) + κ·Σᵢ ξᵢ·N(x; μᵢ, γxᵢ), estimated by EM and Newton steps.
 
-    By default two candidates are fitted, one zero-mean Gaussian and three free ones, and weighed
-    by how well they explain each signal. Any of `components`, `weights`, `means` and `variances`
-    asks for that one mixture instead, as in the paper.
+    By default three candidates are fitted, and weighed by how well they explain each signal: one
+    zero-mean Gaussian, three zero-mean ones, and three free ones. Any of `components`, `weights`,
+    `means` and `variances` asks for that one mixture instead, as in the paper.
 
     Args:
         components: The number of Gaussians.
@@ -86,7 +86,7 @@ class BernoulliGaussianMixture(Prior):
             slab_power.sqrt() * x.new_tensor(means)[..., None],
             slab_power * power.new_tensor(variances)[..., None],
         )
-        return Candidates(components, ones * (-_PENALTY * self._flexible(power)).softmax(0))
+        return Candidates(components, ones * (-_PENALTY * self._ranks(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
         r, r_var = r[..., None, None, :], r_var[..., None, None, :]
@@ -111,8 +111,8 @@ class BernoulliGaussianMixture(Prior):
         membership = expect(r, r_var, old)
         if r_var.shape[-1] > 1:
             r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
-        flexible = self._flexible(r_var)
-        free_means = 0.0 if "means" in held else flexible if self._selects else 1.0
+        rank = self._ranks(r_var)
+        free_means = (rank - 1).relu() if self._selects else float("means" not in held)
         mass, means, variances = new = maximise(membership, old, r_var, free_means)
 
         if "nonzero_fraction" in held:
@@ -127,12 +127,14 @@ class BernoulliGaussianMixture(Prior):
             variances = old.variances
 
         if self._selects:
-            # A component no wider than the noise would imitate the spike and inflate κ.
+            # A component no wider than the noise would imitate the spike and inflate κ. The
+            # freer the candidate, the more it is held back; a single Gaussian is not at all.
             size = abs2(means)
             slab = (mass * (variances + size)).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
-            variances = variances.maximum(flexible * (1.5 * r_var).minimum(slab / 2) - size)
+            least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
+            variances = variances.maximum(least - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
-            evidence = membership.log_likelihood().sub(flexible, alpha=_PENALTY)
+            evidence = membership.log_likelihood().sub(rank, alpha=_PENALTY)
             belief = belief.lerp(evidence.softmax(-3), 0.5)
         return Candidates(Components(mass, means, variances), belief)
 
@@ -144,15 +146,15 @@ class BernoulliGaussianMixture(Prior):
     def report(self, estimates: Candidates) -> Mixture:
         """The candidate with the most belief."""
         best = estimates.belief.argmax(-3, keepdim=True)
-        chosen = best == self._flexible(best)
+        chosen = best == self._ranks(best)
         mass, means, variances = ((chosen * value).sum((-3, -1)) for value in estimates.components)
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self._settings._asdict().items() if v)
 
-    def _flexible(self, like: Tensor) -> Tensor:
-        """(C, 1, 1): 0 for the first candidate, and 1 for the flexible one if there is one."""
+    def _ranks(self, like: Tensor) -> Tensor:
+        """(C, 1, 1): each candidate's rank in flexibility, from 0. Only rank 2 moves its means."""
         return torch.arange(len(self._shapes), dtype=like.dtype, device=like.device)[:, None, None]
 
     def _offsets(self) -> dict[str, Tensor]:

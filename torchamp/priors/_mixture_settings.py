@@ -13,7 +13,12 @@ from torchamp._inputs import as_number, as_tensor
 Shape = tuple[tuple[float, ...], tuple[complex, ...], tuple[float, ...]]
 
 _STARTING_FRACTION = 0.4
-_FLEXIBLE_COMPONENTS = 3
+_THIRDS = (1 / 3, 1 / 3, 1 / 3)
+_CANDIDATES: tuple[Shape, ...] = (
+    (_THIRDS, (0, 0, 0), (1, 1, 1)),  # equal components, which act as one
+    ((0.6, 0.3, 0.1), (0, 0, 0), (0.15, 1, 6.1)),  # heavy tails
+    (_THIRDS, (-1, 0, 1), _THIRDS),  # clusters
+)
 
 
 class MixtureSettings(NamedTuple):
@@ -81,7 +86,8 @@ class MixtureSettings(NamedTuple):
     def starting_values(self) -> tuple[float, tuple[Shape, ...], float | None]:
         """κ, each candidate's shape, and the signal's power if the given values imply it."""
         fraction = self.nonzero_fraction or _STARTING_FRACTION
-        d = self.components or _FLEXIBLE_COMPONENTS
+        if (d := self.components) is None:
+            return fraction, _CANDIDATES, None
         weights = np.array(self.weights or [1.0] * d)
         weights /= weights.sum()
         # Components that start equal stay equal, so whatever is left open is spread out.
@@ -100,13 +106,8 @@ class MixtureSettings(NamedTuple):
             tuple((means / power**0.5).tolist()),
             tuple((variances / power).tolist()),
         )
-        if self.components is None:  # equal components, which act as one
-            return fraction, ((shape[0], (0.0,) * d, (1.0,) * d), shape), None
-        return (
-            fraction,
-            (shape,),
-            fraction * power if self.variances or any(self.means or ()) else None,
-        )
+        implied = self.variances or any(self.means or ())
+        return fraction, (shape,), fraction * power if implied else None
 
 
 def _numbers(name: str, given: Any) -> tuple[Any, ...]:
