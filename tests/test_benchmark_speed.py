@@ -31,7 +31,7 @@ def test_more_layers_wait_no_more_often():
 
 
 def test_the_report(tmp_path):
-    sizes = ["--size", "40", "--batch", "8"]
+    sizes = ["--size", "40", "--batch-size", "8"]
     assert main(["benchmark", "speed", "--quick", "--output", str(tmp_path), *sizes]) == 0
     with (tmp_path / "speed.csv").open() as file:
         rows = {(row["part"], row["name"]): row for row in csv.DictReader(file)}

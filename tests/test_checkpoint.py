@@ -71,11 +71,11 @@ def rewrite(path, change):
         {"prior": Mixture(nonzero_fraction=0.2, fixed=True)},
         {"prior": Mixture(means=[0.0], variances=[2.0], fixed=["variances"])},
         {"prior": Mixture(weights=[1, 3], means=[-1, 1], variances=[0.1, 0.2], fixed=True)},
-        {"channel": OneBit(0.01, fixed=True)},
+        {"channel": OneBit(noise_var=0.01, fixed=True)},
         {"channel": OneBit(thresholds=0.1)},
         {"channel": OneBit(thresholds=torch.linspace(-1, 1, 80, dtype=torch.float64)[::2])},
-        {"channel": Quantized([-0.3, 0.0, 0.1], 0.02)},
-        {"channel": Gaussian(0.0)},
+        {"channel": Quantized([-0.3, 0.0, 0.1], noise_var=0.02)},
+        {"channel": Gaussian(noise_var=0.0)},
     ],
     ids=lambda options: ",".join(options),
 )
@@ -206,7 +206,7 @@ def test_what_would_not_come_back_is_not_saved(path):
     before = path.read_bytes()
     shortened, mixed, spoiled = (UnrolledAMP(2, learn=BOTH) for _ in range(3))
     del shortened.layers[1]
-    mixed.layers[1].channel = OneBit(0.1)
+    mixed.layers[1].channel = OneBit(noise_var=0.1)
     spoiled.offsets["x_var"].data.fill_(torch.inf)
     for network, message in (shortened, "changed"), (mixed, "changed"), (spoiled, "infinity"):
         with pytest.raises(ValueError, match=message):

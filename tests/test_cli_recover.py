@@ -87,8 +87,8 @@ def test_spreadsheet_files(recover, tmp_path):
 def test_square_measurements_need_their_layout(recover):
     y = Y.repeat(M // 3, 1)
     np.save("y.npy", y.T)
-    assert "--signals" in recover(code=1).err
-    recover("--signals columns")
+    assert "--layout" in recover(code=1).err
+    recover("--layout columns")
     assert_close(np.load("x.npy"), torchamp.recover(y, A).x.T)
 
 

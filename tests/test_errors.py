@@ -9,7 +9,7 @@ import torch
 from problems import case
 from torchamp import UnrolledAMP, recover
 from torchamp.channels import Gaussian, OneBit, Quantized
-from torchamp.operators import Operator
+from torchamp.operators import Matrix, Operator, from_functions
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors import Denoiser
 
@@ -79,8 +79,8 @@ def test_bad_input(solve, y, A, options, remedy):
         (lambda: Quantized([0, 0]), "drop repeats"),
         (lambda: Quantized([]), "at least one finite edge"),
         (lambda: Quantized([0, math.nan]), "no NaN"),
-        (lambda: OneBit(-1), "not negative"),
-        (lambda: OneBit([0.1, 0.2]), "one real number"),
+        (lambda: OneBit(noise_var=-1), "not negative"),
+        (lambda: OneBit(noise_var=[0.1, 0.2]), "one real number"),
         (lambda: UnrolledAMP(3, damping=None), "only `recover` adapts"),
         (lambda: OneBit(fixed=True), "pass noise_var"),
         (lambda: Mixture(variances=[-1]), "cannot be negative"),
@@ -102,3 +102,17 @@ def test_bad_settings(mistake, remedy):
 def test_a_class_in_place_of_an_instance():
     with pytest.raises(TypeError, match="instance"):
         recover(y, A, channel=OneBit)
+
+
+def test_a_threshold_cannot_pass_for_the_noise():
+    with pytest.raises(TypeError, match="positional"):
+        OneBit(2.0)
+
+
+def test_functions_of_columns_are_explained():
+    with pytest.raises(ValueError, match="one vector in each row"):
+        from_functions(lambda v: A @ v, lambda z: A.T @ z, A.shape)
+
+
+def test_operators_take_arrays():
+    torch.testing.assert_close(Matrix(A)(x.double().numpy()), x @ A.T)

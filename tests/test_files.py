@@ -252,13 +252,13 @@ def test_wrong_paths(tmp_path):
     ],
 )
 def test_layout(shape, choice, expected):
-    assert signal_layout(shape, 5, choice, option="--signals") == expected
+    assert signal_layout(shape, 5, choice, option="--layout") == expected
 
 
 @pytest.mark.parametrize(
     ("shape", "choice", "message"),
     [
-        ((5, 5), None, "square.*--signals"),
+        ((5, 5), None, "square.*--layout"),
         ((5, 2), "rows", "rows of 5 entries"),
         ((4, 3), None, "rows or columns of 5 entries"),
         ((2, 3, 5), None, "a vector or a table"),
@@ -266,7 +266,7 @@ def test_layout(shape, choice, expected):
 )
 def test_unclear_layout(shape, choice, message):
     with pytest.raises(FileError, match=message):
-        signal_layout(shape, 5, choice, option="--signals")
+        signal_layout(shape, 5, choice, option="--layout")
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])

@@ -43,7 +43,9 @@ def known(fraction, variance=1.0):
 @pytest.mark.parametrize("per_entry", [False, True])
 def test_gamp_is_algorithm_1(per_entry):
     c = case(m=4000, count=1, noise=0.3, double=True)
-    layer = torchamp.GAMPLayer(known(0.1), OneBit(c.noise_var, fixed=True), per_entry=per_entry)
+    layer = torchamp.GAMPLayer(
+        known(0.1), OneBit(noise_var=c.noise_var, fixed=True), per_entry=per_entry
+    )
     state, problem = layer.start(c.y[0], c.A)
     for count in range(1, 5):
         state = layer(state, problem)
@@ -66,7 +68,7 @@ def test_gamp_is_algorithm_1(per_entry):
 )
 def test_a_gaussian_problem_converges_to_the_linear_estimate(field, shape, algorithm, matrix):
     c = case("linear", 0.05, True, m=shape[0], n=shape[1], field=field, matrix=matrix, count=2)
-    parts = {"prior": known(1.0, 0.5), "channel": Gaussian(c.noise_var, fixed=True)}
+    parts = {"prior": known(1.0, 0.5), "channel": Gaussian(noise_var=c.noise_var, fixed=True)}
     got = torchamp.recover(c.y, c.A, algorithm=algorithm, tol=1e-13, max_iterations=2000, **parts)
     precision = c.A.mH @ c.A + c.noise_var / 0.5 * torch.eye(shape[1])
     torch.testing.assert_close(

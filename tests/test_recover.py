@@ -25,7 +25,7 @@ HARD = [
 
 def oracle(c, **options):
     prior = BernoulliGaussianMixture(nonzero_fraction=0.1, means=[0], variances=[1], fixed=True)
-    channel = OneBit(c.noise_var, fixed=True)
+    channel = OneBit(noise_var=c.noise_var, fixed=True)
     return torchamp.recover(c.y, c.A, prior=prior, channel=channel, **options)
 
 
@@ -93,7 +93,7 @@ def test_signs_give_the_unit_norm_signal():
 
 def test_a_known_noise_variance_fixes_the_scale():
     c = case(noise=0.3, m=1000, n=200)
-    got = torchamp.recover(c.y, c.A, channel=OneBit(c.noise_var, fixed=True))
+    got = torchamp.recover(c.y, c.A, channel=OneBit(noise_var=c.noise_var, fixed=True))
     assert (got.x.norm(dim=-1) / c.x.norm(dim=-1)).mean() == pytest.approx(1, abs=0.1)
     torch.testing.assert_close(got.channel.noise_var, torch.full((8,), c.noise_var))
 
@@ -178,3 +178,20 @@ def test_a_batch_too_large_for_the_cache_equals_its_parts(kind):
     net = torchamp.UnrolledAMP(3, channel=c.channel)
     parts = torch.cat([net(y, c.A).x for y in c.y.split(10)])
     torch.testing.assert_close(net(c.y, c.A).x, parts)
+
+
+@every_algorithm
+@real_and_complex
+def test_a_held_variance_fixes_the_scale(algorithm, field):
+    c = case(m=1500, n=300, field=field)
+    variance = 2 if field == "complex" else 1
+    prior = BernoulliGaussianMixture(means=[0], variances=[variance], fixed=True)
+    got = torchamp.recover(c.y, c.A, prior=prior, algorithm=algorithm)
+    expected = torch.full((8,), (30 * variance) ** 0.5)
+    torch.testing.assert_close(got.x.norm(dim=-1), expected, rtol=0.15, atol=0)
+
+
+def test_measurements_of_another_matrix_warn():
+    y, *_ = case(m=4000, n=50)
+    with pytest.warns(ConvergenceWarning, match="measured with this A"):
+        torchamp.recover(y, draw(m=4000, n=50, seed=1)[0])

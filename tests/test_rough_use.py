@@ -77,6 +77,7 @@ class TestDegenerateProblems:
         torch.testing.assert_close(scaled, plain, atol=2e-3, rtol=0)
 
     @pytest.mark.parametrize("count", [0, 1, 20, 60])
+    @pytest.mark.filterwarnings("ignore:The measurements say")  # one signal is very weak
     def test_batches_that_are_empty_or_as_long_as_a_side(self, algorithm, kind, count):
         c = case(kind, 0.05, True, m=60, n=20, count=60)
         whole, part = solve(c, algorithm), solve(c._replace(y=c.y[:count]), algorithm)

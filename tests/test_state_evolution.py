@@ -33,24 +33,26 @@ def test_a_gaussian_problem_has_a_closed_form():
     prior = BernoulliGaussianMixture(nonzero_fraction=1, variances=[1])
     # The fixed point of e = τ/(1 + τ) with τ = 0.1 + e/2.
     error = -0.6 + (0.36 + 0.2) ** 0.5
-    assert predict(prior, Gaussian(0.1), ratio=2).error[-1] == pytest.approx(error, rel=1e-4)
+    assert predict(prior, Gaussian(noise_var=0.1), ratio=2).error[-1] == pytest.approx(
+        error, rel=1e-4
+    )
 
 
 def test_measurements_needed_is_the_least_that_suffices():
-    m = measurements_needed(PRIOR, OneBit(0.01), 200, snr_db=20, row_norm=1)
+    m = measurements_needed(PRIOR, OneBit(noise_var=0.01), 200, snr_db=20, row_norm=1)
     short, enough = (
-        predict(PRIOR, OneBit(0.01), k / 200, row_norm=1).snr_db[-1] for k in (m - 1, m)
+        predict(PRIOR, OneBit(noise_var=0.01), k / 200, row_norm=1).snr_db[-1] for k in (m - 1, m)
     )
     assert short < 20 <= enough
 
 
 def test_an_snr_out_of_reach_is_refused():
     with pytest.raises(ValueError, match="reaches only"):
-        measurements_needed(PRIOR, OneBit(0.1), 1000, snr_db=20)
+        measurements_needed(PRIOR, OneBit(noise_var=0.1), 1000, snr_db=20)
 
 
 def test_the_truth_must_be_given():
     with pytest.raises(ValueError, match="true prior"):
-        predict(BernoulliGaussianMixture(), OneBit(0.0), 2)
+        predict(BernoulliGaussianMixture(), OneBit(noise_var=0.0), 2)
     with pytest.raises(ValueError, match="true noise"):
         predict(PRIOR, OneBit(), 2)

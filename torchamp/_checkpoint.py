@@ -79,6 +79,8 @@ def load(
         >>> len(load("correlated").layers)
         10
     """
+    if (finished := Path(source, "network.safetensors")).is_file():  # the folder of a run
+        source = finished
     path = locate(source, "checkpoints", ".safetensors")
     try:
         header, tensors = _read(path)

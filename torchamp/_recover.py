@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchamp._compile import CompiledIteration, iterate
+from torchamp._complex import abs2
 from torchamp._selection import choose
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp._tensors import full_precision
@@ -23,6 +24,7 @@ from torchamp.priors import Prior
 # this many iterations its ceiling sinks.
 _PATIENCE = 20
 _LOWEST_CEILING = 0.2
+_LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which a warning is due
 
 
 def recover(
@@ -89,7 +91,7 @@ def recover(
         places, solutions = zip(*pieces, strict=True)
         order = torch.cat(places).argsort().reshape(guess.x.shape[:-1])
         solution: Solution = map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
-    _warn(solution.status, tol)
+    _warn(solution, tol)
     return solution
 
 
@@ -127,7 +129,9 @@ def _run(
                 return
 
 
-def _warn(status: Tensor, tol: float) -> None:
+def _warn(solution: Solution, tol: float) -> None:
+    status = solution.status
+    blind = int((abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)).sum())
     diverged, unfinished = (
         int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
     )
@@ -140,6 +144,11 @@ def _warn(status: Tensor, tol: float) -> None:
         message = (
             f"{unfinished} of {status.numel()} signals had not converged when the iterations ran "
             f'out; see Solution.status. Raise max_iterations, or try algorithm="gvamp".'
+        )
+    elif blind and tol:
+        message = (
+            f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
+            f"Solution.x_var. Check that y was measured with this A and channel, in this order."
         )
     else:
         return

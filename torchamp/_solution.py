@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchamp._trees import exportable
@@ -17,7 +18,7 @@ class Status(IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Some signals diverged, or had not converged when the iterations ran out."""
+    """Some signals diverged, ran out of iterations, or cannot be trusted for another reason."""
 
 
 @exportable
@@ -43,3 +44,16 @@ class Solution(NamedTuple):
     iterations: Tensor
     prior: Any
     channel: Any
+
+
+def arrays(solution: Solution) -> dict[str, np.ndarray]:
+    """What an output file holds of a solution; x comes first."""
+    fields = {
+        "x": solution.x,
+        "x_var": solution.x_var,
+        "status": solution.status,
+        "iterations": solution.iterations,
+        "nonzero_fraction": getattr(solution.prior, "nonzero_fraction", None),
+        "noise_var": solution.channel.noise_var,
+    }
+    return {name: value.numpy(force=True) for name, value in fields.items() if value is not None}

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._inputs import as_number
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture
 
@@ -106,7 +107,7 @@ def _evolve(
         )
     if channel.noise_var is None:
         raise ValueError("State evolution needs the true noise: give the channel its noise_var.")
-    if not ratio > 0 or not (row_norm is None or row_norm > 0):
+    if not as_number(ratio, "ratio") > 0 or not (row_norm is None or row_norm > 0):
         raise ValueError(f"ratio and row_norm must be positive, not {ratio} and {row_norm}.")
     gain = 1 / ratio if row_norm is None else row_norm**2
     x_var = power = prior.power

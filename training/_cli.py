@@ -32,6 +32,11 @@ _TRAINER_DEFAULTS = {
 
 def run(arguments: Sequence[str]) -> None:
     """Run `fit`, `validate`, `test` or `predict`, whichever `arguments` starts with."""
+    if not any(
+        word.startswith(("-c", "--config", "--model", "--print", "-h", "--help"))
+        for word in arguments
+    ):
+        raise ValueError("Add --config with a YAML file, or with a shipped name such as gaussian.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
@@ -81,7 +86,7 @@ class _CLI(LightningCLI):
                 "--output",
                 type=str,
                 required=True,
-                help=".npy or .csv for x alone, .npz or .mat for x, x_var and status.",
+                help=".npy or .csv for x alone, .npz or .mat for every estimate.",
             )
         return parser
 

@@ -106,12 +106,12 @@ class RecoveryData(LightningDataModule):
             self._A = read_matrix(matrix)
             size = self._A.shape[1]
         if is_file("signals", signals, get_args(Values)):
-            self._x = read_rows(signals, size, layout)
+            self._x, _ = read_rows(signals, size, layout)
             size = self._x.shape[1]
         if measurements is not None:
             if self._A is None:
                 raise ValueError("Recorded measurements need their matrix: set matrix to its file.")
-            self._y = read_rows(measurements, len(self._A), layout)
+            self._y, self._measured_layout = read_rows(measurements, len(self._A), layout)
         self.size = size or _SIZE
         share = _HELD_OUT if self._x is None else max(1, len(self._x) // 10)
         self.held_out = held_out or min(_HELD_OUT, share)

@@ -1,7 +1,7 @@
 """The files that a run writes."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch.distributed
@@ -9,7 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchamp._files import atomic_path, check_output, write_arrays
-from torchamp._solution import Solution, Status
+from torchamp._solution import Solution, Status, arrays
 
 from ._data import Batch
 
@@ -49,7 +49,7 @@ class PredictionWriter(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, task: LightningModule, solution: Solution, batch: Batch, *_: Any
     ) -> None:
-        self._batches[batch.number] = _arrays(solution)
+        self._batches[batch.number] = arrays(solution)
 
     def on_predict_end(self, trainer: Trainer, task: LightningModule) -> None:
         shares = [self._batches] * trainer.world_size
@@ -58,13 +58,9 @@ class PredictionWriter(Callback):
                 self._batches, shares if trainer.is_global_zero else None
             )
         if trainer.is_global_zero:
-            by_number = {number: arrays for share in shares for number, arrays in share.items()}
+            by_number = {number: batch for share in shares for number, batch in share.items()}
             batches = [by_number[number] for number in sorted(by_number)]
-            arrays = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
-            write_arrays(self.path, arrays)
-            self.diverged = np.flatnonzero(arrays["status"] == Status.DIVERGED).tolist()
-
-
-def _arrays(solution: Solution) -> Arrays:
-    fields = {"x": solution.x, "x_var": solution.x_var, "status": solution.status}
-    return {name: value.numpy(force=True) for name, value in fields.items()}
+            whole = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
+            columns = getattr(cast(Any, trainer).datamodule, "_measured_layout", None) == "columns"
+            write_arrays(self.path, {name: v.T if columns else v for name, v in whole.items()})
+            self.diverged = np.flatnonzero(whole["status"] == Status.DIVERGED).tolist()

@@ -48,8 +48,8 @@ def read_matrix(source: str) -> Tensor:
     return A
 
 
-def read_rows(source: str, length: int | None, layout: Layout | None) -> Tensor:
-    """The vectors in a file, as rows. Without `length` or `layout` they are taken to be so."""
+def read_rows(source: str, length: int | None, layout: Layout | None) -> tuple[Tensor, str]:
+    """A file's vectors as rows, and its layout. Without `length` or `layout`, that is rows."""
     array = read_array(source, length=length)
     if length is None:
         layout = layout or "rows"
@@ -60,7 +60,7 @@ def read_rows(source: str, length: int | None, layout: Layout | None) -> Tensor:
         raise FileError(f"{source}: {error}") from None
     return _floating(
         torch.from_numpy(array.T if layout == "columns" else array).reshape(-1, length)
-    )
+    ), layout
 
 
 def measure(channel: Channel, u: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Channel(nn.Module, ABC):
     carries_scale: bool = True
     levels: float = math.inf
 
-    def __init__(self, noise_var: float | None = None, *, fixed: bool = False) -> None:
+    def __init__(self, *, noise_var: float | None = None, fixed: bool = False) -> None:
         super().__init__()
         noise_var = None if noise_var is None else as_number(noise_var, "noise_var")
         if noise_var is not None and not 0 <= noise_var < math.inf:

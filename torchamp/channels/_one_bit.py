@@ -31,9 +31,9 @@ class OneBit(Channel):
     levels = 2
 
     def __init__(
-        self, noise_var: float | None = None, *, fixed: bool = False, thresholds: Any = None
+        self, *, noise_var: float | None = None, fixed: bool = False, thresholds: Any = None
     ) -> None:
-        super().__init__(noise_var, fixed=fixed)
+        super().__init__(noise_var=noise_var, fixed=fixed)
         # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
         self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
         if self.thresholds is not None and not self.thresholds.isfinite().all():

@@ -31,8 +31,8 @@ class Quantized(Channel):
         4
     """
 
-    def __init__(self, edges: Any, noise_var: float | None = None, *, fixed: bool = False) -> None:
-        super().__init__(noise_var, fixed=fixed)
+    def __init__(self, edges: Any, *, noise_var: float | None = None, fixed: bool = False) -> None:
+        super().__init__(noise_var=noise_var, fixed=fixed)
         self.edges = _inner_edges(edges)
         self.levels = len(self.edges) + 1
         self.carries_scale = self.edges != (0.0,)

@@ -111,7 +111,13 @@ def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
     add = _add_benchmark(benchmarks, "speed", summary, _measure_speed).add_argument
     add("--size", type=int, metavar="N", help="length of a signal (default: 1000)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 5)")
-    add("--batch", type=int, metavar="COUNT", help="signals at a time (default: 256)")
+    add(
+        "--batch-size",
+        dest="batch",
+        type=int,
+        metavar="COUNT",
+        help="signals at a time (default: 256)",
+    )
     add("--repeats", type=int, metavar="COUNT", help="of each timing (default: 20)")
 
 

@@ -1,6 +1,7 @@
 """`torchamp recover`: from a matrix and measurements in files to signals in a file."""
 
 import argparse
+import logging
 import os
 import re
 import sys
@@ -16,6 +17,7 @@ from torch import Tensor
 
 import torchamp
 from torchamp import _files
+from torchamp._solution import arrays
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.cli._recover_report import PLOT_FORMATS, Results, divergence, plot, summary
 from torchamp.operators import Operator, as_operator
@@ -37,7 +39,9 @@ def add_parser(subparsers: Any) -> None:
         allow_abbrev=False,
     )
     parser.set_defaults(run=run)
-    parser._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e-3 is taken for an option
+    parser._negative_number_matcher = re.compile(
+        r"-(\.?\d|inf)", re.I
+    )  # or -1e-3 is taken for an option
 
     add = parser.add_argument_group("files").add_argument
     add("--matrix", required=True, metavar="FILE", help="A, of shape M x N")
@@ -50,7 +54,7 @@ def add_parser(subparsers: Any) -> None:
         help=".npy or .csv for x alone, .npz or .mat for every estimate",
     )
     add(
-        "--signals",
+        "--layout",
         choices=("rows", "columns"),
         help="how the measurements hold the signals; needed only if they are square",
     )
@@ -132,7 +136,7 @@ def _device(name: str) -> torch.device:
 
 def _layout(args: argparse.Namespace, shape: tuple[int, ...], m: int, n: int) -> str:
     try:
-        return _files.signal_layout(shape, m, args.signals, option="--signals")
+        return _files.signal_layout(shape, m, args.layout, option="--layout")
     except _files.FileError as error:
         advice = ""
         if m not in shape:
@@ -151,6 +155,9 @@ def _check_values(source: str, rows: np.ndarray, channel: Channel) -> None:
             f"{source}: {error} On the command line, --edges is for bin numbers and "
             "--unquantized for analogue values."
         ) from None
+    if isinstance(channel, Quantized) and rows.size and rows.real.min() > 0:
+        note = "%s never uses bin 0. Bins count from 0: if yours count from 1, subtract 1."
+        logging.getLogger("torchamp").info(note, source)
 
 
 def _chunks(rows: np.ndarray, entries_per_row: int) -> Iterator[np.ndarray]:
@@ -232,20 +239,8 @@ def _solve_in_chunks(solve: Solver, rows: np.ndarray, A: Tensor) -> Results:
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
+        warnings.filterwarnings("once", "A does not look|The measurements say")
         for chunk in _chunks(rows, sum(A.shape)):
-            parts.append(_results(solve(_tensor(chunk, A.device), operator)))
+            parts.append(arrays(solve(_tensor(chunk, A.device), operator)))
             progress.update(len(chunk))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _results(solution: torchamp.Solution) -> Results:
-    """What the output holds; x comes first."""
-    fields = {
-        "x": solution.x,
-        "x_var": solution.x_var,
-        "status": solution.status,
-        "iterations": solution.iterations,
-        "nonzero_fraction": solution.prior.nonzero_fraction,
-        "noise_var": solution.channel.noise_var,
-    }
-    return {name: value.numpy(force=True) for name, value in fields.items()}

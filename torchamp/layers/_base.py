@@ -14,7 +14,7 @@ from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers._damping import Damping, adapt
 from torchamp.layers._problem import Guess, Problem, pose
-from torchamp.layers._scale import stretch
+from torchamp.layers._scale import shrink, stretch
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, mean_square, ran_away
 from torchamp.operators import as_operator
 from torchamp.operators._base import Scaled
@@ -142,7 +142,7 @@ class Layer(nn.Module, ABC):
     def _denoise(
         self, r: Tensor, r_var: Tensor, evidence: Evidence, state: State, problem: Problem
     ) -> Belief:
-        """`_estimate`, with the scale corrected unless the prior fixes it."""
+        """`_estimate`, with the scale corrected wherever it is open."""
         x, x_var, prior = self._estimate(r, r_var, state)
         noise, power = evidence.noise, mean_square(x, x_var)
         if self._scale_free:  # (x, γw) and (kx, k²γw) explain the same signs, so k would drift
@@ -150,11 +150,14 @@ class Layer(nn.Module, ABC):
             k = k.clamp(0.25, 2.0)  # so that a blow-up still shows as one
         elif evidence.stretch is not None:
             k = (evidence.stretch * self._step(state)).exp()
+        elif self.estimate and self.prior._holds_widths_only and self.channel._scale_free:
+            k = (shrink(r, r_var, x, x_var) * self._step(state)).exp()
         else:
             return Belief(x, x_var, prior, noise, power, None)
         k2 = k.square()
         noise = noise if self.channel.fixed else Noise(noise.noise_var * k2[..., 0])
-        return Belief(x * k, x_var * k2, self.prior.rescale(prior, k), noise, power * k2, k)
+        prior = self.prior.rescale(prior, k) if self.prior.scale_free else prior
+        return Belief(x * k, x_var * k2, prior, noise, power * k2, k)
 
     def _damp(self, old: Any, new: Any, state: State) -> Any:
         """Estimates part of the way from `old` to `new`."""

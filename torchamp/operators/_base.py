@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchamp._complex import real_dtype
+from torchamp._inputs import as_tensor
 from torchamp._tensors import norm, probes, readable
 from torchamp._trees import map_tensors
 from torchamp.operators._checks import check_adjoint
@@ -100,7 +101,10 @@ class Operator(ABC):
         """The adjoint, as an operator."""
         return _Adjoint(self)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Any) -> Tensor:
+        if not isinstance(x, Tensor):
+            x = as_tensor(x, "x")
+            x = _move(x if x.is_complex() else x.double(), (self.dtype, self.device))
         if self.dtype.is_complex:
             return self.forward(x.to(self.dtype))
         if x.is_complex():

@@ -32,7 +32,13 @@ def check_adjoint(A: Operator, name: str) -> None:
         return bool((a - b).norm() <= tolerance * a.norm())
 
     def apply(product: Callable[[Tensor], Tensor], label: str, v: Tensor, length: int) -> Tensor:
-        image = check_image(product(v.clone()), v, length, label)
+        try:
+            image = check_image(product(v.clone()), v, length, label)
+        except RuntimeError as error:
+            raise ValueError(
+                f"{label} fails on vectors {tuple(v.shape)}: {error}. It gets one vector in each "
+                f"row, so write v @ A.T for A·v; and the operator's shape is (M, N)."
+            ) from error
         if not image.isfinite().all():
             raise ValueError(f"{label} returns NaN or infinity. Check the values that it uses.")
         mixture = (weights * v).sum(0, keepdim=True)

@@ -29,7 +29,10 @@ class Matrix(Operator):
         if entries.layout != torch.strided:
             raise TypeError("Matrix takes dense entries. Use as_operator(A) for sparse ones.")
         if entries.ndim < 2:
-            raise ValueError(f"A must be (M, N) or (..., M, N), not {tuple(entries.shape)}.")
+            raise ValueError(
+                f"A must be (M, N) or (..., M, N), not {tuple(entries.shape)}. The solvers take "
+                f"the measurements first, then the matrix."
+            )
         super().__init__(entries.shape, working_dtype(entries.dtype), entries.device)
         self.entries = entries
 

@@ -25,6 +25,7 @@ class Prior(nn.Module, ABC):
 
     power: float | None = None
     scale_free: bool = False
+    _holds_widths_only: bool = False  # zero-mean Gaussians of known variance, in unknown number
     _needs_white_noise: bool = False  # the same r_var for every entry
 
     @abstractmethod

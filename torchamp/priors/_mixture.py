@@ -74,6 +74,9 @@ class BernoulliGaussianMixture(Prior):
         self._selects = settings.components is None
         self._fraction, self._shapes, self.power = settings.starting_values()
         self.scale_free = not settings.fixes_scale()
+        self._holds_widths_only = not (
+            self.scale_free or "nonzero_fraction" in self._held or any(settings.means or ())
+        )
 
     def start(self, x: Tensor, power: Tensor) -> Candidates:
         weights, means, variances = zip(*self._shapes, strict=True)
