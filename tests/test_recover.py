@@ -174,7 +174,7 @@ def test_a_hard_matrix_too_large_for_an_svd_warns():
 
 @every_channel
 def test_a_batch_too_large_for_the_cache_equals_its_parts(kind):
-    c = case(kind, double=True, m=2000, n=20, count=70)
+    c = case(kind, double=True, m=2000, n=600, count=70)
     net = torchamp.UnrolledAMP(3, channel=c.channel)
     parts = torch.cat([net(y, c.A).x for y in c.y.split(10)])
     torch.testing.assert_close(net(c.y, c.A).x, parts)

@@ -29,14 +29,16 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
-def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor) -> Tree:
+def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1) -> Tree:
     """`function`, which treats each signal alone, applied to a few rows of `like` at a time.
 
-    Eager arithmetic on a CPU is bound by memory unless its temporaries fit in the cache.
+    Eager arithmetic on a CPU is bound by memory unless its temporaries fit in the cache. Each is
+    taken to be `copies` times as large as `like`.
     """
     if like.ndim != 2 or not (like.is_cpu and readable(like)):
         return function(*arguments)
-    rows = max(_CACHED_BYTES * torch.get_num_threads() // (like.shape[-1] * like.element_size()), 1)
+    row_bytes = copies * like.shape[-1] * like.element_size()
+    rows = max(_CACHED_BYTES * torch.get_num_threads() // row_bytes, 1)
     if len(like) < 2 * rows:
         return function(*arguments)
     tensors, structure = tree_flatten(arguments)

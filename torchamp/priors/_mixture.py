@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchamp._complex import abs2, join, split, sum_of_squares
-from torchamp._trees import exportable
+from torchamp._trees import exportable, in_cache
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, acceleration, expect, maximise
 from torchamp.priors._mixture_settings import MixtureSettings
 
 _PENALTY = 2.5  # in log-likelihood, for each rank of flexibility
+_COPIES = 3  # sizes the blocks: fewer than the components, as each block costs many small steps
 
 
 @exportable
@@ -92,6 +93,14 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(components, ones * (-_PENALTY * self._ranks(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
+        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=_COPIES)
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
+        if len(self._held) == len(Mixture._fields):
+            return estimates
+        return in_cache(self._update, r, r_var, estimates, like=r, copies=_COPIES)
+
+    def _posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
         r, r_var = r[..., None, None, :], r_var[..., None, None, :]
         components, belief = estimates
         membership = expect(r, r_var, components)
@@ -106,9 +115,7 @@ class BernoulliGaussianMixture(Prior):
         x, spike = [part.squeeze((-3, -2)) for part in x], (membership.spike * belief).sum((-3, -2))
         return join(x), torch.addcmul(x_var, spike, sum_of_squares(x))
 
-    def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
-        if len(self._held) == len(Mixture._fields):
-            return estimates
+    def _update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         r, r_var = r[..., None, None, :], r_var[..., None, None, :]
         (old, belief), held = estimates, self._held
         membership = expect(r, r_var, old)
