@@ -1,0 +1,82 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 3
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: run
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  network:
+    class_path: torchamp.UnrolledAMP
+    init_args:
+      depth: 3
+      prior: null
+      channel: null
+      algorithm: gamp
+      damping: 0.8
+      learn:
+      - damping
+      - init
+      estimate: true
+      per_entry: false
+      remove_mean: false
+  fit_prior: 2
+  update_damping: 1.0
+  learning_rate: 0.1
+  layer_weight: 0.0
+  recompute: false
+data:
+  matrix: gaussian
+  level: 0.0
+  ratio:
+  - 2.0
+  - 4.0
+  signals: gaussian
+  size: 32
+  nonzero_fraction: 0.1
+  noise_var: 0.001
+  measurements: null
+  layout: null
+  batch_size: 4
+  batches: 4
+  held_out: 6
+  seed: 0
+ckpt_path: null
+weights_only: null
