@@ -25,9 +25,9 @@ PUBLIC = {
 }
 
 # Each part may import only itself and those before it.
-ORDER = """_inputs _complex _tensors _trees _products _solution _simulation _files
+ORDER = """_numerics _solution _simulation _files
 priors channels operators layers
-_selection _compile _network _recover state_evolution _checkpoint baselines training benchmarks
+_network _recover state_evolution _checkpoint baselines training benchmarks
 cli __main__""".split()  # noqa: SIM905
 
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchamp._compile import CompiledIteration, iterate
+from torchamp._numerics.tensors import full_precision
+from torchamp._numerics.trees import leading, map_tensors
 from torchamp._solution import Solution
-from torchamp._tensors import full_precision
-from torchamp._trees import leading, map_tensors
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.layers._state import DEFAULT_TOL, assess, ran_away
 from torchamp.priors import BernoulliGaussianMixture, Prior

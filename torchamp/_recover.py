@@ -9,14 +9,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchamp._compile import CompiledIteration, iterate
-from torchamp._complex import abs2
-from torchamp._selection import choose
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.tensors import full_precision
+from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
-from torchamp._tensors import full_precision
-from torchamp._trees import map_tensors
 from torchamp.channels import Channel
 from torchamp.layers import GAMPLayer, Layer, Problem, State
+from torchamp.layers._compile import CompiledIteration, iterate
+from torchamp.layers._selection import choose
 from torchamp.layers._state import DEFAULT_TOL, assess
 from torchamp.priors import Prior
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchamp._trees import exportable
+from torchamp._numerics.trees import exportable
 
 
 class Status(IntEnum):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._inputs import as_number
+from torchamp._numerics.inputs import as_number
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture
 

@@ -10,7 +10,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
 
-from torchamp._complex import real_dtype
+from torchamp._numerics.complex import real_dtype
 from torchamp._simulation import MatrixKind, Values, add_noise, draw_matrix, draw_signals, seeded
 from torchamp.channels import Channel
 

@@ -9,8 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchamp._files import FileError, read_array, signal_layout, split_variable
+from torchamp._numerics.tensors import working_dtype
 from torchamp._simulation import quantize
-from torchamp._tensors import working_dtype
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 
 Span = float | tuple[float, float]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2
+from torchamp._numerics.complex import abs2
 from torchamp.priors import BernoulliGaussianMixture
 
 # EM sees the signals as through noise of this share of their power. It falls, so that the

@@ -23,10 +23,7 @@ from torchamp import cli
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 
-MODULES = [
-    "",
-    *[".baselines", ".channels", ".layers", ".operators", ".priors", ".state_evolution", ".training"],
-]
+MODULES = ["baselines", "channels", "layers", "operators", "priors", "state_evolution", "training"]
 METHODS = {
     "UnrolledAMP": "forward trajectory compile",
     "GAMPLayer": "start forward",
@@ -54,7 +51,7 @@ trainer:
 def interface():
     """The parameters of every public callable, and the fields of every named tuple."""
     callables = {}
-    for module in (importlib.import_module(f"torchamp{name}") for name in MODULES):
+    for module in torchamp, *(importlib.import_module(f"torchamp.{name}") for name in MODULES):
         for name in module.__all__:
             if name in ("State", "Problem", "Status", "ConvergenceWarning"):
                 continue  # never built by users

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchamp._products import multiply
+from torchamp._numerics.products import multiply
 from torchamp._simulation import quantize
 from torchamp.baselines._common import (
     check_iterations,

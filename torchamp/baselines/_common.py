@@ -5,7 +5,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchamp._inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor
 
 
 def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchamp._products import multiply
+from torchamp._numerics.products import multiply
 from torchamp.baselines._common import (
     check_iterations,
     check_sparsity,

@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchamp._inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor
 from torchamp._simulation import seeded, snr_db
 from torchamp._solution import ConvergenceWarning
 from torchamp.baselines._common import check_iterations, divide, inner

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._complex import interleave
-from torchamp._inputs import as_number
-from torchamp._trees import exportable, in_cache
+from torchamp._numerics.complex import interleave
+from torchamp._numerics.inputs import as_number
+from torchamp._numerics.trees import exportable, in_cache
 
 Observed = tuple[Tensor, ...]
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchamp._tensors import exp_floored
+from torchamp._numerics.tensors import exp_floored
 from torchamp.channels._base import Score
 
 # Laplace's continued fraction is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))). Its remainder is

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._complex import interleave
-from torchamp._inputs import as_tensor
+from torchamp._numerics.complex import interleave
+from torchamp._numerics.inputs import as_tensor
 from torchamp.channels._base import Channel, Observed, Score
 from torchamp.channels._normal import tail
 

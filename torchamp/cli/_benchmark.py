@@ -80,8 +80,8 @@ def _add_paper(benchmarks: argparse._SubParsersAction) -> None:
 
 
 def _measure_paper(options: Options, args: argparse.Namespace) -> Sequence[Path]:
-    from torchamp.benchmarks._paper import run_paper
-    from torchamp.benchmarks._paper_problems import QUICK, Experiment
+    from torchamp.benchmarks.paper._problems import QUICK, Experiment
+    from torchamp.benchmarks.paper._run import run_paper
 
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     return run_paper(options, experiment, args.methods, args.checkpoints)
@@ -99,8 +99,8 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
 
 
 def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
-    from torchamp.benchmarks._learned import run_learned
-    from torchamp.benchmarks._learned_problems import QUICK, Experiment
+    from torchamp.benchmarks.learned._problems import QUICK, Experiment
+    from torchamp.benchmarks.learned._run import run_learned
 
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     return run_learned(options, experiment, args.checkpoints)
@@ -122,8 +122,8 @@ def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
 
 
 def _measure_speed(options: Options, args: argparse.Namespace) -> Sequence[Path]:
-    from torchamp.benchmarks._speed import run_speed
-    from torchamp.benchmarks._speed_problems import QUICK, Experiment
+    from torchamp.benchmarks.speed._problems import QUICK, Experiment
+    from torchamp.benchmarks.speed._run import run_speed
 
     return run_speed(options, _with_flags(QUICK if options.quick else Experiment(), args))
 

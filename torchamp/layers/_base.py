@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._complex import blend
+from torchamp._numerics.complex import blend
+from torchamp._numerics.tensors import full_precision
+from torchamp._numerics.trees import leading, map_tensors
 from torchamp._solution import Solution
-from torchamp._tensors import full_precision
-from torchamp._trees import leading, map_tensors
 from torchamp.channels import Channel, OneBit
 from torchamp.channels._base import Noise
 from torchamp.layers._damping import Damping, adapt

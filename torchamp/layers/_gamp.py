@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import blend, real_dtype
+from torchamp._numerics.complex import blend, real_dtype
 from torchamp.layers._base import Layer
 from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import blend
+from torchamp._numerics.complex import blend
 from torchamp.layers._base import Layer
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
 from torchamp.layers._problem import Guess, Problem

@@ -12,7 +12,7 @@ and GAMP with per-entry variances handles it, because the means have become mere
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2, real_dtype
+from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._solution import Solution
 from torchamp.layers._base import Evidence
 from torchamp.layers._gamp import GAMPLayer, Products

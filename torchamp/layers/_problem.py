@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import interleave, real_dtype
-from torchamp._inputs import as_tensor
-from torchamp._tensors import readable
-from torchamp._trees import Tree, map_tensors
+from torchamp._numerics.complex import interleave, real_dtype
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import readable
+from torchamp._numerics.trees import Tree, map_tensors
 from torchamp.channels._base import Channel, Observed
 from torchamp.operators import Operator
 from torchamp.operators._base import Scaled

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchamp._complex import abs2
+from torchamp._numerics.complex import abs2
 
 
 def stretch(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:

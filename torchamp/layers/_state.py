@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2
+from torchamp._numerics.complex import abs2
 from torchamp._solution import Status
 from torchamp.channels._base import Noise
 from torchamp.layers._problem import Problem

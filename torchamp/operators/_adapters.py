@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchamp._inputs import as_tensor
-from torchamp._tensors import working_dtype
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._base import Operator
 from torchamp.operators._functions import Functions
 

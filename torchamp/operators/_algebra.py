@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._complex import real_dtype
+from torchamp._numerics.complex import real_dtype
 from torchamp.operators._base import SVD, Operator, Scaled
 from torchamp.operators._convert import as_operator
 

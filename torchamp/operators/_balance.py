@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2
+from torchamp._numerics.complex import abs2
 from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import Operator
 from torchamp.operators._matrix import Matrix

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchamp._complex import real_dtype
-from torchamp._inputs import as_tensor
-from torchamp._tensors import norm, probes, readable
-from torchamp._trees import map_tensors
+from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import norm, probes, readable
+from torchamp._numerics.trees import map_tensors
 from torchamp.operators._checks import check_adjoint
 
 _NORM_PROBES = 16

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchamp._tensors import full_precision
+from torchamp._numerics.tensors import full_precision
 
 if TYPE_CHECKING:
     from torchamp.operators._base import Operator

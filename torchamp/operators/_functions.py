@@ -6,9 +6,9 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchamp._complex import real_dtype
-from torchamp._inputs import as_tensor
-from torchamp._tensors import readable, working_dtype
+from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import readable, working_dtype
 from torchamp.operators._base import Operator
 from torchamp.operators._checks import check_adjoint, check_image
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2
-from torchamp._inputs import as_tensor
-from torchamp._products import multiply
-from torchamp._tensors import norm, working_dtype
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.products import multiply
+from torchamp._numerics.tensors import norm, working_dtype
 from torchamp.operators._base import SVD, Operator
 
 

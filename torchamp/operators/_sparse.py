@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchamp._complex import abs2, interleave, real_dtype
-from torchamp._inputs import as_tensor
-from torchamp._tensors import norm, working_dtype
+from torchamp._numerics.complex import abs2, interleave, real_dtype
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import norm, working_dtype
 from torchamp.operators._base import Operator
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchamp._complex import real_dtype
-from torchamp._tensors import working_dtype
+from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._base import Orthonormal
 
 

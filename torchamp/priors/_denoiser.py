@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._tensors import probes
-from torchamp._trees import exportable
+from torchamp._numerics.tensors import probes
+from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
 _NUDGE = 0.1  # the probe's size, in deviations of the noise in r

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2, join, split, sum_of_squares
-from torchamp._tensors import exp_floored
+from torchamp._numerics.complex import abs2, join, split, sum_of_squares
+from torchamp._numerics.tensors import exp_floored
 
 _EMPTY = 1e-6  # members that even an abandoned component is counted to have
 _MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2, join, split, sum_of_squares
-from torchamp._trees import exportable, in_cache
+from torchamp._numerics.complex import abs2, join, split, sum_of_squares
+from torchamp._numerics.trees import exportable, in_cache
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, acceleration, expect, maximise
 from torchamp.priors._mixture_settings import MixtureSettings

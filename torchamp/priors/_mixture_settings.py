@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchamp._inputs import as_number, as_tensor
+from torchamp._numerics.inputs import as_number, as_tensor
 
 # The weights, means and variances of a mixture whose mean square is 1.
 Shape = tuple[tuple[float, ...], tuple[complex, ...], tuple[float, ...]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._complex import abs2
+from torchamp._numerics.complex import abs2
 from torchamp._solution import ConvergenceWarning
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer
 from torchamp.layers._mean_removal import MeanRemovalLayer

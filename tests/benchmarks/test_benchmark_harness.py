@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 from torchamp.benchmarks._harness import Options, Run, Task
-from torchamp.benchmarks._harness_report import (
+from torchamp.benchmarks._report import (
     interval,
     markdown_table,
     plot_intervals,

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._complex import interleave
+from torchamp._numerics.complex import interleave
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

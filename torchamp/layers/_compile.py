@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._trees import map_tensors
+from torchamp._numerics.trees import map_tensors
 from torchamp.layers import Layer, Problem, State
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from torchamp.benchmarks._harness import Row, Run
-from torchamp.benchmarks._harness_report import (
+from torchamp.benchmarks._report import (
     Interval,
     group,
     interval,
@@ -17,7 +17,7 @@ from torchamp.benchmarks._harness_report import (
     plot_intervals,
     write_report,
 )
-from torchamp.benchmarks._learned_problems import (
+from torchamp.benchmarks.learned._problems import (
     FAMILIES,
     SIGNALS_PER_MATRIX,
     UNSHIFTED,

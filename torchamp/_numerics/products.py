@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._complex import interleave
+from torchamp._numerics.complex import interleave
 
 # PyTorch sends float32 products on the CPU to MKL, which takes a slow path on AMD processors.
 # oneDNN does not, but is reached only through this private operator.

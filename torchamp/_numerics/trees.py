@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import _register_namedtuple, tree_flatten, tree_unflatten
 
-from torchamp._tensors import readable
+from torchamp._numerics.tensors import readable
 
 Tree = TypeVar("Tree")
 

@@ -6,9 +6,9 @@ from functools import partial
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
-from torchamp.benchmarks._census import Census
 from torchamp.benchmarks._harness import Options, Row, timed
-from torchamp.benchmarks._speed_problems import Experiment, Problem, draw
+from torchamp.benchmarks.speed._census import Census
+from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 
 _DEPTH = 5
 

@@ -6,9 +6,9 @@ import torch
 
 import torchamp
 from torchamp.benchmarks._harness import Options
-from torchamp.benchmarks._paper import run_paper
-from torchamp.benchmarks._paper_problems import Cell, Experiment
-from torchamp.benchmarks._paper_report import METHODS, _comparisons
+from torchamp.benchmarks.paper._problems import Cell, Experiment
+from torchamp.benchmarks.paper._report import METHODS, _comparisons
+from torchamp.benchmarks.paper._run import run_paper
 from torchamp.cli import main
 
 

@@ -3,10 +3,10 @@ import csv
 import pytest
 
 import torchamp
-from torchamp.benchmarks import _learned
 from torchamp.benchmarks._harness import Options
-from torchamp.benchmarks._learned_problems import UNSHIFTED, Experiment
-from torchamp.benchmarks._learned_report import METHODS
+from torchamp.benchmarks.learned import _run
+from torchamp.benchmarks.learned._problems import UNSHIFTED, Experiment
+from torchamp.benchmarks.learned._report import METHODS
 from torchamp.cli import main
 
 
@@ -24,7 +24,7 @@ def test_the_command_measures_every_method_and_resumes(tmp_path, monkeypatch):
     assert "| 30% non-zero |" in (tmp_path / "learned.md").read_text(encoding="utf-8")
     assert (tmp_path / "learned.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr(_learned, "_score", None)
+    monkeypatch.setattr(_run, "_score", None)
     assert main(command) == 0
     assert (tmp_path / "learned.csv").read_text() == table
     assert main([*command, "--ratio", "2"]) == 1
@@ -39,7 +39,7 @@ def test_each_shift_changes_one_thing():
 
 def test_tuning_sees_none_of_the_scored_problems(tmp_path):
     setting = Experiment(size=16).setting("gaussian")
-    problems = [_learned._draw(setting, s, 2, Options(tmp_path)) for s in ("train", "test")]
+    problems = [_run._draw(setting, s, 2, Options(tmp_path)) for s in ("train", "test")]
     assert len({float(A[0, 0]) for split in problems for _, A, _ in split}) == 4
 
 

@@ -13,7 +13,7 @@ from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp.baselines import biht
 from torchamp.benchmarks._harness import Options, Row, timed
-from torchamp.benchmarks._speed_problems import FRACTION, Experiment, draw
+from torchamp.benchmarks.speed._problems import FRACTION, Experiment, draw
 
 RATIO = 2
 OUTSIDE = {"skglm": "skglm", "scikit-learn": "sklearn"}

@@ -7,16 +7,16 @@ from statistics import fmean
 
 from matplotlib.figure import Figure
 
-from torchamp.benchmarks import _speed_iteration, _speed_peers, _speed_scaling
 from torchamp.benchmarks._harness import Options, Row, Run, Task
-from torchamp.benchmarks._harness_report import (
+from torchamp.benchmarks._report import (
     Interval,
     group,
     interval,
     markdown_table,
     write_report,
 )
-from torchamp.benchmarks._speed_problems import FRACTION, Experiment
+from torchamp.benchmarks.speed import _iteration, _peers, _scaling
+from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 
 Measured = dict[str, list[Row]]
 
@@ -25,11 +25,10 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
     """Measure whatever is not saved yet, and write the report. `quick` compiles nothing."""
     parts = {
         "iteration": {
-            name: partial(_speed_iteration.measure, path)
-            for name, path in _speed_iteration.PATHS.items()
+            name: partial(_iteration.measure, path) for name, path in _iteration.PATHS.items()
         },
-        "peers": {name: partial(_speed_peers.measure, name) for name in _speed_peers.available()},
-        "scaling": {name: partial(_speed_scaling.measure, name) for name in _speed_scaling.CASES},
+        "peers": {name: partial(_peers.measure, name) for name in _peers.available()},
+        "scaling": {name: partial(_scaling.measure, name) for name in _scaling.CASES},
     }
     run = Run("speed", options, asdict(experiment))
     run.complete(
@@ -89,7 +88,7 @@ def _page(experiment: Experiment, iteration: Measured, peers: Measured, scaling:
         }
         for name, rows in scaling.items()
     ]
-    absent = [name for name in _speed_peers.OUTSIDE if name not in peers]
+    absent = [name for name in _peers.OUTSIDE if name not in peers]
     missing = f" Not run: {', '.join(absent)}; see the `peers` extra." if absent else ""
     return f"""# Speed
 
@@ -105,7 +104,7 @@ waits are what one eager iteration of `recover` asks of a device.
 
 ## Whole recoveries
 
-M = {_speed_peers.RATIO * n}, N = {n}, no noise.
+M = {_peers.RATIO * n}, N = {n}, no noise.
 The outside solvers are ℓ1 logistic regression with the best of eleven penalties.{missing}
 
 {markdown_table(peer_table)}

@@ -237,7 +237,7 @@ def test_bad_data_is_explained(tmp_path, changes, message):
 
 
 def test_the_example_learns_a_better_matrix():
-    example = Path(__file__).parents[1] / "examples" / "learn_sensing_matrix.py"
+    example = Path(__file__).parents[2] / "examples" / "learn_sensing_matrix.py"
     with torch.random.fork_rng():
         scores = runpy.run_path(str(example))["main"](steps=40)
     assert scores["learned"] > scores["Gaussian"] + 0.3

@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, optimize, stats
 
 from problems import every_channel
-from torchamp._complex import interleave
+from torchamp._numerics.complex import interleave
 from torchamp._simulation import add_noise, quantize, seeded
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.channels._base import Noise

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchamp.benchmarks._harness import Row, Run
-from torchamp.benchmarks._harness_report import (
+from torchamp.benchmarks._report import (
     Interval,
     group,
     interval,
@@ -17,7 +17,7 @@ from torchamp.benchmarks._harness_report import (
     plot_intervals,
     write_report,
 )
-from torchamp.benchmarks._paper_problems import Cell, Experiment
+from torchamp.benchmarks.paper._problems import Cell, Experiment
 
 # Several curves coincide, so each has a marker or a dash that shows through the others.
 METHODS: dict[str, dict[str, Any]] = {

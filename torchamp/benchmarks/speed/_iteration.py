@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._compile import CompiledIteration, iterate
 from torchamp._network import UnrolledAMP
-from torchamp._products import multiply
+from torchamp._numerics.products import multiply
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp._solution import Status
-from torchamp.benchmarks._census import Census
 from torchamp.benchmarks._harness import Options, Row, timed
-from torchamp.benchmarks._speed_problems import Experiment, Problem, draw
+from torchamp.benchmarks.speed._census import Census
+from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 from torchamp.layers import GAMPLayer, GVAMPLayer
+from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._state import DEFAULT_TOL, assess
 
 _NOISE = 0.02  # of the power of A·x, which leaves the 1-bit SNR a little below 25 dB at M = 5N

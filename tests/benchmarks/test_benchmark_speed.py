@@ -6,7 +6,7 @@ import torch
 
 import torchamp
 from problems import case
-from torchamp.benchmarks._census import Census
+from torchamp.benchmarks.speed._census import Census
 from torchamp.cli import main
 
 

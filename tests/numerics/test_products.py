@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from torchamp._products import multiply
+from torchamp._numerics.products import multiply
 from torchamp._simulation import seeded
 
 

@@ -14,8 +14,8 @@ from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
 from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
 from torchamp.benchmarks._networks import digest, load_networks
-from torchamp.benchmarks._paper_problems import Batch, Cell, Experiment
-from torchamp.benchmarks._paper_report import METHODS, report
+from torchamp.benchmarks.paper._problems import Batch, Cell, Experiment
+from torchamp.benchmarks.paper._report import METHODS, report
 
 Solver = Callable[[Tensor, Tensor], Tensor]
 

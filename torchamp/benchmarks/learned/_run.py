@@ -14,14 +14,14 @@ from torchamp import UnrolledAMP, load
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
 from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
-from torchamp.benchmarks._learned_problems import (
+from torchamp.benchmarks._networks import digest, load_networks
+from torchamp.benchmarks.learned._problems import (
     SIGNALS_PER_MATRIX,
     UNSHIFTED,
     Experiment,
     Setting,
 )
-from torchamp.benchmarks._learned_report import METHODS, report
-from torchamp.benchmarks._networks import digest, load_networks
+from torchamp.benchmarks.learned._report import METHODS, report
 from torchamp.channels import OneBit
 from torchamp.layers._damping import Damping
 from torchamp.operators import Matrix

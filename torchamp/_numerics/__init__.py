@@ -1,0 +1,1 @@
+"""Arithmetic on tensors and on trees of them. Nothing here knows of message passing."""

@@ -1,0 +1,1 @@
+"""Learned against built-in estimation."""
