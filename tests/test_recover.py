@@ -166,10 +166,10 @@ def test_divergence_is_flagged_and_finite(kind):
 def test_a_hard_matrix_too_large_for_an_svd_warns():
     y, A, *_ = case(matrix=("ill-conditioned", 10))
     with (
-        mock.patch.object(Matrix, "_can_form", return_value=False),
+        mock.patch("torchamp.operators._inspection._LARGEST_DENSE", 0),
         pytest.warns(ConvergenceWarning, match="too large for an SVD"),
     ):
-        torchamp.recover(y, A)
+        torchamp.recover(y, A.to_sparse())
 
 
 @every_channel

@@ -27,6 +27,8 @@ from torchamp.operators import (
     as_operator,
     from_functions,
 )
+from torchamp.operators._inspection import check_products
+from torchamp.operators._svd import can_decompose
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 
@@ -200,7 +202,7 @@ class TestContract:
                 before = x.clone()
                 assert_close(side(x), times(dense, x))
                 assert torch.equal(x, before)
-        A._check_adjoint()
+        check_products(A)
 
     def test_norm(self, case):
         tolerance = 1e-9 if case.exact_norm else 0.05
@@ -304,7 +306,7 @@ class TestLargeOperators:
         small, basis = randn(256, 128), Wavelet(self.n)
         kron, values = Kronecker(small, small), torch.linalg.svdvals(small)
         for A in kron, kron @ basis, RandomTransform(2**17, 2**16) @ kron, (kron @ basis).H:
-            assert A._can_decompose()
+            assert can_decompose(A)
             assert_close(A.svd().values.sort().values, torch.kron(values, values).sort().values)
 
     def test_own_svd_is_used(self):
@@ -328,7 +330,7 @@ class TestLargeOperators:
 
         shape = self.n, self.n
         assert_close(Flip(shape).svd().values, torch.ones(self.n))
-        assert Factored(shape)._can_decompose()
+        assert can_decompose(Factored(shape))
         with pytest.raises(ValueError, match='algorithm="gamp"'):
             Gains(shape).svd()
 
@@ -450,14 +452,14 @@ class TestAdjointCheck:
             torchamp.recover(torch.full(A.shape[:1], 1 + 1j), A)
 
     def test_built_in_operators_are_not_multiplied(self):
-        (Matrix(torch.full((4, 4), torch.nan)) @ Wavelet(4))._check_adjoint()
+        check_products(Matrix(torch.full((4, 4), torch.nan)) @ Wavelet(4))
 
     @pytest.mark.parametrize("scale", [1e-30, 1e30])
     def test_extreme_units(self, scale):
         D = (self.D * scale).to(torch.complex64)
-        Custom(D)._check_adjoint()
+        check_products(Custom(D))
         with pytest.raises(ValueError, match=r"by 0\.5;"):
-            Custom(D, 2 * D.mH)._check_adjoint()
+            check_products(Custom(D, 2 * D.mH))
 
     def test_half_precision_and_autocast_pass(self):
         assert functions(randn(M, N).bfloat16()).dtype == torch.float32

@@ -1,5 +1,6 @@
 """What users pass, as tensors and numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,10 @@ def as_number(value: Any, name: str) -> float:
     if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
         raise ValueError(f"{name} must be one real number, which all signals share, not {value}.")
     return float(tensor.item())
+
+
+def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:
+    """The shape to which both broadcast, or None if there is none."""
+    if any(i != j and 1 not in (i, j) for i, j in zip(a[::-1], b[::-1], strict=False)):
+        return None
+    return tuple(torch.broadcast_shapes(tuple(a), tuple(b)))

@@ -5,7 +5,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor, broadcast
 
 
 def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
@@ -16,13 +16,11 @@ def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
             f"y must be (..., M) and A (..., M, N), with M and N at least 1, "
             f"but they are {tuple(y.shape)} and {tuple(A.shape)}."
         )
-    try:
-        batch = torch.broadcast_shapes(y.shape[:-1], A.shape[:-2])
-    except RuntimeError:
+    if (batch := broadcast(y.shape[:-1], A.shape[:-2])) is None:
         raise ValueError(
             f"The batch axes of y {tuple(y.shape[:-1])} and A {tuple(A.shape[:-2])} do not "
             "broadcast. Give one matrix for all signals, or one for each."
-        ) from None
+        )
     A = A.to(torch.promote_types(A.dtype, torch.complex64 if y.is_complex() else torch.float32))
     y = y.to(A)
     for name, tensor in ("y", y), ("A", A):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave
-from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp.channels._base import Channel, Observed, Score
 from torchamp.channels._normal import tail
 
@@ -73,9 +73,7 @@ class OneBit(Channel):
                 "I's thresholds plus 1j times Q's."
             )
         shape = self.thresholds.shape
-        if len(shape) > y.ndim or any(
-            t not in (1, size) for t, size in zip(shape[::-1], y.shape[::-1], strict=False)
-        ):
+        if broadcast(shape, y.shape) != tuple(y.shape):
             raise ValueError(
                 f"thresholds has shape {tuple(shape)}, which does not broadcast to y's "
                 f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."

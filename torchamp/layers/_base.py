@@ -17,7 +17,7 @@ from torchamp.layers._problem import Guess, Problem, pose
 from torchamp.layers._scale import shrink, stretch
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, mean_square, ran_away
 from torchamp.operators import as_operator
-from torchamp.operators._base import Scaled
+from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
 

@@ -10,7 +10,7 @@ from torchamp.layers._base import Layer
 from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators import Operator
-from torchamp.operators._base import Scaled
+from torchamp.operators._simple import Scaled
 
 _LEAST_GAIN = 1e-8  # in power, that a row of zeros is taken to have
 _LEAST_PRECISION = 1e-6  # of r, relative to the signal's power: that of a column of zeros

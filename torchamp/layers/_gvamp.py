@@ -11,7 +11,7 @@ from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
 from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
-from torchamp.operators._base import Scaled
+from torchamp.operators._simple import Scaled
 
 _MOST_KEPT = 0.99  # of r's variance that the denoiser is taken to leave
 

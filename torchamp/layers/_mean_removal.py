@@ -19,7 +19,7 @@ from torchamp.layers._gamp import GAMPLayer, Products
 from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators import Operator
-from torchamp.operators._base import Scaled
+from torchamp.operators._simple import Scaled
 
 
 class MeanRemovalLayer(GAMPLayer):

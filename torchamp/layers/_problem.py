@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave, real_dtype
-from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp._numerics.tensors import readable
 from torchamp._numerics.trees import Tree, map_tensors
 from torchamp.channels._base import Channel, Observed
 from torchamp.operators import Operator
-from torchamp.operators._base import Scaled
+from torchamp.operators._inspection import check_products, resolution
+from torchamp.operators._simple import Scaled
 from torchamp.priors import Prior
 
 _SUPPOSED_SNR = 3.0  # where a known noise variance is all that sets the scale
@@ -70,7 +71,7 @@ def pose(y: Any, A: Operator, prior: Prior, channel: Channel, check: bool) -> tu
     if check:
         _check_values(y, unit)
         channel.check(y)
-        A._check_adjoint()
+        check_products(A)
     observed = tuple(
         interleave(part.expand_as(y).to(y.dtype)) if y.is_complex() else part.expand_as(y)
         for part in channel.observe(y, unit)
@@ -85,9 +86,9 @@ def pose(y: Any, A: Operator, prior: Prior, channel: Channel, check: bool) -> tu
     power = _starting_power(prior, channel, measured, unit, n)
     if check:
         _check_range(power)
-    resolution = 4 * torch.finfo(unit.dtype).eps
-    finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), resolution)
-    problem = Problem(scaled, observed, unit, power, finest, max(resolution, A._resolution / 2))
+    rounding = 4 * torch.finfo(unit.dtype).eps
+    finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
+    problem = Problem(scaled, observed, unit, power, finest, max(rounding, resolution(A) / 2))
     return guess, problem
 
 
@@ -122,7 +123,7 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
             f"y must be (..., M) and A (..., M, N), but y is {tuple(y.shape)} and A is "
             f"{A.shape}. {remedy}"
         )
-    if any(a != b and 1 not in (a, b) for a, b in zip(batch[::-1], y.shape[-2::-1], strict=False)):
+    if (signals := broadcast(batch, y.shape[:-1])) is None:
         raise ValueError(
             f"The batch axes of y {tuple(y.shape[:-1])} and of A {tuple(batch)} do not broadcast. "
             f"Pass one matrix, or one for each signal."
@@ -134,7 +135,7 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
         )
     dtype = real_dtype(A.dtype)
     y = y.to(A.device, torch.promote_types(dtype, torch.complex64) if y.is_complex() else dtype)
-    return y.expand(*torch.broadcast_shapes(tuple(batch), y.shape[:-1]), m)
+    return y.expand(*signals, m)
 
 
 def _check_values(y: Tensor, unit: Tensor) -> None:

@@ -12,7 +12,10 @@ from torchamp.layers import GAMPLayer, GVAMPLayer, Layer
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.operators import Operator
 from torchamp.operators._balance import energies, gains
-from torchamp.operators._base import Scaled
+from torchamp.operators._base import probe_vectors
+from torchamp.operators._inspection import can_form
+from torchamp.operators._simple import Scaled
+from torchamp.operators._svd import can_decompose
 
 _PROBES = 4
 _POWER_STEPS = 4
@@ -37,7 +40,7 @@ def choose(A: Scaled, algorithm: str, per_entry: bool) -> dict[Method, Tensor]:
 
     exact = torch.full_like(uneven, algorithm == "gvamp")
     coloured = ~_white(A, row, column) if algorithm == "auto" else torch.zeros_like(uneven)
-    if coloured.any() and A._can_decompose():
+    if coloured.any() and can_decompose(A):
         exact = coloured
     offset = ~exact & _offset(A, row, column)
     if (coloured & ~exact & ~offset).any():
@@ -49,7 +52,7 @@ def choose(A: Scaled, algorithm: str, per_entry: bool) -> dict[Method, Tensor]:
             stacklevel=3,
         )
     plain = ~exact & ~offset
-    balanced = uneven & A._can_form()
+    balanced = uneven & can_form(A)
     masks = {
         Method(GAMPLayer, False): plain & ~uneven,
         Method(GAMPLayer, True): plain & uneven,
@@ -81,7 +84,7 @@ def _white(A: Operator, row: Tensor, column: Tensor) -> Tensor:
     def gram(x: Tensor) -> Tensor:
         return A.H(A(x / column) / row.square()) / (column * unit)
 
-    x = A._probes(_PROBES)
+    x = probe_vectors(A, _PROBES)
     x = torch.cat([x, torch.ones_like(x[:1])])  # a mean in the entries shows up at once
     image = gram(x)
     spread = abs2(image - x)[:-1].sum((0, -1)) / abs2(x)[:-1].sum((0, -1)) / (n / m)

@@ -1,12 +1,15 @@
 """Linear operators: matrices, fast transforms, and their combinations."""
 
-from torchamp.operators._algebra import Kronecker
-from torchamp.operators._base import SVD, Operator
+from torchamp.operators._algebra import Composition, Kronecker
+from torchamp.operators._base import BUILDERS, SVD, Operator
 from torchamp.operators._convert import as_operator
 from torchamp.operators._functions import from_functions
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._svd import decompose
 from torchamp.operators._transform import RandomTransform
 from torchamp.operators._wavelet import Wavelet
+
+BUILDERS.update({"@": Composition, "svd": decompose})
 
 __all__ = [
     "SVD",

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
-from torchamp.operators._base import SVD, Operator, Scaled
+from torchamp._numerics.inputs import broadcast
+from torchamp.operators._base import Adjoint, Operator, empty
 from torchamp.operators._convert import as_operator
+from torchamp.operators._inspection import measured_gain
+from torchamp.operators._simple import Orthonormal
 
 
 class Composition(Operator):
@@ -32,31 +35,11 @@ class Composition(Operator):
         return self.inner.H(self.outer.H(z))
 
     def norm(self) -> Tensor:
-        if (gain := _row_gain(self.inner)) is not None:
-            return (self.outer.norm() * gain[..., 0]).expand(self.shape[:-2])
-        if (gain := _row_gain(self.outer.H)) is not None:
-            return (self.inner.norm() * gain[..., 0]).expand(self.shape[:-2])
+        if (factor := row_gain(self.inner)) is not None:
+            return (self.outer.norm() * factor[..., 0]).expand(self.shape[:-2])
+        if (factor := row_gain(self.outer.H)) is not None:
+            return (self.inner.norm() * factor[..., 0]).expand(self.shape[:-2])
         return super().norm()
-
-    def _gain(self) -> Tensor | None:
-        gain = _joint_gain(self.outer, self.inner)
-        return super()._gain() if gain is None else gain
-
-    def _can_decompose(self) -> bool:
-        return (
-            (_row_gain(self.inner) is not None and self.outer._can_decompose())
-            or (_row_gain(self.outer.H) is not None and self.inner._can_decompose())
-            or super()._can_decompose()
-        )
-
-    def _decompose(self) -> SVD:
-        if (gain := _row_gain(self.inner)) is not None and self.outer._can_decompose():
-            U, values, V = self.outer.svd()
-            return SVD(U, values * gain, Scaled(self.inner.H, 1 / gain) @ V)
-        if (gain := _row_gain(self.outer.H)) is not None and self.inner._can_decompose():
-            U, values, V = self.inner.svd()
-            return SVD(Scaled(self.outer, 1 / gain) @ U, values * gain, V)
-        return super()._decompose()
 
 
 class Kronecker(Operator):
@@ -94,21 +77,27 @@ class Kronecker(Operator):
         left, right = self.left.squared(), self.right.squared()
         return None if left is None or right is None else Kronecker(left, right)
 
-    def _gain(self) -> Tensor | None:
-        return _joint_gain(self.left, self.right)
-
-    def _can_decompose(self) -> bool:
-        return self.left._can_decompose() and self.right._can_decompose()
-
-    def _decompose(self) -> SVD:
-        left, right = self.left.svd(), self.right.svd()
-        values = (left.values[..., :, None] * right.values[..., None, :]).flatten(-2)
-        return SVD(Kronecker(left.U, right.U), values, Kronecker(left.V, right.V))
-
     def _apply(self, left: Operator, right: Operator, x: Tensor) -> Tensor:
         batch = torch.broadcast_shapes(x.shape[:-1], self.shape[:-2])
         X = x.expand(*batch, x.shape[-1]).reshape(*batch, left.shape[-1], right.shape[-1])
         return _on_rows(left, _on_rows(right, X).mT).mT.flatten(-2)
+
+
+def gain(A: Operator) -> Tensor | None:
+    """The factor (..., 1) up to which A's shorter side is orthonormal; None if it is not."""
+    if isinstance(A, Orthonormal):
+        return torch.ones(1, dtype=real_dtype(A.dtype), device=A.device)
+    if isinstance(A, Adjoint):
+        return gain(A.inner)
+    if isinstance(A, Kronecker):
+        return _joint_gain(A.left, A.right)
+    joint = _joint_gain(A.outer, A.inner) if isinstance(A, Composition) else None
+    return measured_gain(A) if joint is None else joint
+
+
+def row_gain(A: Operator) -> Tensor | None:
+    """`gain`, if it is the rows that are orthonormal."""
+    return gain(A) if A.shape[-2] <= A.shape[-1] else None
 
 
 def _on_rows(A: Operator, X: Tensor) -> Tensor:
@@ -119,30 +108,24 @@ def _on_rows(A: Operator, X: Tensor) -> Tensor:
 def _matched(A: Any, B: Any) -> tuple[Operator, Operator, tuple[int, ...], torch.dtype]:
     """Both as operators in the higher precision, and the batch shape and type of their product."""
     A, B = as_operator(A), as_operator(B)
-    if A._empty().device != B._empty().device:
+    if empty(A).device != empty(B).device:
         raise ValueError(
             f"The factors are on {A.device} and {B.device}. Move one of them with .to(device)."
         )
-    batches = A.shape[:-2], B.shape[:-2]
-    if any(a != b and 1 not in (a, b) for a, b in zip(*map(reversed, batches), strict=False)):
+    if (batch := broadcast(A.shape[:-2], B.shape[:-2])) is None:
         raise ValueError(
             f"The batch axes of the factors {A.shape} and {B.shape} do not broadcast. Give them "
             f"the same batch shape, or give one of them none."
         )
     dtype = torch.promote_types(A.dtype, B.dtype)
     A, B = (f if real_dtype(f.dtype) == real_dtype(dtype) else f.to(dtype) for f in (A, B))
-    return A, B, tuple(torch.broadcast_shapes(*batches)), dtype
-
-
-def _row_gain(A: Operator) -> Tensor | None:
-    """The factor (..., 1) up to which the rows are orthonormal; None if they are not."""
-    return A._gain() if A.shape[-2] <= A.shape[-1] else None
+    return A, B, batch, dtype
 
 
 def _joint_gain(A: Operator, B: Operator) -> Tensor | None:
     """The product of the gains, if both have orthonormal rows or both orthonormal columns."""
     if (A.shape[-2] - A.shape[-1]) * (B.shape[-2] - B.shape[-1]) < 0:
         return None
-    if (first := A._gain()) is None or (second := B._gain()) is None:
+    if (first := gain(A)) is None or (second := gain(B)) is None:
         return None
     return first * second

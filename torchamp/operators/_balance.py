@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2
 from torchamp.operators._algebra import Kronecker
-from torchamp.operators._base import Operator
+from torchamp.operators._base import Operator, empty
+from torchamp.operators._inspection import dense
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._memory import remembered
 
 _WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
 _SWEEPS = 3
@@ -24,7 +26,7 @@ def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
         return _relative(torch.cat(rows, -1)), _relative(column)
     if (squared := A.squared()) is None:
         return None
-    row, column = (side(side._empty().new_ones(side.shape[-1])) for side in (squared, squared.H))
+    row, column = (side(empty(side).new_ones(side.shape[-1])) for side in (squared, squared.H))
     return _relative(row), _relative(column)
 
 
@@ -45,11 +47,11 @@ def balance(A: Operator) -> tuple[Tensor, Operator, Tensor]:
         return _outer(row, inner_row), Kronecker(left, right), _outer(column, inner_column)
 
     def compute() -> tuple[Tensor, Matrix, Tensor]:
-        entries = A._dense()
+        entries = dense(A)
         row, column = gains(Matrix(entries).squared())
         return row, Matrix(entries / row[..., :, None] / column[..., None, :]), column
 
-    return A._cached("balance", compute)
+    return remembered(A, "balance", compute)
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

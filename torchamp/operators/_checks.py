@@ -1,23 +1,18 @@
 """Tests of products that a user wrote, with errors that say what to change."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchamp._numerics.tensors import full_precision
-
-if TYPE_CHECKING:
-    from torchamp.operators._base import Operator
+from torchamp.operators._base import Operator
 
 _PROBES = 5
 _TOLERANCE = 3e-3  # admits TF32 and the interpolation in a non-uniform FFT
 
 
-def check_adjoint(A: Operator, name: str) -> None:
+def check_adjoint(A: Operator, name: str, resolution: float) -> None:
     """Raise a ValueError unless both products are linear and ⟨A·x, z⟩ = ⟨x, Aᴴ·z⟩."""
     *batch, m, n = A.shape
     generator = torch.Generator().manual_seed(0)
@@ -25,7 +20,7 @@ def check_adjoint(A: Operator, name: str) -> None:
         torch.randn(_PROBES, *size, generator=generator, dtype=A.dtype, device="cpu").to(A.device)
         for size in ((*batch, n), (*batch, m), (1,) * (len(batch) + 1))
     )
-    tolerance = max(_TOLERANCE, 4 * A._resolution)
+    tolerance = max(_TOLERANCE, 4 * resolution)
 
     def agree(a: Tensor, b: Tensor) -> bool:
         a, b = _precise(a), _precise(b)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import readable, working_dtype
-from torchamp.operators._base import Operator
+from torchamp.operators._base import Operator, empty
 from torchamp.operators._checks import check_adjoint, check_image
 
 Product = Callable[[Tensor], Tensor]
@@ -60,20 +60,16 @@ class Functions(Operator):
             raise ValueError(f"shape must be (M, N), two whole numbers from 1, not {shape}.")
         super().__init__((int(shape[0]), int(shape[1])), working_dtype(dtype), device)
         self._forward, self._adjoint, self._name = forward, adjoint, name
-        self._native_dtype = dtype if dtype.is_floating_point else self.dtype
+        self.native_dtype = dtype if dtype.is_floating_point else self.dtype
         self._native_device = self.device
-        if readable(self._empty()):
-            check_adjoint(self, name)
+        if readable(empty(self)):
+            check_adjoint(self, name, torch.finfo(real_dtype(self.native_dtype)).eps)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._apply(self._forward, x, self.shape[0], f"The forward product of {self._name}")
 
     def adjoint(self, z: Tensor) -> Tensor:
         return self._apply(self._adjoint, z, self.shape[1], f"The adjoint of {self._name}")
-
-    @property
-    def _resolution(self) -> float:
-        return max(super()._resolution, torch.finfo(real_dtype(self._native_dtype)).eps)
 
     def _apply(self, product: Product, x: Tensor, length: int, label: str) -> Tensor:
         shape = *x.shape[:-1], length
@@ -82,7 +78,7 @@ class Functions(Operator):
 
         def run() -> Tensor:
             # A copy, since the function may work in place.
-            flat = x.reshape(-1, x.shape[-1]).to(self._native_device, self._native_dtype, copy=True)
+            flat = x.reshape(-1, x.shape[-1]).to(self._native_device, self.native_dtype, copy=True)
             image = check_image(as_tensor(product(flat), label), flat, length, label)
             return image.to(x.device, self.dtype).reshape(shape)
 

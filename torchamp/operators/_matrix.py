@@ -9,7 +9,7 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import norm, working_dtype
-from torchamp.operators._base import SVD, Operator
+from torchamp.operators._base import Operator
 
 
 class Matrix(Operator):
@@ -37,31 +37,18 @@ class Matrix(Operator):
         self.entries = entries
 
     def forward(self, x: Tensor) -> Tensor:
-        return multiply(x, self._factor())
+        return multiply(x, self._factor)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        return multiply(z.conj(), self._factor().mT).conj().resolve_conj()
+        return multiply(z.conj(), self._factor.mT).conj().resolve_conj()
 
     def norm(self) -> Tensor:
         return norm(self.entries)
 
     def squared(self) -> Operator:
-        return Matrix(abs2(self._dense() / self.norm()[..., None, None]))
+        return Matrix(abs2(self.entries.to(self.dtype) / self.norm()[..., None, None]))
 
     @property
-    def _resolution(self) -> float:
-        return torch.finfo(self._factor().dtype).eps
-
     def _factor(self) -> Tensor:
         """The entries in the type in which they are multiplied."""
-        return self.entries if self.entries.dtype == torch.bfloat16 else self._dense()
-
-    def _can_form(self) -> bool:
-        return True
-
-    def _dense(self) -> Tensor:
-        return self.entries.to(self.dtype)
-
-    def _decompose(self) -> SVD:
-        U, values, Vh = torch.linalg.svd(self._dense(), full_matrices=False)
-        return SVD(Matrix(U), values, Matrix(Vh.mH.resolve_conj()))
+        return self.entries if self.entries.dtype == torch.bfloat16 else self.entries.to(self.dtype)

@@ -1,6 +1,5 @@
 """A sparse matrix as an operator."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +69,7 @@ class Sparse(Operator):
         return norm(values[None]) if len(values) else values.abs().sum()
 
     def squared(self) -> Operator:
-        squared, size = copy.copy(self), self.norm()
+        squared, size = self.to(), self.norm()
         Operator.__init__(squared, self.shape, real_dtype(self.dtype), self.device)
         squared.rows, squared.adjoint_rows = (
             rows._replace(values=abs2(rows.values / size))

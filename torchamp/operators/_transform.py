@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.tensors import working_dtype
-from torchamp.operators._base import Orthonormal
+from torchamp.operators._simple import Orthonormal
 
 
 class RandomTransform(Orthonormal):

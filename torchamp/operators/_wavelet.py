@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.tensors import working_dtype
-from torchamp.operators._base import Orthonormal
+from torchamp.operators._simple import Orthonormal
 
 
 class Wavelet(Orthonormal):
@@ -48,7 +48,7 @@ class Wavelet(Orthonormal):
         super().__init__((math.prod(sides),) * 2, real_dtype(working_dtype(dtype)), device)
         self._sides, self._exact_filters = tuple(sides), _filters(name)
         self._levels = _levels(self._sides, name, levels)
-        self._filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
+        self.filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._synthesise(x.unflatten(-1, self._sides), self._levels).flatten(x.ndim - 1)
@@ -58,12 +58,12 @@ class Wavelet(Orthonormal):
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
         moved = super().to(*targets)  # rounded filters would not be orthogonal in float64
-        moved._filters = moved._filters.new_tensor(self._exact_filters)
+        moved.filters = moved.filters.new_tensor(self._exact_filters)
         return moved
 
     def _analyse(self, x: Tensor, levels: int) -> Tensor:
         for _ in self._sides:
-            bands = _filter(x, self._filters[0])
+            bands = _filter(x, self.filters[0])
             x = bands.mT.flatten(-2).movedim(-1, -len(self._sides))
         if levels > 1:
             x[self._coarse(x)] = self._analyse(x[self._coarse(x)], levels - 1)
@@ -75,7 +75,7 @@ class Wavelet(Orthonormal):
             x[self._coarse(x)] = coarse
         for _ in self._sides:
             pairs = x.unflatten(-1, (2, x.shape[-1] // 2)).mT.flatten(-2)
-            x = _filter(pairs, self._filters[1]).flatten(-2).movedim(-1, -len(self._sides))
+            x = _filter(pairs, self.filters[1]).flatten(-2).movedim(-1, -len(self._sides))
         return x
 
     def _coarse(self, x: Tensor) -> tuple:

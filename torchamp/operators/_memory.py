@@ -1,0 +1,23 @@
+"""Costly results, kept with an operator for as long as it stays the same."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from torchamp._numerics.tensors import readable
+from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
+
+T = TypeVar("T")
+
+
+def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
+    """`compute()`, kept beside a product with A, which betrays any later change in place."""
+    if not readable(empty(A)) or (image := A(probe_vectors(A, 1))).requires_grad:
+        return compute()
+    known = vars(A).get(key := KEPT + name)
+    if known is None or not torch.equal(known[0], image):
+        # Tensors made in inference mode could not be used later with autograd.
+        with torch.inference_mode(False), torch.no_grad():
+            known = vars(A)[key] = image, compute()
+    return known[1]

@@ -1,0 +1,53 @@
+"""Operators with no entries of their own."""
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import real_dtype
+from torchamp.operators._base import SVD, Operator
+
+
+class Orthonormal(Operator):
+    """An operator whose rows or columns, whichever are fewer, are orthonormal by construction."""
+
+    def norm(self) -> Tensor:
+        return torch.full(
+            (), min(self.shape) ** 0.5, dtype=real_dtype(self.dtype), device=self.device
+        )
+
+
+class Identity(Orthonormal):
+    """The square operator that changes nothing."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return z
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x
+
+
+class Scaled(Operator):
+    """An operator times a real factor (..., 1), without a copy of its entries."""
+
+    def __init__(self, inner: Operator, factor: Tensor) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device)
+        self.inner, self.factor = inner, factor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner.forward(x * self.factor)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.inner.adjoint(z) * self.factor
+
+    def norm(self) -> Tensor:
+        return self.inner.norm() * self.factor[..., 0].abs()
+
+    def squared(self) -> Operator | None:
+        return self.inner.squared()
+
+    def svd(self) -> SVD:
+        U, values, V = self.inner.svd()
+        return SVD(U, values * self.factor, V)

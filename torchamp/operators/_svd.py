@@ -1,0 +1,66 @@
+"""The SVD of any operator: from its structure if possible, and otherwise from its entries."""
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import real_dtype
+from torchamp.operators._algebra import Composition, Kronecker, gain, row_gain
+from torchamp.operators._base import SVD, Adjoint, Operator
+from torchamp.operators._inspection import can_form, dense, tall
+from torchamp.operators._matrix import Matrix
+from torchamp.operators._memory import remembered
+from torchamp.operators._simple import Identity, Scaled
+
+
+def can_decompose(A: Operator) -> bool:
+    """Whether `A.svd()` is within reach."""
+    if isinstance(A, Scaled | Adjoint):
+        return can_decompose(A.inner)
+    if type(A).svd is not Operator.svd:
+        return True
+    if isinstance(A, Kronecker):
+        return can_decompose(A.left) and can_decompose(A.right)
+    if isinstance(A, Composition) and any(g is not None for g in (_after(A), _before(A))):
+        return True
+    return can_form(A) or gain(A) is not None
+
+
+def decompose(A: Operator) -> SVD:
+    """`A.svd()`, for an operator that has none of its own."""
+    return remembered(A, "svd", lambda: _compute(A))
+
+
+def _compute(A: Operator) -> SVD:
+    if (factor := gain(A)) is not None:  # A is its own singular vectors
+        k = min(A.shape[-2:])
+        U: Operator = Scaled(tall(A), 1 / factor)
+        V: Operator = Identity((k, k), real_dtype(A.dtype), A.device)
+        U, V = (U, V) if tall(A) is A else (V, U)
+        return SVD(U, factor.expand(*factor.shape[:-1], k), V)
+    if isinstance(A, Adjoint):
+        U, values, V = A.inner.svd()
+        return SVD(V, values, U)
+    if isinstance(A, Kronecker):
+        left, right = A.left.svd(), A.right.svd()
+        values = (left.values[..., :, None] * right.values[..., None, :]).flatten(-2)
+        return SVD(Kronecker(left.U, right.U), values, Kronecker(left.V, right.V))
+    if isinstance(A, Composition) and (factor := _after(A)) is not None:
+        U, values, V = A.outer.svd()
+        return SVD(U, values * factor, Scaled(A.inner.H, 1 / factor) @ V)
+    if isinstance(A, Composition) and (factor := _before(A)) is not None:
+        U, values, V = A.inner.svd()
+        return SVD(Scaled(A.outer, 1 / factor) @ U, values * factor, V)
+    left_vectors, values, Vh = torch.linalg.svd(dense(A), full_matrices=False)
+    return SVD(Matrix(left_vectors), values, Matrix(Vh.mH.resolve_conj()))
+
+
+def _after(A: Composition) -> Tensor | None:
+    """The inner factor's gain, if the outer one's SVD can be handed on through it."""
+    factor = row_gain(A.inner)
+    return factor if factor is not None and can_decompose(A.outer) else None
+
+
+def _before(A: Composition) -> Tensor | None:
+    """The same with the factors' parts exchanged."""
+    factor = row_gain(A.outer.H)
+    return factor if factor is not None and can_decompose(A.inner) else None
