@@ -19,7 +19,6 @@ from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors import Denoiser
 from torchamp.training import RecoveryData
-from torchamp.training._sources import measure
 
 BOTH = ("damping", "init")
 FROZEN = Path(__file__).with_name("data") / "format-1.safetensors"
@@ -40,11 +39,11 @@ def perturbed(network):
 
 @torch.no_grad()
 def assert_same(loaded, saved, dtype=torch.float32):
-    assert loaded._settings == saved._settings
+    assert loaded.settings == saved.settings
     torch.testing.assert_close(loaded.state_dict(), saved.state_dict(), rtol=0, atol=0)
     generator = seeded("problem")
     A = torch.randn(40, 16, generator=generator, dtype=dtype) / 6
-    y = measure(saved.channel, draw_signals(generator, 3, 16, 0.2).to(dtype) @ A.T)
+    y = saved.channel.measure(draw_signals(generator, 3, 16, 0.2).to(dtype) @ A.T)
     torch.testing.assert_close(loaded(y, A), saved(y, A), rtol=0, atol=0)
 
 
@@ -135,7 +134,7 @@ def test_format_1_still_opens():
         "per_entry": True,
         "remove_mean": False,
     }
-    assert settings.items() <= network._settings.items()
+    assert settings.items() <= network.settings.items()
     prior = Mixture(
         nonzero_fraction=0.25,
         weights=[0.25, 0.75],
@@ -143,7 +142,7 @@ def test_format_1_still_opens():
         variances=[0.5, 0.125],
         fixed=["weights"],
     )
-    assert network.prior._settings == prior._settings
+    assert network.prior.settings == prior.settings
     assert (network.channel.noise_var, network.channel.fixed) == (0.015625, False)
     assert network.channel.thresholds.tolist() == [0.5 - 1j, 0.25j, -2]
     assert {name: w.flatten().tolist() for name, w in network.named_parameters()} == {
@@ -230,8 +229,8 @@ def test_a_shipped_name_loads_anywhere_without_lightning(tmp_path):
 def test_a_shipped_network_has_the_settings_of_its_config(name):
     config = yaml.safe_load((files("torchamp.configs") / f"{name}.yaml").read_bytes())
     network = torchamp.load(name)
-    assert network._settings == UnrolledAMP(**config["model"]["network"])._settings
-    assert network._settings["estimate"] == (name in GAINS)
+    assert network.settings == UnrolledAMP(**config["model"]["network"]).settings
+    assert network.settings["estimate"] == (name in GAINS)
 
 
 @pytest.mark.parametrize(("family", "gain"), GAINS.items())

@@ -1,7 +1,9 @@
 """The package's shape: what it promises, what it loads, and which way its imports point."""
 
 import ast
+import graphlib
 import importlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -55,14 +57,58 @@ def test_every_package_goes_into_the_wheel():
     assert sorted(found) == sorted(listed["packages"])
 
 
-def test_imports_point_one_way():
-    upward = []
+def sources():
+    """Each module's name and syntax tree."""
     for path in [*ROOT.glob("torchamp/**/*.py"), *ROOT.glob("training/*.py")]:
         parts = path.relative_to(ROOT).with_suffix("").parts
-        part = parts[1] if parts[0] == "torchamp" else parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchamp."):
-                imported = node.module.split(".")[1]
-                if part != "__init__" and ORDER.index(imported) > ORDER.index(part):
-                    upward.append((path.name, node.module))
-    assert upward == []
+        name = ".".join(parts if parts[0] == "torchamp" else ("torchamp", *parts))
+        yield name, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def imports():
+    """The modules that each module imports, inside its functions too."""
+    trees = dict(sources())
+    graph = {name.removesuffix(".__init__"): set() for name in trees}
+    for name, tree in trees.items():
+        found = graph[name.removesuffix(".__init__")]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names} & graph.keys()
+            elif isinstance(node, ast.ImportFrom):
+                base = [name.rsplit(".", node.level)[0]] if node.level else []
+                source = ".".join([*base, *filter(None, [node.module])])
+                members = {f"{source}.{alias.name}" for alias in node.names}
+                found |= {m if m in graph else source for m in members} & graph.keys()
+    return graph
+
+
+def test_imports_make_no_circle():
+    graph = imports()
+    assert "torchamp.layers._base" in graph["torchamp.layers._gamp"]
+    assert "torchamp.training._data" in graph["torchamp.training._task"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_imports_point_one_way():
+    def rank(module):
+        return ORDER.index(module.split(".")[1])
+
+    pairs = [(user, used) for user, others in imports().items() for used in others]
+    assert [
+        pair for pair in pairs if "torchamp" not in pair and rank(pair[1]) > rank(pair[0])
+    ] == []
+
+
+def test_no_object_reaches_into_another():
+    allowed = {"_replace", "_asdict", "_fields"}  # of named tuples
+    allowed |= {"_opname", "_negative_number_matcher"}  # of torch and argparse
+    reaches = [
+        f"{name}: {ast.unparse(node)}"
+        for name, tree in sources()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and node.attr not in allowed
+        and not re.fullmatch(r"self|super\(\)|torch\b.*", ast.unparse(node.value))
+    ]
+    assert reaches == []

@@ -52,7 +52,7 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     tensors = dict(starmap(_pack, tensors.items()))
     header = {
         "version": _VERSION,
-        "network": network._settings,
+        "network": network.settings,
         "prior": describe(network.prior),
         "channel": describe(network.channel),
     }
@@ -125,7 +125,7 @@ def describe(part: Prior | Channel) -> dict[str, Any]:
     if type(part) not in kinds:
         return {"kind": "own", "name": type(part).__name__}
     if isinstance(part, BernoulliGaussianMixture):
-        arguments = part._settings._asdict()
+        arguments = part.settings._asdict()
         if means := arguments["means"]:
             arguments["means"] = [[m.real, m.imag] if isinstance(m, complex) else m for m in means]
     else:
@@ -202,7 +202,7 @@ def _check_reproducible(network: UnrolledAMP) -> None:
     """Refuse a network that `load` would not bring back as it is."""
     if not isinstance(network, UnrolledAMP):
         raise TypeError(f"save takes an UnrolledAMP and then a path, not a {type(network)}.")
-    twin = UnrolledAMP(**network._settings, prior=network.prior, channel=network.channel)
+    twin = UnrolledAMP(**network.settings, prior=network.prior, channel=network.channel)
     shared = all(
         layer.prior is twin.prior and layer.channel is twin.channel for layer in network.layers
     )

@@ -11,13 +11,13 @@ from torch.utils.checkpoint import checkpoint
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import leading, map_tensors
 from torchamp._solution import Solution
-from torchamp.channels import Channel, OneBit
-from torchamp.channels._base import Noise
+from torchamp.channels import Channel
 from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
 from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._mean_removal import MeanRemovalLayer
-from torchamp.layers._state import DEFAULT_TOL, assess, ran_away
-from torchamp.priors import BernoulliGaussianMixture, Prior
+from torchamp.layers._problem import parts
+from torchamp.layers._state import DEFAULT_TOL, ran_away
+from torchamp.priors import Prior
 
 _LAYERS: dict[tuple[str, bool], type[Layer]] = {
     ("gamp", False): GAMPLayer,
@@ -82,7 +82,7 @@ class UnrolledAMP(nn.Module):
                 f'algorithm must be "gamp" or "gvamp", not {algorithm!r}. A network is built '
                 f"before it sees a matrix, so only `recover` can choose."
             )
-        self._settings: dict[str, Any] = {
+        self.settings: dict[str, Any] = {
             "depth": int(depth),
             "algorithm": algorithm,
             "damping": float(damping),
@@ -91,8 +91,7 @@ class UnrolledAMP(nn.Module):
             "per_entry": bool(per_entry),
             "remove_mean": bool(remove_mean),
         }
-        prior = BernoulliGaussianMixture() if prior is None else prior
-        channel = OneBit() if channel is None else channel
+        prior, channel = parts(prior, channel)
         kind = _LAYERS[algorithm, bool(remove_mean)]
         options = {
             "learn_damping": "damping" in learn,
@@ -102,10 +101,7 @@ class UnrolledAMP(nn.Module):
         self.layers: nn.ModuleList = nn.ModuleList(
             kind(prior, channel, damping=damping, **options) for _ in range(depth)
         )
-        offsets: dict[str, Tensor] = {}
-        if "init" in learn:
-            offsets = {**prior._offsets(), "x_var": torch.zeros(())}
-            offsets |= {} if channel.fixed else {"noise_var": torch.zeros(())}
+        offsets = _start_offsets(prior, channel) if "init" in learn else {}
         self.offsets: nn.ParameterDict = nn.ParameterDict(offsets)
         self._iterate: Callable[..., State] = iterate
 
@@ -154,8 +150,8 @@ class UnrolledAMP(nn.Module):
                 else:
                     state = self._advance(layer, state, problem)
             if count >= first:
-                status = assess(state, problem, DEFAULT_TOL, final=True)
-                yield self._first._solution(state, problem, status, count)
+                status = self._first.status(state, problem, DEFAULT_TOL, final=True)
+                yield self._first.solution(state, problem, status, count)
 
     def _advance(self, layer: nn.Module, state: State, problem: Problem) -> State:
         new = self._iterate(layer, state, problem)
@@ -173,9 +169,20 @@ class UnrolledAMP(nn.Module):
             name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
             for name, offset in self.offsets.items()
         }
-        if "noise_var" in offsets:
-            state = state._replace(
-                channel=Noise(state.channel.noise_var * offsets["noise_var"].exp())
-            )
-        prior = self.prior._shift(state.prior, offsets)
-        return state._replace(prior=prior, q_var=state.q_var * offsets["x_var"].exp())
+        return state._replace(
+            q_var=state.q_var * offsets["x_var"].exp(),
+            prior=self.prior.move_start(state.prior, offsets),
+            channel=self.channel.move_start(state.channel, offsets),
+        )
+
+
+def _start_offsets(prior: Prior, channel: Channel) -> dict[str, Tensor]:
+    """The weights that move the starting values. A checkpoint keeps them under their bare names."""
+    groups = prior.start_offsets(), channel.start_offsets(), {"x_var": torch.zeros(())}
+    offsets = {name: zeros for group in groups for name, zeros in group.items()}
+    if len(offsets) < sum(map(len, groups)):
+        raise ValueError(
+            f"The prior's start_offsets {list(groups[0])}, the channel's {list(groups[1])} and "
+            f"x_var must all have different names. Rename yours."
+        )
+    return offsets

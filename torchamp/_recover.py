@@ -14,16 +14,13 @@ from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp.channels import Channel
-from torchamp.layers import GAMPLayer, Layer, Problem, State
+from torchamp.layers import Layer, Problem, State
 from torchamp.layers._compile import CompiledIteration, iterate
+from torchamp.layers._problem import parts, pose
 from torchamp.layers._selection import choose
-from torchamp.layers._state import DEFAULT_TOL, assess
+from torchamp.layers._state import DEFAULT_TOL, restrain
 from torchamp.priors import Prior
 
-# Small problems can circle their fixed point too slowly for adaptive damping to notice, so after
-# this many iterations its ceiling sinks.
-_PATIENCE = 20
-_LOWEST_CEILING = 0.2
 _LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which a warning is due
 
 
@@ -75,19 +72,15 @@ def recover(
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
 
-    entry = GAMPLayer(prior, channel, damping=damping)  # any layer poses the problem alike
+    prior, channel = parts(prior, channel)
     step = CompiledIteration() if compile else iterate
     with torch.no_grad():
-        guess, posed = entry._pose(y, A, check=True)
+        guess, posed = pose(y, A, prior, channel, check=True)
         pieces: list[tuple[Tensor, Solution]] = []
         with full_precision(guess.x.device), torch.inference_mode():
-            for method, mask in choose(
-                posed.A, algorithm, not entry.prior._needs_white_noise
-            ).items():
-                layer = method.layer(
-                    entry.prior, entry.channel, damping=damping, per_entry=method.per_entry
-                )
-                pieces += _run(step, layer, *layer._begin(guess, posed), mask, max_iterations, tol)
+            for method, mask in choose(posed.A, algorithm, not prior.needs_white_noise).items():
+                layer = method.layer(prior, channel, damping=damping, per_entry=method.per_entry)
+                pieces += _run(step, layer, *layer.init(guess, posed), mask, max_iterations, tol)
         places, solutions = zip(*pieces, strict=True)
         order = torch.cat(places).argsort().reshape(guess.x.shape[:-1])
         solution: Solution = map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
@@ -113,17 +106,13 @@ def _run(
         if shrink:
             state, problem = problem.select(running, state)
             places, running, shrink = places[running], running[running], False
-        if count > _PATIENCE and layer.damping is None:
-            ceiling = max(_PATIENCE / count, _LOWEST_CEILING)
-            progress = state.progress._replace(damping=state.progress.damping.clamp(max=ceiling))
-            state = state._replace(progress=progress)
-        state = step(layer, state, problem)
+        state = step(layer, restrain(state, count) if layer.damping is None else state, problem)
         final = count == max_iterations or batch.numel() == 0
-        status = assess(state, problem, tol, final=final)
+        status = layer.status(state, problem, tol, final=final)
         stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
         if final or stopping.any():  # the iteration's one synchronisation with the host
             stopped = problem.select(stopping, state)
-            yield places[stopping], layer._solution(*stopped, status[stopping], count)
+            yield places[stopping], layer.solution(*stopped, status[stopping], count)
             running, shrink = running & ~stopping, len(problem.A.shape) == 2
             if not running.any():
                 return

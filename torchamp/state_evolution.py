@@ -99,7 +99,7 @@ def _evolve(
     prior: BernoulliGaussianMixture, channel: Channel, ratio: float, row_norm: float | None
 ) -> Iterator[float]:
     """The relative error after each iteration, without end."""
-    given = isinstance(prior, BernoulliGaussianMixture) and prior._settings
+    given = isinstance(prior, BernoulliGaussianMixture) and prior.settings
     if not (given and given.nonzero_fraction and given.variances and prior.power):
         raise ValueError(
             "State evolution needs the true prior: a BernoulliGaussianMixture with its "

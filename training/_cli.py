@@ -140,7 +140,7 @@ class _CLI(LightningCLI):
             )
         parts = {role: getattr(self.model.network, role) for role in ("prior", "channel")}
         own = {role: part for role, part in parts.items() if describe(part)["kind"] == "own"}
-        self.model._use_network(load(source or self.network_file, **own))
+        self.model.use_network(load(source or self.network_file, **own))
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and not self.options.trainer.fast_dev_run:

@@ -14,7 +14,7 @@ from torchamp._numerics.complex import real_dtype
 from torchamp._simulation import MatrixKind, Values, add_noise, draw_matrix, draw_signals, seeded
 from torchamp.channels import Channel
 
-from ._sources import Layout, Span, checked_span, is_file, measure, read_matrix, read_rows, sample
+from ._sources import Layout, Span, checked_span, is_file, read_matrix, read_rows, sample
 
 Split = Literal["train", "validate", "test", "predict"]
 
@@ -111,7 +111,7 @@ class RecoveryData(LightningDataModule):
         if measurements is not None:
             if self._A is None:
                 raise ValueError("Recorded measurements need their matrix: set matrix to its file.")
-            self._y, self._measured_layout = read_rows(measurements, len(self._A), layout)
+            self._y, self.measured_layout = read_rows(measurements, len(self._A), layout)
         self.size = size or _SIZE
         share = _HELD_OUT if self._x is None else max(1, len(self._x) // 10)
         self.held_out = held_out or min(_HELD_OUT, share)
@@ -131,7 +131,7 @@ class RecoveryData(LightningDataModule):
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
         if y is None:
             noise_var = sample(generator, self.noise_var, len(x), 1).to(real_dtype(A.dtype))
-            y = measure(channel, add_noise(generator, x @ A.mT.to(x.dtype), noise_var))
+            y = channel.measure(add_noise(generator, x @ A.mT.to(x.dtype), noise_var))
         return Batch(y, A, x, number)
 
     def training_signals(self, count: int) -> Tensor:

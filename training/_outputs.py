@@ -61,6 +61,6 @@ class PredictionWriter(Callback):
             by_number = {number: batch for share in shares for number, batch in share.items()}
             batches = [by_number[number] for number in sorted(by_number)]
             whole = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
-            columns = getattr(cast(Any, trainer).datamodule, "_measured_layout", None) == "columns"
+            columns = getattr(cast(Any, trainer).datamodule, "measured_layout", None) == "columns"
             write_arrays(self.path, {name: v.T if columns else v for name, v in whole.items()})
             self.diverged = np.flatnonzero(whole["status"] == Status.DIVERGED).tolist()

@@ -1,4 +1,4 @@
-"""Where the parts of a problem come from: a range of numbers, a file, or a channel."""
+"""Where the parts of a problem come from: a range of numbers, or a file."""
 
 import math
 from collections.abc import Callable, Collection
@@ -10,8 +10,6 @@ from torch import Generator, Tensor
 
 from torchamp._files import FileError, read_array, signal_layout, split_variable
 from torchamp._numerics.tensors import working_dtype
-from torchamp._simulation import quantize
-from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 
 Span = float | tuple[float, float]
 Layout = Literal["rows", "columns"]
@@ -61,30 +59,6 @@ def read_rows(source: str, length: int | None, layout: Layout | None) -> tuple[T
     return _floating(
         torch.from_numpy(array.T if layout == "columns" else array).reshape(-1, length)
     ), layout
-
-
-def measure(channel: Channel, u: Tensor) -> Tensor:
-    """What `channel` records of the noisy analogue values `u`."""
-    if callable(own := getattr(channel, "measure", None)):
-        return own(u)
-    match channel:
-        case OneBit(thresholds=Tensor() as thresholds):
-            if thresholds.shape not in ((), (1,), u.shape[-1:]):
-                raise ValueError(
-                    f"The channel's thresholds have the shape {tuple(thresholds.shape)}. Give one, "
-                    f"or one for each of the {u.shape[-1]} measurements."
-                )
-            return quantize(u - thresholds.to(u))
-        case OneBit():
-            return quantize(u)
-        case Quantized():
-            return quantize(u, torch.tensor(channel.edges, dtype=torch.float64))
-        case Gaussian():
-            return u
-    raise ValueError(
-        f"Cannot simulate a {type(channel).__name__}. Give it a method measure(u) that turns noisy "
-        f"analogue values into y, or set data.measurements to a file of recorded ones."
-    )
 
 
 def _ends(span: Span) -> tuple[float, float]:

@@ -56,7 +56,7 @@ class RecoveryTask(LightningModule):
             raise ValueError(f"fit_prior is a number of components, from 1, not {fit_prior}.")
         if not 0 < update_damping <= 1:
             raise ValueError(f"update_damping must be above 0 and at most 1, not {update_damping}.")
-        if update_damping < 1 and network._first.update_damping.offset is None:
+        if update_damping < 1 and cast(Any, network.layers[0]).update_damping.offset is None:
             raise ValueError("update_damping needs a network that estimates and learns damping.")
         if not 0 < learning_rate < math.inf:
             raise ValueError(f"learning_rate must be positive and finite, not {learning_rate}.")
@@ -147,16 +147,16 @@ class RecoveryTask(LightningModule):
     def _unit_norm(self) -> bool:
         return not self.network.channel.carries_scale
 
-    def _use_network(self, network: UnrolledAMP) -> None:
+    def use_network(self, network: UnrolledAMP) -> None:
         """Take a loaded network. The untrained one follows it in all but the configured prior."""
         (untrained,) = self._untrained
         channel = untrained.channel if network.channel is self.network.channel else network.channel
-        untrained = UnrolledAMP(**network._settings, prior=untrained.prior, channel=channel)
+        untrained = UnrolledAMP(**network.settings, prior=untrained.prior, channel=channel)
         self.network, self._untrained = network, (untrained,)
 
     def _use_prior(self, prior: Prior) -> None:
         self.network = UnrolledAMP(
-            **self.network._settings, prior=prior, channel=self.network.channel
+            **self.network.settings, prior=prior, channel=self.network.channel
         )
 
     def _snr(self, solutions: list[Solution], batch: Batch) -> Tensor:

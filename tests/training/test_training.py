@@ -132,8 +132,8 @@ def test_the_start_is_fitted_and_travels_with_the_weights():
     task, restored = make(), make()
     trainer(max_steps=0).fit(task, small(signals="binary", nonzero_fraction=0.25))
     restored.load_state_dict(task.state_dict())
-    settings = restored.network.prior._settings
-    assert settings == task.network.prior._settings
+    settings = restored.network.prior.settings
+    assert settings == task.network.prior.settings
     assert settings.means == pytest.approx([-1, 1], abs=0.01)
     assert settings.nonzero_fraction == pytest.approx(0.25, abs=0.01)
     assert restored.network.layers[1].update_damping.value == pytest.approx(0.01)
@@ -141,7 +141,7 @@ def test_the_start_is_fitted_and_travels_with_the_weights():
 
 def test_signs_make_the_fit_blind_to_each_signals_scale():
     x = draw_signals(seeded(0), 64, 100, 0.2, "binary") * torch.logspace(0, 1, 64)[:, None]
-    blind, aware = (fit_mixture(x, 2, rescale=rescale)._settings for rescale in (True, False))
+    blind, aware = (fit_mixture(x, 2, rescale=rescale).settings for rescale in (True, False))
     assert max(blind.variances) < 0.01 < min(aware.variances)
 
 
@@ -197,7 +197,7 @@ def test_complex_files_train(tmp_path, complex_matrix):
     data = small(matrix=matrix, signals=saved(tmp_path, "x", x), size=None)
     task = RecoveryTask(UnrolledAMP(4, learn=BOTH), fit_prior=2)
     (run := trainer()).fit(task, data)
-    assert task.network.prior._settings.means == pytest.approx([-1 - 1j, 1 + 1j], abs=0.01)
+    assert task.network.prior.settings.means == pytest.approx([-1 - 1j, 1 + 1j], abs=0.01)
     assert run.callback_metrics["val/snr_db"] > 15
 
 

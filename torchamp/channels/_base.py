@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torchamp._numerics.inputs import as_number
 from torchamp._numerics.trees import exportable, in_cache
 
 Observed = tuple[Tensor, ...]
+Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
 
 _STARTING_NOISE = 0.03  # as a fraction of the power of z
 
@@ -42,7 +44,8 @@ class Channel(nn.Module, ABC):
     """A measurement y of u = z + w, where w ~ N(0, noise_var).
 
     A subclass defines `observe` and `score` for real data. Noise estimation and complex data,
-    whose I and Q are measured separately, follow from those.
+    whose I and Q are measured separately, follow from those. To estimate more, it adds fields in
+    `start`, uses and updates them in `infer`, and converts those that have units in `rescale`.
 
     Args:
         noise_var: Where the estimate of the noise variance starts.
@@ -86,45 +89,73 @@ class Channel(nn.Module, ABC):
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         """The score of the observations when u ~ N(q, std²), where std² = τq + noise_var."""
 
-    def forward(
-        self, observed: Observed, q: Tensor, q_var: Tensor, noise: Noise
-    ) -> tuple[Tensor, Tensor, Noise]:
-        """s and τs, (..., M), and the noise after one Newton step, all from one pass over `q`."""
-        return in_cache(self._pass, observed, q, q_var, noise, like=q)
+    def measure(self, u: Tensor) -> Tensor:
+        """The y that is recorded of the noisy analogue values `u`, for training's simulation."""
+        raise ValueError(
+            f"Cannot simulate a {type(self).__name__}. Give it a method measure(u) that turns "
+            f"noisy analogue values into y, or set data.measurements to a file of recorded ones."
+        )
 
-    def _pass(
-        self, observed: Observed, q: Tensor, q_var: Tensor, noise: Noise
-    ) -> tuple[Tensor, Tensor, Noise]:
-        noise_var = noise.noise_var[..., None]
-        var = q_var + noise_var
-        if q.is_complex():  # I and Q are measurements of their own, each with half the variance
-            spread = var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)
-            std = (spread / 2).sqrt()
-            score = self.score(observed, interleave(q), std)
-            s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
-            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
-        else:
-            spread, std = var, var.sqrt()
-            score = self.score(observed, q, std)
-            s, s_var = score.slope / std, score.curvature / var
-        if self.fixed:
-            return s, s_var, noise
-        return s, s_var, Noise((noise_var + newton_step(score, spread)).clamp(min=0)[..., 0])
-
-    def extra_repr(self) -> str:
-        return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"
-
-    @property
-    def _scale_free(self) -> bool:
-        return not (self.carries_scale or (self.fixed and self.noise_var))
-
-    def _start(self, power: Tensor, unit: Tensor) -> Noise:
-        """The starting estimate, given the power (..., 1) of z in multiples of `unit`."""
+    def start(self, power: Tensor, unit: Tensor) -> Estimates:
+        """The starting estimates, given the power (..., 1) of z in multiples of `unit`."""
         if self.noise_var is None:
             return Noise(_STARTING_NOISE * power[..., 0])
         return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
 
-    def _guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
+    def infer(
+        self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
+    ) -> tuple[Score, Estimates]:
+        """The score under `estimates`, and better ones. The noise is estimated by `forward`."""
+        return self.score(observed, q, std), estimates
+
+    def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
+        """The estimates for z times `factor` (..., 1)."""
+        noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
+        return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
+
+    def report(self, estimates: Estimates) -> Estimates:
+        """What `Solution.channel` shows of the estimates, which are in the units of A·x."""
+        return estimates
+
+    def start_offsets(self) -> dict[str, Tensor]:
+        """Zeros, one for each starting value that a network can learn to move."""
+        return {} if self.fixed else {"noise_var": torch.zeros(())}
+
+    def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
+        """The starting estimates moved by `offsets`, and still valid."""
+        if self.fixed:
+            return estimates
+        return estimates._replace(noise_var=estimates.noise_var * offsets["noise_var"].exp())
+
+    def forward(
+        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+    ) -> tuple[Tensor, Tensor, Estimates]:
+        """s and τs, (..., M), and the estimates after one step, all from one pass over `q`."""
+        return in_cache(self._pass, observed, q, q_var, estimates, like=q)
+
+    def _pass(
+        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+    ) -> tuple[Tensor, Tensor, Estimates]:
+        noise_var = estimates.noise_var[..., None]
+        var = q_var + noise_var
+        if q.is_complex():  # I and Q are measurements of their own, each with half the variance
+            spread = var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)
+            std = (spread / 2).sqrt()
+            score, estimates = self.infer(observed, interleave(q), std, estimates)
+            s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
+            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
+        else:
+            spread, std = var, var.sqrt()
+            score, estimates = self.infer(observed, q, std, estimates)
+            s, s_var = score.slope / std, score.curvature / var
+        if not self.fixed:
+            noise_var = (noise_var + newton_step(score, spread)).clamp(min=0)
+        return s, s_var, estimates._replace(noise_var=noise_var[..., 0])
+
+    def extra_repr(self) -> str:
+        return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"
+
+    def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         """First guesses (..., 1) at the mean and the power of x, from the levels in `observed`.
 
         The mean matters where A has one, as when a 0/1 mask and a comparator see a positive scene.

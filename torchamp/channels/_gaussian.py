@@ -14,6 +14,9 @@ class Gaussian(Channel):
         fixed: Hold `noise_var` instead of estimating it.
     """
 
+    def measure(self, u: Tensor) -> Tensor:
+        return u
+
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         return (y / unit,)
 

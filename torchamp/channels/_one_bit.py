@@ -1,12 +1,13 @@
 """The paper's channel: the sign of each noisy measurement."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._simulation import quantize
 from torchamp.channels._base import Channel, Observed, Score
 from torchamp.channels._normal import tail
 
@@ -63,28 +64,35 @@ class OneBit(Channel):
                 "sign(0), pass y > 0; if they mark missing measurements, drop those rows."
             )
 
+    def measure(self, u: Tensor) -> Tensor:
+        return quantize(u - self._thresholds(u) if self.carries_scale else u)
+
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         signs = torch.complex(_signs(y.real), _signs(y.imag)) if y.is_complex() else _signs(y)
         if self.thresholds is None or not self.carries_scale:
             return (signs,)
-        if self.thresholds.is_complex() != y.is_complex():
-            raise ValueError(
-                "y and thresholds must be both real or both complex. For complex signs, pass "
-                "I's thresholds plus 1j times Q's."
-            )
-        shape = self.thresholds.shape
-        if broadcast(shape, y.shape) != tuple(y.shape):
-            raise ValueError(
-                f"thresholds has shape {tuple(shape)}, which does not broadcast to y's "
-                f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."
-            )
-        return self.thresholds.to(y) / unit, signs
+        return self._thresholds(y) / unit, signs
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         y = observed[-1]
         c = y * (q - observed[0] if self.carries_scale else q) / std
         ratio, _, curvature = tail(c)
         return Score(y * ratio, curvature, c * c * curvature)
+
+    def _thresholds(self, y: Tensor) -> Tensor:
+        """The thresholds in the type of `y`, which they must fit."""
+        thresholds = cast(Tensor, self.thresholds)
+        if thresholds.is_complex() != y.is_complex():
+            raise ValueError(
+                "y and thresholds must be both real or both complex. For complex signs, pass "
+                "I's thresholds plus 1j times Q's."
+            )
+        if broadcast(thresholds.shape, y.shape) != tuple(y.shape):
+            raise ValueError(
+                f"thresholds has shape {tuple(thresholds.shape)}, which does not broadcast to y's "
+                f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."
+            )
+        return thresholds.to(y)
 
 
 def _signs(y: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_tensor
+from torchamp._simulation import quantize
 from torchamp.channels._base import Channel, Observed, Score, newton_step
 from torchamp.channels._normal import interval
 
@@ -46,6 +47,9 @@ class Quantized(Channel):
                 f"output levels into bin numbers with torch.bucketize(y, edges)."
             )
 
+    def measure(self, u: Tensor) -> Tensor:
+        return quantize(u, torch.tensor(self.edges, dtype=torch.float64))
+
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         if y.is_complex():
             parts = self.observe(y.real, unit), self.observe(y.imag, unit)
@@ -67,7 +71,7 @@ class Quantized(Channel):
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [f"edges={reprlib.repr(self.edges)}", super().extra_repr()]))
 
-    def _guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
+    def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         """Two Newton steps from the edges nearest zero: a wide bin's other edge means nothing."""
         lower, upper = observed
         finest = min(abs(edge) for edge in self.edges if edge) / unit

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchamp._numerics.complex import blend, real_dtype
 from torchamp.layers._base import Layer
 from torchamp.layers._problem import Guess, Problem
+from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._simple import Scaled
@@ -45,28 +46,36 @@ class GAMPLayer(Layer):
     def forward(self, state: State, problem: Problem) -> State:
         A, old, step = problem.A, state.memory, self._step(state)
 
-        # Output nonlinear update. The same pass makes the paper's last step, the Newton step on
-        # the noise, whose result the next iteration uses.
+        # Output nonlinear update.
         evidence = self._measure(state, problem)
 
         # Input linear update, from damped messages. A.var carries the paper's factors of ‖A‖².
         s = blend(old.s, evidence.s, step)
         precision = blend(old.precision, A.var.H(evidence.s_var), step)
-        x = blend(old.x, state.x, step)
+        mean = blend(old.x, state.x, step)
         r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
-        r = x + r_var * A.mean.H(s)
+        r = mean + r_var * A.mean.H(s)
 
-        # The EM step on the prior, and the input nonlinear update.
-        belief = self._denoise(r, r_var, evidence, state, problem)
-        if (k := belief.factor) is not None:
-            s, precision, x = s * k.reciprocal(), precision / k.square(), x * k
+        # Estimate the input parameters.
+        prior = self._estimate_prior(r, r_var, state)
+
+        # Input nonlinear update.
+        x, x_var = self._denoise(r, r_var, prior)
+
+        # Estimate the output parameters, from the pass that gave s.
+        channel = self._estimate_channel(evidence, state, problem)
+
+        # Not in the paper: the signal's overall scale.
+        belief = Belief(x, x_var, prior, channel)
+        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
+        memory = Memory(s * k.reciprocal(), precision / k.square(), mean * k)
 
         # Output linear update. The Onsager term removes what each measurement told x itself.
-        floor = problem.floor(belief.power)
+        floor = problem.floor(power)
         q_var = A.var(belief.x_var + floor) + _LEAST_GAIN * floor
-        q = A.mean(belief.x) - q_var * s
+        q = A.mean(belief.x) - q_var * memory.s
 
-        return self._advance(state, belief, q, q_var, Memory(s, precision, x))
+        return self._advance(state, belief, power, q, q_var, memory)
 
     def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
         products, (x, q) = self._system(A, guess)

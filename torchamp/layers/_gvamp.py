@@ -9,6 +9,7 @@ from torchamp._numerics.complex import blend
 from torchamp.layers._base import Layer
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
 from torchamp.layers._problem import Guess, Problem
+from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._simple import Scaled
@@ -55,25 +56,25 @@ class GVAMPLayer(Layer):
         precision = blend(old.precision, s_var / unexplained, step)
         z = linear.about_z(blend(old.weighted_z, weighted_z, step) / precision, 1 / precision)
 
-        # The linear estimate of x, then the EM step on the prior and the denoiser.
+        # The linear estimate of x, then the parameters, the denoiser and the scale.
         r, r_var = linear.to_x(old.x, z)
         entry_var = (column.square() / r_var + LEAST_SHARE / problem.power).reciprocal()
         r = r * (column * entry_var / r_var)
-        belief = self._denoise(r, entry_var, evidence, state, problem)
-        k = 1.0 if belief.factor is None else belief.factor
+        prior = self._estimate_prior(r, entry_var, state)
+        channel = self._estimate_channel(evidence, state, problem)
+        belief = Belief(*self._denoise(r, entry_var, prior), prior, channel)
+        belief, power, k = self._rescale(belief, r, entry_var, evidence, state, problem)
         r, r_var, z, last = r * k, r_var * k**2, z.scaled(k), old.x.scaled(k)
 
         # What the prior says of x beyond r, then the linear estimate of z.
-        x_var = ((belief.x_var + problem.floor(belief.power)) * column.square()).mean(
-            -1, keepdim=True
-        )
+        x_var = ((belief.x_var + problem.floor(power)) * column.square()).mean(-1, keepdim=True)
         kept = (x_var / r_var).clamp(max=_MOST_KEPT)
         mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
         q, q_var = linear.to_z(x, z)
 
         memory = Memory(z.mean / z.var, 1 / z.var, x)
-        return self._advance(state, belief, q * row, q_var * row.square(), memory)
+        return self._advance(state, belief, power, q * row, q_var * row.square(), memory)
 
     def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
         row = column = power.new_ones(1)

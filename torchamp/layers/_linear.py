@@ -17,7 +17,7 @@ class Message(NamedTuple):
     var: Tensor
     image: Tensor  # diag(values)·Vᴴ·mean for x, Uᴴ·mean for z
 
-    def scaled(self, k: Tensor | float) -> "Message":
+    def scaled(self, k: Tensor) -> "Message":
         return Message(self.mean * k, self.var * k**2, self.image * k)
 
 

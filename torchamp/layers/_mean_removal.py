@@ -9,6 +9,8 @@ The row and column means are split off as A = B + L·Rᴴ, where L and R have tw
 and GAMP with per-entry variances handles it, because the means have become mere gains.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -43,19 +45,30 @@ class MeanRemovalLayer(GAMPLayer):
         return Products(_Bordered(A, left, right), squares), Guess(x, q)
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
-        q, q_var = state.q, state.q_var
-        measured = state._replace(q=q[..., :-2], q_var=q_var[..., :-2])
-        evidence, exact = super()._measure(measured, problem), q_var[..., -2:].reciprocal()
-        s = torch.cat([evidence.s, -q[..., -2:] * exact], -1)
+        evidence = super()._measure(_measured(state), problem)
+        exact = state.q_var[..., -2:].reciprocal()
+        s = torch.cat([evidence.s, -state.q[..., -2:] * exact], -1)
         return evidence._replace(s=s, s_var=torch.cat([evidence.s_var, exact], -1))
 
-    def _estimate(self, r: Tensor, r_var: Tensor, state: State) -> tuple[Tensor, Tensor, object]:
-        x, x_var, prior = super()._estimate(r[..., :-2], r_var[..., :-2], state)
-        return torch.cat([x, r[..., -2:]], -1), torch.cat([x_var, r_var[..., -2:]], -1), prior
+    def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
+        return super()._estimate_prior(r[..., :-2], r_var[..., :-2], state)
 
-    def _solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
+    def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
+        x, x_var = super()._denoise(r[..., :-2], r_var[..., :-2], prior)
+        return torch.cat([x, r[..., -2:]], -1), torch.cat([x_var, r_var[..., -2:]], -1)
+
+    def _stretch(self, evidence: Evidence, state: State) -> Tensor:
+        measured = evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
+        return super()._stretch(measured, _measured(state))
+
+    def solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         signal = state._replace(x=state.x[..., :-2], x_var=state.x_var[..., :-2])
-        return super()._solution(signal, problem, status, count)
+        return super().solution(signal, problem, status, count)
+
+
+def _measured(state: State) -> State:
+    """The state without the two measurements that were added."""
+    return state._replace(q=state.q[..., :-2], q_var=state.q_var[..., :-2])
 
 
 class _Bordered(Operator):

@@ -8,15 +8,16 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave, real_dtype
 from torchamp._numerics.inputs import as_tensor, broadcast
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import full_precision, readable
 from torchamp._numerics.trees import Tree, map_tensors
+from torchamp.channels import OneBit
 from torchamp.channels._base import Channel, Observed
-from torchamp.operators import Operator
+from torchamp.layers._scale import starting_power
+from torchamp.operators import Operator, as_operator
 from torchamp.operators._inspection import check_products, resolution
 from torchamp.operators._simple import Scaled
-from torchamp.priors import Prior
+from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_SUPPOSED_SNR = 3.0  # where a known noise variance is all that sets the scale
 _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
 
 
@@ -61,8 +62,26 @@ class Guess(NamedTuple):
     q: Tensor
 
 
-def pose(y: Any, A: Operator, prior: Prior, channel: Channel, check: bool) -> tuple[Guess, Problem]:
+def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]:
+    """The two models, with the defaults filled in."""
+    prior = BernoulliGaussianMixture() if prior is None else prior
+    channel = OneBit() if channel is None else channel
+    for part, kind in (prior, Prior), (channel, Channel):
+        if not isinstance(part, kind):
+            raise TypeError(f"Expected an instance of a {kind.__name__} class, not {part!r}.")
+    return prior, channel
+
+
+def pose(y: Any, A: Any, prior: Prior, channel: Channel, check: bool) -> tuple[Guess, Problem]:
     """The starting point and the problem. Only `check` reads values back to the host."""
+    A = as_operator(A)
+    with full_precision(A.device):
+        return _pose(y, A, prior, channel, check)
+
+
+def _pose(
+    y: Any, A: Operator, prior: Prior, channel: Channel, check: bool
+) -> tuple[Guess, Problem]:
     y = _conform(as_tensor(y, "y"), A)
     m, n = A.shape[-2:]
     unit = A.norm()[..., None] / m**0.5
@@ -79,32 +98,15 @@ def pose(y: Any, A: Operator, prior: Prior, channel: Channel, check: bool) -> tu
     guess, measured = Guess(y.new_zeros(*y.shape[:-1], n), torch.zeros_like(y)), None
     if channel.carries_scale:
         sums = scaled(y.new_ones(n))
-        mean, measured = channel._guess(
-            observed, unit, interleave(sums) if y.is_complex() else sums
-        )
+        mean, measured = channel.guess(observed, unit, interleave(sums) if y.is_complex() else sums)
         guess, measured = Guess(guess.x + mean, mean * sums), measured * (1 + y.is_complex())
-    power = _starting_power(prior, channel, measured, unit, n)
+    power = starting_power(prior, channel, measured, unit, n)
     if check:
         _check_range(power)
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     problem = Problem(scaled, observed, unit, power, finest, max(rounding, resolution(A) / 2))
     return guess, problem
-
-
-def _starting_power(
-    prior: Prior, channel: Channel, measured: Tensor | None, unit: Tensor, n: int
-) -> Tensor:
-    """The signal's power (..., 1), from the prior, the measurements or the noise."""
-    given = None if prior.power is None else torch.full_like(unit, prior.power)
-    if measured is not None and (given is None or prior.scale_free):
-        # A mere start that is far from what was measured is in the wrong units.
-        return measured if given is None else given.clamp(measured / 100, measured * 100)
-    if given is not None:
-        return given
-    if channel._scale_free:
-        return torch.full_like(unit, 1 / n)
-    return _SUPPOSED_SNR * channel._start(unit, unit).noise_var[..., None]
 
 
 def _conform(y: Tensor, A: Operator) -> Tensor:

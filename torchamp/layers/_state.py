@@ -7,13 +7,14 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2
 from torchamp._solution import Status
-from torchamp.channels._base import Noise
 from torchamp.layers._problem import Problem
 
 DEFAULT_TOL = 3e-4
 LOUDEST_NOISE = 1e4  # times the problem's power
 _RUNAWAY = 1e6  # likewise, for the signal
 _STEADY = 0.2  # the share by which a variance may still change in a converged iteration
+_PATIENCE = 20  # iterations
+_LOWEST_CEILING = 0.2
 
 
 class Progress(NamedTuple):
@@ -45,14 +46,20 @@ class State(NamedTuple):
     q: Tensor
     q_var: Tensor
     prior: Any
-    channel: Noise
+    channel: Any
     memory: Any
     progress: Progress
 
 
-def mean_square(x: Tensor, x_var: Tensor) -> Tensor:
-    """The posterior mean (..., 1) of |x|²."""
-    return (abs2(x) + x_var).mean(-1, keepdim=True)
+def restrain(state: State, count: int) -> State:
+    """The state for iteration `count`, with a ceiling on the adapted damping that sinks in time.
+
+    Small problems can circle their fixed point too slowly for the adaptation to notice.
+    """
+    if count <= _PATIENCE:
+        return state
+    damping = state.progress.damping.clamp(max=max(_PATIENCE / count, _LOWEST_CEILING))
+    return state._replace(progress=state.progress._replace(damping=damping))
 
 
 def ran_away(state: State, problem: Problem) -> Tensor:
@@ -61,7 +68,7 @@ def ran_away(state: State, problem: Problem) -> Tensor:
 
 
 def assess(state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
-    """Each signal's `Status` (...). Before the `final` iteration, MAX_ITERATIONS means go on.
+    """See `Layer.status`.
 
     A signal has converged when an undamped iteration would move it by less than `tol` times its
     predicted squared error, so that more iterations could not change that error. While that error

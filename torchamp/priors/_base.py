@@ -21,12 +21,15 @@ class Prior(nn.Module, ABC):
         power: E|x|², if the prior says what it is.
         scale_free: True if the prior fits x and 2x equally well. It then defines `rescale`, and
             signs alone yield the unit-norm signal.
+        holds_widths_only: True if all that fixes the scale is the variances of zero-mean
+            components, whose number is unknown. The solver then corrects the scale itself.
+        needs_white_noise: True if `r_var` must be the same for every entry.
     """
 
     power: float | None = None
     scale_free: bool = False
-    _holds_widths_only: bool = False  # zero-mean Gaussians of known variance, in unknown number
-    _needs_white_noise: bool = False  # the same r_var for every entry
+    holds_widths_only: bool = False
+    needs_white_noise: bool = False
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:
@@ -51,10 +54,10 @@ class Prior(nn.Module, ABC):
         """What `Solution.prior` shows of the estimates."""
         return estimates
 
-    def _offsets(self) -> dict[str, Tensor]:
+    def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""
         return {}
 
-    def _shift(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
+    def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
         """The starting estimates moved by `offsets`, and still valid."""
         return estimates

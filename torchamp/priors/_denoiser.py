@@ -43,7 +43,7 @@ class Denoiser(Prior):
     """
 
     scale_free = True
-    _needs_white_noise = True
+    needs_white_noise = True
 
     def __init__(
         self, module: nn.Module, shape: Sequence[int] | None = None, *, rms: float | None = None

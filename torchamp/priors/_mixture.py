@@ -71,11 +71,11 @@ class BernoulliGaussianMixture(Prior):
         settings = MixtureSettings.checked(
             components, nonzero_fraction, weights, means, variances, fixed
         )
-        self._settings, self._held = settings, settings.fixed
+        self.settings, self._held = settings, settings.fixed
         self._selects = settings.components is None
         self._fraction, self._shapes, self.power = settings.starting_values()
         self.scale_free = not settings.fixes_scale()
-        self._holds_widths_only = not (
+        self.holds_widths_only = not (
             self.scale_free or "nonzero_fraction" in self._held or any(settings.means or ())
         )
 
@@ -161,13 +161,13 @@ class BernoulliGaussianMixture(Prior):
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{k}={v}" for k, v in self._settings._asdict().items() if v)
+        return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)
 
     def _ranks(self, like: Tensor) -> Tensor:
         """(C, 1, 1): each candidate's rank in flexibility, from 0. Only rank 2 moves its means."""
         return torch.arange(len(self._shapes), dtype=like.dtype, device=like.device)[:, None, None]
 
-    def _offsets(self) -> dict[str, Tensor]:
+    def start_offsets(self) -> dict[str, Tensor]:
         c, d = len(self._shapes), len(self._shapes[0][0])
         sizes = {"nonzero_fraction": 1, "weights": d, "means": d, "variances": d}
         unmoved = (*self._held, "weights") if d == 1 else self._held
@@ -175,7 +175,7 @@ class BernoulliGaussianMixture(Prior):
             name: torch.zeros(c, size, 1) for name, size in sizes.items() if name not in unmoved
         }
 
-    def _shift(self, estimates: Candidates, offsets: Mapping[str, Tensor]) -> Candidates:
+    def move_start(self, estimates: Candidates, offsets: Mapping[str, Tensor]) -> Candidates:
         mass, means, variances = estimates.components
         fraction = mass.sum(-2, keepdim=True)
         slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / fraction

@@ -23,6 +23,7 @@ from torchamp.benchmarks.learned._problems import (
 )
 from torchamp.benchmarks.learned._report import METHODS, report
 from torchamp.channels import OneBit
+from torchamp.layers import Layer
 from torchamp.layers._damping import Damping
 from torchamp.operators import Matrix
 from torchamp.priors import BernoulliGaussianMixture, Prior
@@ -140,7 +141,7 @@ def _score(
     """One row for each matrix, from the first `layers` layers of `network`."""
     network = copy.deepcopy(network)
     del network.layers[layers:]
-    first = network._first
+    first = cast(Layer, network.layers[0])
     dampings = {"damping": cast(Damping, first.damping).value}
     dampings["update_damping"] = first.update_damping.value
     for y, A, x in problems:

@@ -16,7 +16,7 @@ from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 from torchamp.layers import GAMPLayer, GVAMPLayer
 from torchamp.layers._compile import CompiledIteration, iterate
-from torchamp.layers._state import DEFAULT_TOL, assess
+from torchamp.layers._state import DEFAULT_TOL
 
 _NOISE = 0.02  # of the power of A·x, which leaves the 1-bit SNR a little below 25 dB at M = 5N
 _WARM_UP = 3
@@ -102,7 +102,7 @@ def _iteration(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], ob
 
     @torch.inference_mode()
     def run() -> bool:
-        status = assess(step(layer, state, posed), posed, DEFAULT_TOL, final=False)
+        status = layer.status(step(layer, state, posed), posed, DEFAULT_TOL, final=False)
         return bool((status != Status.MAX_ITERATIONS.value).any())
 
     return run, 1
