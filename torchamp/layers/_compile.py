@@ -1,6 +1,7 @@
 """One compiled iteration, reused at every depth and batch size."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,7 +26,7 @@ class CompiledIteration:
         self.compiled: Any = torch.compile(iterate, **{"recompile_limit": 64, **options})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.options,)
+        return partial(CompiledIteration, **self.options), ()
 
     def __call__(self, layer: Layer, state: State, problem: Problem) -> State:
         if self.compiled is None or state.x.numel() == 0:
@@ -48,10 +49,6 @@ class CompiledIteration:
                 stacklevel=2,
             )
             return layer(state, problem)
-
-
-def _rebuild(options: dict[str, Any]) -> CompiledIteration:
-    return CompiledIteration(**options)
 
 
 def _tracked(tensor: Tensor) -> Tensor:
