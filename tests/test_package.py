@@ -20,8 +20,8 @@ PUBLIC = {
     "torchamp.baselines": "amp_awgn amp_oracle back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
     "torchamp.layers": "GAMPLayer GVAMPLayer Layer Problem State",
-    "torchamp.operators": "Kronecker Matrix Operator RandomTransform SVD Wavelet as_operator "
-    "from_functions",
+    "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "
+    "RandomTransform SVD Samples Wavelet as_operator from_functions",
     "torchamp.priors": "BernoulliGaussianMixture Denoiser Prior",
     "torchamp.state_evolution": "Prediction measurements_needed predict",
 }

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import pywt
+import scipy.fft
 import scipy.linalg
+import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -19,10 +22,15 @@ import torchamp
 from torchamp._simulation import draw_signals, quantize, seeded, snr_db
 from torchamp.operators import (
     SVD,
+    Convolution,
+    Cosine,
+    Fourier,
+    Hadamard,
     Kronecker,
     Matrix,
     Operator,
     RandomTransform,
+    Samples,
     Wavelet,
     as_operator,
     from_functions,
@@ -152,6 +160,43 @@ def unitary(n):
     return plain(lambda D: D, 3 * torch.from_numpy(scipy.linalg.dft(n, "sqrtn")))
 
 
+def of_arrays(function, shape):
+    """The matrix of a linear function of arrays."""
+    units = np.eye(math.prod(shape)).reshape(-1, *shape)
+    return torch.from_numpy(np.stack([function(unit).ravel() for unit in units], 1))
+
+
+def subsampled(kind, function, taken):
+    dense = of_arrays(lambda x: function(x, norm="ortho"), (5, 6))[taken.flatten()]
+    return Case(kind((5, 6), taken, dtype=REAL), dense, recovers=False)
+
+
+def hadamard(shape, patterns, order, binary=False):
+    """The orders, from counting the sign changes in each of SciPy's patterns."""
+    H = scipy.linalg.hadamard(math.prod(shape))
+    arrays = H.reshape(-1, *shape)
+    changes = [
+        (np.diff(np.moveaxis(arrays, axis + 1, 1).reshape(len(H), side, -1)[..., 0]) != 0).sum(1)
+        for axis, side in enumerate(shape)
+    ]
+    keys = {"natural": [range(len(H))], "sequency": changes[::-1]}
+    keys["coarse"] = [*changes[::-1], np.prod(np.add(changes, 1), 0)]
+    H = H[np.lexsort(keys[order])][range(patterns) if isinstance(patterns, int) else patterns]
+    A = Hadamard(shape, patterns, order=order, binary=binary, dtype=REAL)
+    return Case(A, torch.from_numpy(H.clip(0 if binary else -1)).double(), recovers=False)
+
+
+def convolution(kernel, shape, mode):
+    def convolve(x):
+        if mode != "circular":
+            return scipy.signal.convolve(x, kernel.numpy(), mode, "direct")
+        origin = [size % 2 - 1 for size in kernel.shape]
+        return scipy.ndimage.convolve(x, kernel.numpy(), mode="wrap", origin=origin)
+
+    A = Convolution(kernel, shape, mode=mode)
+    return Case(A, of_arrays(convolve, shape), recovers=False)
+
+
 SPARSE, ESTIMATED = {"has_squared": True}, {"exact_norm": False}
 CASES = {
     "matrix": lambda: matrix(M, N),
@@ -173,6 +218,17 @@ CASES = {
     "complex wide transform": lambda: transform(20, 33, COMPLEX, recovers=False),
     "wavelet": lambda: wavelet((N,), "db2", 3),
     "image wavelet": lambda: wavelet((8, 16), "db2", 1),
+    "samples": lambda: subsampled(Samples, lambda x, norm: x, torch.tensor([7, 0, 29, 3])),
+    "fourier": lambda: subsampled(Fourier, scipy.fft.fftn, randn(5, 6) > 0),
+    "cosine": lambda: subsampled(Cosine, scipy.fft.dctn, randn(5, 6) > -0.5),
+    "coarse hadamard": lambda: hadamard((8, 16), 40, "coarse"),
+    "0/1 hadamard": lambda: hadamard((4, 8), 20, "sequency", binary=True),
+    "chosen hadamard": lambda: hadamard((64,), [5, 63, 2], "natural", binary=True),
+    "convolution": lambda: convolution(randn(4), (N,), "same"),
+    "long convolution": lambda: convolution(randn(9), (6,), "same"),
+    "full convolution": lambda: convolution(randn(2, 3, dtype=COMPLEX), (5, 4), "full"),
+    "valid convolution": lambda: convolution(randn(3, 2), (5, 7), "valid"),
+    "circular convolution": lambda: convolution(randn(3, 4), (5, 7), "circular"),
     "kronecker": lambda: kronecker(randn(4, 2, dtype=COMPLEX), randn(96, 16, dtype=COMPLEX)),
     "tall by wide": lambda: kronecker(randn(9, 2), randn(3, 5, dtype=COMPLEX), recovers=False),
     "batched kronecker": lambda: kronecker(randn(3, 96, 16), randn(8, 2)),
@@ -264,7 +320,17 @@ class TestContract:
 
 
 @pytest.mark.parametrize(
-    "name", ["coo", "functions", "deepinv", "kronecker", "transform @ wavelet", "scipy operator"]
+    "name",
+    [
+        "coo",
+        "functions",
+        "deepinv",
+        "kronecker",
+        "transform @ wavelet",
+        "scipy operator",
+        "0/1 hadamard",
+        "convolution",
+    ],
 )
 def test_compiled_products(name):
     case = CASES[name]()
@@ -282,6 +348,7 @@ def test_compiled_products(name):
         lambda D: Kronecker(D, D),
         lambda D: as_operator(D.to_sparse()),
         functions,
+        lambda D: Convolution(D[:2], (3, 5)),
     ],
 )
 def test_gradient_reaches_the_entries(build):
@@ -515,6 +582,17 @@ def test_arrays_compose_from_the_left():
         (lambda: Wavelet(16.0), "a length"),
         (lambda: Wavelet(16, "bior2.2"), "not an orthogonal wavelet"),
         (lambda: Wavelet(16, "dmey"), "not an orthogonal wavelet"),
+        (lambda: Samples(4, [1, 0, 1, 0]), "mask > 0"),
+        (lambda: Samples((2, 2), torch.eye(2)), "mask > 0"),
+        (lambda: Fourier(4, [1, 4]), "subtract 1"),
+        (lambda: Cosine((2, 3), torch.ones(3, 2) > 0), r"make it \(2, 3\)"),
+        (lambda: Cosine(3, torch.zeros(3) > 0), "at least one"),
+        (lambda: Hadamard((8, 6)), "Pad"),
+        (lambda: Hadamard(8, 9), "from 1 to 8"),
+        (lambda: Hadamard(8, order="cake"), "coarse"),
+        (lambda: Convolution([1.0, 2.0], (4, 4)), "one axis"),
+        (lambda: Convolution([1.0, 2.0], 1, mode="valid"), "Crop"),
+        (lambda: Convolution([1.0], 4, mode="wrap"), "circular"),
         (lambda: RandomTransform(0, 4), "from 1"),
         (lambda: RandomTransform(4, 4, seed=None), "seed"),
     ],

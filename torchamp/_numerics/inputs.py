@@ -29,6 +29,14 @@ def as_number(value: Any, name: str) -> float:
     return float(tensor.item())
 
 
+def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """The sides of a signal, an image or a volume."""
+    sides = np.atleast_1d(shape).tolist()
+    if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
+        raise ValueError(f"shape must be a length or a tuple of lengths, not {shape}.")
+    return tuple(sides)
+
+
 def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:
     """The shape to which both broadcast, or None if there is none."""
     if any(i != j and 1 not in (i, j) for i, j in zip(a[::-1], b[::-1], strict=False)):

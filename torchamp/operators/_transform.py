@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.tensors import working_dtype
+from torchamp.operators._sampling import zero_filled
 from torchamp.operators._simple import Orthonormal
 
 
@@ -60,7 +61,7 @@ class RandomTransform(Orthonormal):
     def _spread(self, short: Tensor) -> Tensor:
         first, second, third = self._signs
         mixed = _transform(short * first) * second
-        long = mixed.new_zeros(*mixed.shape[:-1], len(third)).index_copy(-1, self._places, mixed)
+        long = zero_filled(mixed, self._places, len(third))
         return _transform(long) * third
 
     def _collect(self, long: Tensor) -> Tensor:

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._simple import Orthonormal
+
+_BLOCK = 16  # results of one window: a product with a few more columns is far faster
 
 
 class Wavelet(Orthonormal):
@@ -42,11 +45,9 @@ class Wavelet(Orthonormal):
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
     ) -> None:
-        sides = np.atleast_1d(shape).tolist()
-        if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
-            raise ValueError(f"shape must be a length or a tuple of lengths, not {shape}.")
+        sides = as_shape(shape)
         super().__init__((math.prod(sides),) * 2, real_dtype(working_dtype(dtype)), device)
-        self._sides, self._exact_filters = tuple(sides), _filters(name)
+        self._sides, self._exact_filters = sides, _filters(name)
         self._levels = _levels(self._sides, name, levels)
         self.filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
 
@@ -83,18 +84,19 @@ class Wavelet(Orthonormal):
         return ..., *(slice(side // 2) for side in x.shape[-len(self._sides) :])
 
 
-def _filter(x: Tensor, filters: Tensor) -> Tensor:
-    """Two `filters` (taps, 2), centred on each pair of a periodic x (..., n): (..., n/2, 2)."""
-    n, taps = x.shape[-1], len(filters)
-    margin = taps // 2 - 1
+def _filter(x: Tensor, band: Tensor) -> Tensor:
+    """Two filters, centred on each pair of a periodic x (..., n): (..., n/2, 2)."""
+    n, margin = x.shape[-1], (len(band) - _BLOCK) // 2
+    block = min(n & -n, _BLOCK)
     turns = margin // n + 1  # a long filter wraps round a short signal more than once
     x = x if turns == 1 else x.tile(turns)
     padded = torch.cat([x[..., turns * n - margin :], x[..., :n], x[..., :margin]], -1)
-    return padded.unfold(-1, taps, 2).contiguous() @ filters
+    windows = padded.unfold(-1, block + 2 * margin, block).contiguous()
+    return (windows @ band[: block + 2 * margin, :block]).reshape(*x.shape[:-1], n // 2, 2)
 
 
 def _filters(name: str) -> np.ndarray:
-    """The filters (2, taps, 2) with which `_filter` analyses a signal, and synthesises one."""
+    """The two banded matrices with which `_filter` analyses a signal, and synthesises one."""
     import pywt
 
     if not any(name in pywt.wavelist(family) for family in ("haar", "db", "sym", "coif")):
@@ -108,7 +110,9 @@ def _filters(name: str) -> np.ndarray:
         analysis = np.pad(analysis, ((1, 1), (0, 0)))
     # Analysis is a circulant of 2 × 2 blocks. Its transpose has them transposed, in reverse.
     synthesis = analysis.reshape(-1, 2, 2)[::-1].transpose(0, 2, 1).reshape(-1, 2)
-    return np.stack([analysis, synthesis])
+    filters = np.stack([analysis, synthesis])
+    shifts = range(0, _BLOCK, 2)
+    return np.concatenate([np.pad(filters, ((0, 0), (k, shifts[-1] - k), (0, 0))) for k in shifts], -1)
 
 
 def _levels(sides: tuple[int, ...], name: str, levels: int | None) -> int:

@@ -1,0 +1,92 @@
+"""A blur, an echo or any other filter."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.inputs import as_shape, as_tensor
+from torchamp._numerics.tensors import norm, working_dtype
+from torchamp.operators._base import Operator
+
+Mode = Literal["same", "full", "valid", "circular"]
+
+
+class Convolution(Operator):
+    """The convolution of a signal, an image or a volume with a kernel, by FFT.
+
+    Args:
+        kernel: Real or complex, with one axis for each of the signal's. It sets the precision and
+            the device, and gradients reach it.
+        shape: The length of a signal, or the shape of an image or a volume. N is its product.
+        mode: "same", "full" or "valid", as in `scipy.signal.convolve`, take the signal to be zero
+            outside. "circular" is "same" for a periodic signal.
+
+    Attributes:
+        output_shape: The shape of the result before it is flattened.
+
+    Example:
+        >>> Convolution([1.0, 2.0, 3.0], 4)(torch.tensor([0.0, 1.0, 0.0, 0.0])).round().abs()
+        tensor([1., 2., 3., 0.])
+    """
+
+    def __init__(self, kernel: Any, shape: int | Sequence[int], *, mode: Mode = "same") -> None:
+        kernel, self.sides = as_tensor(kernel, "kernel"), as_shape(shape)
+        if mode not in get_args(Mode):
+            raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}.")
+        if kernel.ndim != len(self.sides) or kernel.numel() == 0:
+            raise ValueError(
+                f"The kernel is {tuple(kernel.shape)} and the signal {self.sides}. Give the kernel "
+                f"one axis, of length 1 or more, for each of the signal's."
+            )
+        pairs = list(zip(self.sides, kernel.shape, strict=True))
+        if mode in ("valid", "circular") and any(k > n for n, k in pairs):
+            raise ValueError(
+                f"The kernel {tuple(kernel.shape)} is longer than the signal {self.sides}. Crop "
+                f'it, or use mode="same".'
+            )
+        # Every mode is a window on a circular convolution over `period`.
+        self.period = tuple(n if mode == "circular" else n + k - 1 for n, k in pairs)
+        self.first = tuple({"full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in pairs)
+        self.output_shape = tuple(
+            {"full": n + k - 1, "valid": n - k + 1}.get(mode, n) for n, k in pairs
+        )
+        size = math.prod(self.output_shape), math.prod(self.sides)
+        super().__init__(size, working_dtype(kernel.dtype), kernel.device)
+        self.kernel, self.mode = kernel, mode
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._filter(x, self.sides, self.output_shape, adjoint=False)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._filter(z, self.output_shape, self.sides, adjoint=True)
+
+    def norm(self) -> Tensor:
+        taps = Convolution(abs2(self.kernel / self._size()), self.sides, mode=self.mode)
+        ones = taps.kernel.new_ones(self.shape[-1])
+        return taps(ones).sum().sqrt() * self._size()
+
+    def _size(self) -> Tensor:
+        """The kernel's norm, which keeps its squares in range."""
+        return norm(self.kernel.reshape(1, -1)).clamp(min=torch.finfo(torch.float32).tiny)
+
+    def _filter(
+        self, x: Tensor, given: tuple[int, ...], wanted: tuple[int, ...], adjoint: bool
+    ) -> Tensor:
+        if x.numel() == 0:  # which the FFT refuses
+            return x.new_zeros(*x.shape[:-1], math.prod(wanted))
+        axes = tuple(range(-len(given), 0))
+        there, back = (torch.fft.fftn, torch.fft.ifftn) if x.is_complex() else _REAL_FFT
+        room = zip(self.period[::-1], self.kernel.shape[::-1], strict=True)
+        kernel = pad(self.kernel.to(x.dtype), [side for n, k in room for side in (0, n - k)])
+        response = there(kernel.roll([-first for first in self.first], axes), dim=axes)
+        spectrum = there(x.unflatten(-1, given), self.period, axes)
+        whole = back(spectrum * (response.conj() if adjoint else response), self.period, axes)
+        return whole[..., *map(slice, wanted)].flatten(x.ndim - 1)
+
+
+_REAL_FFT = torch.fft.rfftn, torch.fft.irfftn
