@@ -15,11 +15,11 @@ ROOT = Path(__file__).parents[1]
 
 # Released names may be added to, and never removed.
 PUBLIC = {
-    "torchamp": "ConvergenceWarning GAMPLayer GVAMPLayer Solution Status UnrolledAMP channels "
+    "torchamp": "ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Solution Status UnrolledAMP channels "
     "layers load operators priors recover save state_evolution",
     "torchamp.baselines": "amp_awgn amp_oracle back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
-    "torchamp.layers": "GAMPLayer GVAMPLayer Layer Problem State",
+    "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
     "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "
     "RandomTransform SVD Samples Wavelet as_operator from_functions",
     "torchamp.priors": "BernoulliGaussianMixture Denoiser Prior",
@@ -29,7 +29,7 @@ PUBLIC = {
 # Each part may import only itself and those before it.
 ORDER = """_numerics _solution _simulation _files
 priors channels operators layers
-_network _recover state_evolution _checkpoint baselines training benchmarks
+_solver _network _recover state_evolution _checkpoint baselines training benchmarks
 cli __main__""".split()  # noqa: SIM905
 
 

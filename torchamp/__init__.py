@@ -5,10 +5,11 @@ from torchamp._checkpoint import load, save
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
-from torchamp.layers import GAMPLayer, GVAMPLayer
+from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer
 
 __all__ = [
     "ConvergenceWarning",
+    "EPLayer",
     "GAMPLayer",
     "GVAMPLayer",
     "Solution",

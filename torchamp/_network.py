@@ -12,7 +12,7 @@ from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import leading, map_tensors
 from torchamp._solution import Solution
 from torchamp.channels import Channel
-from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
 from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.layers._problem import parts
@@ -22,6 +22,8 @@ from torchamp.priors import Prior
 _LAYERS: dict[tuple[str, bool], type[Layer]] = {
     ("gamp", False): GAMPLayer,
     ("gamp", True): MeanRemovalLayer,
+    ("ep", False): EPLayer,
+    ("ep", True): EPLayer,
     ("gvamp", False): GVAMPLayer,
     ("gvamp", True): GVAMPLayer,  # its linear step is exact for any mean
 }
@@ -37,7 +39,8 @@ class UnrolledAMP(nn.Module):
         depth: The number of layers.
         prior: By default `priors.BernoulliGaussianMixture()`.
         channel: By default `channels.OneBit()`.
-        algorithm: "gamp", or "gvamp", which takes an SVD of A and suits any conditioning.
+        algorithm: "gamp"; "gvamp", which takes an SVD of A and suits any conditioning; or "ep",
+            which costs far more and also suits blurs, fine grids and uneven sampling.
         damping: The weight of the new messages, in (0, 1]; 1 is undamped.
         learn: "damping" trains each layer's damping of the messages and of the parameter updates.
             "init" trains the starting values of the prior, the noise and the state.
@@ -62,7 +65,7 @@ class UnrolledAMP(nn.Module):
         *,
         prior: Prior | None = None,
         channel: Channel | None = None,
-        algorithm: Literal["gamp", "gvamp"] = "gamp",
+        algorithm: Literal["gamp", "gvamp", "ep"] = "gamp",
         damping: float = 1.0,
         learn: Collection[str] = (),
         estimate: bool = True,
@@ -77,9 +80,9 @@ class UnrolledAMP(nn.Module):
             raise ValueError(f"depth must be a whole number from 1, not {depth}.")
         if not learn <= {"damping", "init"}:
             raise ValueError(f'learn takes "damping", "init" or both, not {sorted(learn)}.')
-        if algorithm not in ("gamp", "gvamp"):
+        if algorithm not in ("gamp", "gvamp", "ep"):
             raise ValueError(
-                f'algorithm must be "gamp" or "gvamp", not {algorithm!r}. A network is built '
+                f'algorithm must be "gamp", "gvamp" or "ep", not {algorithm!r}. A network is built '
                 f"before it sees a matrix, so only `recover` can choose."
             )
         self.settings: dict[str, Any] = {

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, Literal
 
@@ -13,12 +12,12 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
+from torchamp._solver.loop import Loop
+from torchamp._solver.strategy import Solver
 from torchamp.channels import Channel
-from torchamp.layers import Layer, Problem, State
 from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._problem import parts, pose
-from torchamp.layers._selection import choose
-from torchamp.layers._state import DEFAULT_TOL, restrain
+from torchamp.layers._state import DEFAULT_TOL
 from torchamp.priors import Prior
 
 _LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which a warning is due
@@ -30,7 +29,7 @@ def recover(
     *,
     prior: Prior | None = None,
     channel: Channel | None = None,
-    algorithm: Literal["auto", "gamp", "gvamp"] = "auto",
+    algorithm: Literal["auto", "gamp", "gvamp", "ep"] = "auto",
     damping: float | None = None,
     max_iterations: int = 300,
     tol: float = DEFAULT_TOL,
@@ -65,8 +64,8 @@ def recover(
         >>> bool(torch.cosine_similarity(solution.x, x, dim=0) > 0.99)
         True
     """
-    if algorithm not in ("auto", "gamp", "gvamp"):
-        raise ValueError(f'algorithm must be "auto", "gamp" or "gvamp", not {algorithm!r}.')
+    if algorithm not in ("auto", "gamp", "gvamp", "ep"):
+        raise ValueError(f'algorithm must be "auto", "gamp", "gvamp" or "ep", not {algorithm!r}.')
     if not (isinstance(max_iterations, Integral) and max_iterations > 0):
         raise ValueError(f"max_iterations must be a whole number from 1, not {max_iterations}.")
     if not 0 <= tol < math.inf:
@@ -74,48 +73,15 @@ def recover(
 
     prior, channel = parts(prior, channel)
     step = CompiledIteration() if compile else iterate
+    solver = Solver(prior, channel, algorithm, damping, Loop(step, max_iterations, tol))
     with torch.no_grad():
-        guess, posed = pose(y, A, prior, channel, check=True)
-        pieces: list[tuple[Tensor, Solution]] = []
+        guess, problem = pose(y, A, prior, channel, check=True, prune=True)
         with full_precision(guess.x.device), torch.inference_mode():
-            for method, mask in choose(posed.A, algorithm, not prior.needs_white_noise).items():
-                layer = method.layer(prior, channel, damping=damping, per_entry=method.per_entry)
-                pieces += _run(step, layer, *layer.init(guess, posed), mask, max_iterations, tol)
-        places, solutions = zip(*pieces, strict=True)
-        order = torch.cat(places).argsort().reshape(guess.x.shape[:-1])
-        solution: Solution = map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
+            solution = solver.solve(guess, problem)
+            solution = solution._replace(channel=channel.rescale(solution.channel, problem.unit))
+        solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
     _warn(solution, tol)
     return solution
-
-
-def _run(
-    step: Callable[[Layer, State, Problem], State],
-    layer: Layer,
-    state: State,
-    problem: Problem,
-    wanted: Tensor,
-    max_iterations: int,
-    tol: float,
-) -> Iterator[tuple[Tensor, Solution]]:
-    """The solutions of the `wanted` signals as they stop, with their places in the flat batch."""
-    batch = state.x.shape[:-1]
-    places = torch.arange(batch.numel(), device=wanted.device).reshape(batch)
-    running = wanted.expand(batch)
-    shrink = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
-    for count in range(1, max_iterations + 1):
-        if shrink:
-            state, problem = problem.select(running, state)
-            places, running, shrink = places[running], running[running], False
-        state = step(layer, restrain(state, count) if layer.damping is None else state, problem)
-        final = count == max_iterations or batch.numel() == 0
-        status = layer.status(state, problem, tol, final=final)
-        stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
-        if final or stopping.any():  # the iteration's one synchronisation with the host
-            stopped = problem.select(stopping, state)
-            yield places[stopping], layer.solution(*stopped, status[stopping], count)
-            running, shrink = running & ~stopping, len(problem.A.shape) == 2
-            if not running.any():
-                return
 
 
 def _warn(solution: Solution, tol: float) -> None:

@@ -92,7 +92,7 @@ def test_shapes_and_types(given):
     s, s_var, new = run(*given)
     assert s.shape == s_var.shape == q.shape
     assert type(new) is type(estimates)
-    assert all(value.shape[:2] == (2, 3) for value in (*new, *channel.report(new)))
+    assert all(value.shape[:2] == (2, 3) for value in new)
     assert torch.equal(new.noise_var, estimates.noise_var) == channel.fixed
 
 

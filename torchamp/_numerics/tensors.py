@@ -15,6 +15,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def widest_dtype(like: Tensor) -> torch.dtype:
+    """The type of `like` in the highest precision that its device has."""
+    return like.dtype if like.is_mps else torch.promote_types(like.dtype, torch.float64)
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether `tensor` has values to branch on: it has none while traced, or on `meta`."""
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta)
@@ -46,9 +51,15 @@ def norm(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=-1) * peak
 
 
-def probes(count: int, n: int, like: Tensor) -> Tensor:
-    """Fixed vectors (count, n) of pseudo-random signs. They use no generator's state."""
+def probes(count: int, n: int, like: Tensor, *, circular: bool = False) -> Tensor:
+    """Fixed vectors (count, n) of pseudo-random signs. They use no generator's state.
+
+    If `circular` and `like` is complex, each sign lies on the real or the imaginary axis.
+    """
     bits = torch.arange(1, count * n + 1, device=like.device)
     for _ in range(3):
         bits = ((bits ^ (bits >> 15)) * 0x2C1B3C6D) & 0xFFFFFFFF
-    return (2 * (bits >> 31) - 1).reshape(count, n).to(like.dtype)
+    signs = (2 * (bits >> 31) - 1).reshape(count, n).to(like.dtype)
+    if circular and like.is_complex():
+        return signs * torch.where(probes(2 * count, n, bits)[count:] > 0, 1j, 1.0)
+    return signs

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
 from torchamp._simulation import quantize
 from torchamp.baselines._common import (
@@ -13,7 +14,6 @@ from torchamp.baselines._common import (
     check_sparsity,
     checked,
     divide,
-    inner,
     largest,
 )
 

@@ -42,11 +42,6 @@ def check_iterations(max_iterations: int) -> None:
         raise ValueError(f"max_iterations must be 1 or more, not {max_iterations}.")
 
 
-def inner(u: Tensor, v: Tensor) -> Tensor:
-    """Re⟨u, v⟩, of shape (..., 1)."""
-    return torch.linalg.vecdot(u, v).real.unsqueeze(-1)
-
-
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where `denominator` is not positive."""
     return torch.where(denominator > 0, numerator / denominator, 0)

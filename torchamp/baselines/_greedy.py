@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
 from torchamp.baselines._common import (
     check_iterations,
     check_sparsity,
     checked,
     divide,
-    inner,
     largest,
 )
 from torchamp.baselines._least_squares import LeastSquares

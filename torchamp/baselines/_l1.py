@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.iterative import inner
 from torchamp._simulation import seeded, snr_db
 from torchamp._solution import ConvergenceWarning
-from torchamp.baselines._common import check_iterations, divide, inner
+from torchamp.baselines._common import check_iterations, divide
 from torchamp.baselines._least_squares import LeastSquares
 
 _MAX_ITERATIONS = 5000

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
-from torchamp.baselines._common import checked, divide, inner
+from torchamp.baselines._common import checked, divide
 
 
 class LeastSquares:

@@ -113,10 +113,6 @@ class Channel(nn.Module, ABC):
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
-    def report(self, estimates: Estimates) -> Estimates:
-        """What `Solution.channel` shows of the estimates, which are in the units of A·x."""
-        return estimates
-
     def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""
         return {} if self.fixed else {"noise_var": torch.zeros(())}

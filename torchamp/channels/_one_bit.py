@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.normal import tail
 from torchamp._simulation import quantize
 from torchamp.channels._base import Channel, Observed, Score
-from torchamp.channels._normal import tail
 
 
 class OneBit(Channel):

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.normal import interval
 from torchamp._simulation import quantize
 from torchamp.channels._base import Channel, Observed, Score, newton_step
-from torchamp.channels._normal import interval
 
 _FAR = 30.0  # deviations from which an edge has no effect, even in float64
 
@@ -65,8 +65,8 @@ class Quantized(Channel):
         above, below = lower - q, q - upper
         upward = (above - below).detach().sign().clamp(min=0)  # otherwise the bin is reflected
         near = torch.lerp(below, above, upward).maximum(-_FAR * std) / std
-        score = interval(near, (upper - lower).minimum(2 * _FAR * std) / std)
-        return score._replace(slope=(2 * upward - 1) * score.slope)
+        slope, *rest = interval(near, (upper - lower).minimum(2 * _FAR * std) / std)
+        return Score((2 * upward - 1) * slope, *rest)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [f"edges={reprlib.repr(self.edges)}", super().extra_repr()]))

@@ -48,6 +48,9 @@ class Layer(nn.Module, ABC):
         0
     """
 
+    always_per_entry = False
+    least_damping = 0.01  # that adaptation may reach
+
     def __init__(
         self,
         prior: Prior | None = None,
@@ -63,10 +66,10 @@ class Layer(nn.Module, ABC):
         self.estimate, self.per_entry = estimate, per_entry
         self.damping = None if damping is None else Damping(damping, learn_damping)
         self.update_damping = Damping(1.0, learn_damping and estimate)
-        if per_entry and self.prior.needs_white_noise:
+        if (per_entry or self.always_per_entry) and self.prior.needs_white_noise:
             raise ValueError(
-                f"A {type(self.prior).__name__} needs one noise level for all entries: drop "
-                f"per_entry."
+                f"A {type(self.prior).__name__} needs one noise level for all entries: use "
+                f"GAMP or GVAMP, and drop per_entry."
             )
         self.anchor = Anchor.of(self.prior, self.channel)
 
@@ -107,7 +110,7 @@ class Layer(nn.Module, ABC):
             belief, unknown = belief.times(factor, self.prior, self.channel), 1 / n
         lost = ran_away(state, problem)
         x, x_var = belief.x.masked_fill(lost, 0), torch.where(lost, unknown, belief.x_var)
-        channel = self.channel.report(self.channel.rescale(belief.channel, problem.unit))
+        channel = self.channel.rescale(belief.channel, problem.unit)
         reported = x_var, self.prior.report(belief.prior), channel
         x_var, prior, channel = map_tensors(lambda v: v.where(v.isfinite(), 0), reported)
         return Solution(x, x_var, status, torch.full_like(status, count), prior, channel)
@@ -188,7 +191,7 @@ class Layer(nn.Module, ABC):
         x, x_var, prior, channel = belief
         last, change = state.progress, x - state.x
         if self.damping is None:
-            damping = adapt(last.damping, last.change, change)
+            damping = adapt(last.damping, last.change, change).clamp(min=self.least_damping)
         else:
             damping = torch.ones_like(last.damping) * self._step(state)
         variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + channel.noise_var], -1).detach()

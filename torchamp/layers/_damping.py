@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor, nn
 
-_SMALLEST = 0.01
-
 
 class Damping(nn.Module):
     """The weight in (0, 1] of a new value beside the old one.
@@ -46,4 +44,4 @@ def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> Tensor:
     overlap = torch.linalg.vecdot(last_change, change).real
     size = torch.linalg.vecdot(last_change, last_change).real
     echo = overlap / size.clamp(min=torch.finfo(size.dtype).tiny)
-    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(_SMALLEST, 1.0)
+    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(max=1.0)

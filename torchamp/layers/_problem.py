@@ -15,6 +15,7 @@ from torchamp.channels._base import Channel, Observed
 from torchamp.layers._scale import starting_power
 from torchamp.operators import Operator, as_operator
 from torchamp.operators._inspection import check_products, resolution
+from torchamp.operators._rows import live_rows, rows_of
 from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
@@ -72,29 +73,40 @@ def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]
     return prior, channel
 
 
-def pose(y: Any, A: Any, prior: Prior, channel: Channel, check: bool) -> tuple[Guess, Problem]:
-    """The starting point and the problem. Only `check` reads values back to the host."""
+def pose(
+    y: Any, A: Any, prior: Prior, channel: Channel, check: bool, *, prune: bool = False
+) -> tuple[Guess, Problem]:
+    """The starting point and the problem. Only `check` and `prune` read values back to the host.
+
+    With `prune`, rows of zeros are left out, whatever y holds for them.
+    """
     A = as_operator(A)
     with full_precision(A.device):
-        return _pose(y, A, prior, channel, check)
+        y = _conform(as_tensor(y, "y"), A)
+        check, size = check and readable(y), A.norm()[..., None]
+        if check:
+            _check_matrix(A, size)
+        live = live_rows(Scaled(A, 1 / size)).reshape(-1, A.shape[-2]).any(0) if prune else None
+        kept = None if live is None or live.all() else live.nonzero()[:, 0]
+        if kept is not None:
+            y, A = y.where(live, y[..., kept[:1]]), rows_of(A, kept)
+        if check:
+            _check_values(y)
+            channel.check(y)
+        unit = size / A.shape[-2] ** 0.5
+        scaled, unit = Scaled(A, 1 / unit), unit.expand(*y.shape[:-1], 1)
+        observed = tuple(part.expand_as(y) for part in channel.observe(y, unit))
+        if kept is not None:
+            y, observed = map_tensors(lambda part: part[..., kept], (y, observed))
+        if y.is_complex():
+            observed = tuple(interleave(part.to(y.dtype)) for part in observed)
+        return _start(y, scaled, observed, unit, prior, channel, check)
 
 
-def _pose(
-    y: Any, A: Operator, prior: Prior, channel: Channel, check: bool
+def _start(
+    y: Tensor, scaled: Scaled, observed: Observed, unit: Tensor, prior: Prior, channel: Channel, check: bool
 ) -> tuple[Guess, Problem]:
-    y = _conform(as_tensor(y, "y"), A)
-    m, n = A.shape[-2:]
-    unit = A.norm()[..., None] / m**0.5
-    scaled, unit = Scaled(A, 1 / unit), unit.expand(*y.shape[:-1], 1)
-    check = check and readable(y)
-    if check:
-        _check_values(y, unit)
-        channel.check(y)
-        check_products(A)
-    observed = tuple(
-        interleave(part.expand_as(y).to(y.dtype)) if y.is_complex() else part.expand_as(y)
-        for part in channel.observe(y, unit)
-    )
+    m, n = scaled.shape[-2:]
     guess, measured = Guess(y.new_zeros(*y.shape[:-1], n), torch.zeros_like(y)), None
     if channel.carries_scale:
         sums = scaled(y.new_ones(n))
@@ -105,7 +117,7 @@ def _pose(
         _check_range(power)
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
-    problem = Problem(scaled, observed, unit, power, finest, max(rounding, resolution(A) / 2))
+    problem = Problem(scaled, observed, unit, power, finest, max(rounding, resolution(scaled) / 2))
     return guess, problem
 
 
@@ -140,11 +152,15 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
     return y.expand(*signals, m)
 
 
-def _check_values(y: Tensor, unit: Tensor) -> None:
-    if not unit.isfinite().all():
+def _check_matrix(A: Operator, size: Tensor) -> None:
+    if not size.isfinite().all():
         raise ValueError("A holds NaN or infinity. Remove or replace those entries.")
-    if not (unit > 0).all():
+    if not (size > 0).all():
         raise ValueError("A is all zeros, so y says nothing about x. Check how A was made.")
+    check_products(A)
+
+
+def _check_values(y: Tensor) -> None:
     if not (finite := y.isfinite()).all():
         raise ValueError(
             f"y holds NaN or infinity, first at index {tuple((~finite).nonzero()[0].tolist())}. "

@@ -67,17 +67,18 @@ def ran_away(state: State, problem: Problem) -> Tensor:
     return ~(state.progress.power < _RUNAWAY * problem.power)
 
 
-def assess(state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
+def assess(state: State, problem: Problem, tol: float, *, final: bool, strict: bool = False) -> Tensor:
     """See `Layer.status`.
 
     A signal has converged when an undamped iteration would move it by less than `tol` times its
     predicted squared error, so that more iterations could not change that error. While that error
-    is large the variances must be steady too: from a poor start, x waits until they have caught up.
+    is large, or if `strict`, the variances must be steady too: from a poor start, x waits until
+    they have caught up.
     """
     step, damping, power, variances, growth = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
     steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
-    steady = steady | (error < 0.1 * power)
+    steady = steady if strict else steady | (error < 0.1 * power)
     rounding = change < problem.resolution**2 * (power - error) if tol else False
     resolved = error + problem.floor(power)
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
+from torchamp._numerics.tensors import probes
 from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._inspection import dense
@@ -12,6 +13,7 @@ from torchamp.operators._memory import remembered
 
 _WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
 _SWEEPS = 3
+_PROBES = 64
 _BLOCK = 2**18
 
 
@@ -28,6 +30,20 @@ def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
         return None
     row, column = (side(empty(side).new_ones(side.shape[-1])) for side in (squared, squared.H))
     return _relative(row), _relative(column)
+
+
+def row_energy(A: Operator) -> Tensor:
+    """The squared norms of the rows (..., M) over their mean; from probes if they are unknown."""
+    known = energies(A)
+    return probed_row_energy(A, _PROBES).mean(0) if known is None else known[0]
+
+
+def probed_row_energy(A: Operator, count: int) -> Tensor:
+    """Independent samples (count, ..., M) of `row_energy`."""
+    vectors = probes(count, A.shape[-1], empty(A)).reshape(count, *(1 for _ in A.shape[:-2]), -1)
+    images = A(vectors)
+    squares = abs2(images / images.abs().amax((0, -1), keepdim=True))
+    return squares / squares.mean((0, -1), keepdim=True)
 
 
 def gains(squared: Operator) -> tuple[Tensor, Tensor]:

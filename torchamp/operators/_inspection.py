@@ -73,6 +73,15 @@ def tall(A: Operator) -> Operator:
     return A if A.shape[-2] >= A.shape[-1] else A.H
 
 
+def columns(A: Operator, places: Tensor) -> Tensor:
+    """The columns (..., M) at `places` (..., 1), whose batch axes broadcast with A's."""
+    if isinstance(A, Scaled):
+        return columns(A.inner, places) * A.factor
+    if isinstance(A, Matrix) and A.entries.ndim == 2:
+        return A.entries.T[places[..., 0]].to(A.dtype)
+    return A((places == torch.arange(A.shape[-1], device=A.device)).to(A.dtype))
+
+
 def _parts(A: Operator) -> list[Operator]:
     """The operators that A is built from."""
     return [value for value in A.__dict__.values() if isinstance(value, Operator)]

@@ -51,3 +51,17 @@ class Scaled(Operator):
     def svd(self) -> SVD:
         U, values, V = self.inner.svd()
         return SVD(U, values * self.factor, V)
+
+
+class Diagonal(Operator):
+    """Real gains (N,), one for each entry."""
+
+    def __init__(self, gains: Tensor) -> None:
+        super().__init__((len(gains), len(gains)), gains.dtype, gains.device)
+        self.gains = gains
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gains
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return z * self.gains

@@ -54,6 +54,11 @@ class Prior(nn.Module, ABC):
         """What `Solution.prior` shows of the estimates."""
         return estimates
 
+    def expecting(self, fraction: float) -> "Prior":
+        """A prior for another try at signals with about this share of non-zeros, which is 1 for a
+        compressible signal. It reports the same fields. By default there is no other."""
+        return self
+
     def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""
         return {}

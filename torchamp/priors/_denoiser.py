@@ -72,9 +72,7 @@ class Denoiser(Prior):
         return Gain(gain[..., 0])
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Gain) -> tuple[Tensor, Tensor]:
-        gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r)[0]
-        if r.is_complex():
-            probe = probe * torch.where(probes(2, r.shape[-1], r_var)[1] > 0, 1j, 1.0)
+        gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r, circular=True)[0]
         sigma = r_var.mean(-1, keepdim=True).sqrt()
         x = self._denoise(r * gain, sigma * gain) / gain
         nudged = self._denoise((r + _NUDGE * sigma * probe) * gain, sigma * gain) / gain

@@ -10,9 +10,20 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, join, split, sum_of_squares
 from torchamp._numerics.tensors import exp_floored
+from torchamp._numerics.trees import exportable
 
 _EMPTY = 1e-6  # members that even an abandoned component is counted to have
 _MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps
+
+
+@exportable
+class Mixture(NamedTuple):
+    """The estimated κ (...), and ξ, μ and γx (..., components)."""
+
+    nonzero_fraction: Tensor
+    weights: Tensor
+    means: Tensor
+    variances: Tensor
 
 
 class Components(NamedTuple):

@@ -7,23 +7,14 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, join, split, sum_of_squares
-from torchamp._numerics.trees import exportable, in_cache
+from torchamp._numerics.trees import in_cache
 from torchamp.priors._base import Prior
-from torchamp.priors._em import Components, acceleration, expect, maximise
+from torchamp.priors._em import Components, Mixture, acceleration, expect, maximise
+from torchamp.priors._laplace import Laplace
 from torchamp.priors._mixture_settings import MixtureSettings
 
 _PENALTY = 2.5  # in log-likelihood, for each rank of flexibility
 _COPIES = 3  # sizes the blocks: fewer than the components, as each block costs many small steps
-
-
-@exportable
-class Mixture(NamedTuple):
-    """The estimated κ (...), and ξ, μ and γx (..., components)."""
-
-    nonzero_fraction: Tensor
-    weights: Tensor
-    means: Tensor
-    variances: Tensor
 
 
 class Candidates(NamedTuple):
@@ -144,7 +135,7 @@ class BernoulliGaussianMixture(Prior):
             least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
             variances = variances.maximum(least - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
-            evidence = membership.log_likelihood().sub(rank, alpha=_PENALTY)
+            evidence = membership.log_likelihood() - self._penalty(Components(mass, means, variances), r, r_var)
             belief = belief.lerp(evidence.softmax(-3), 0.5)
         return Candidates(Components(mass, means, variances), belief)
 
@@ -159,6 +150,17 @@ class BernoulliGaussianMixture(Prior):
         chosen = best == self._ranks(best)
         mass, means, variances = ((chosen * value).sum((-3, -1)) for value in estimates.components)
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
+
+    def expecting(self, fraction: float) -> Prior:
+        if self.settings.nonzero_fraction or self.power:
+            return self
+        if fraction == 1:
+            return Laplace() if self._selects else self
+        return _Sceptical(self.settings, min(fraction, self._fraction))
+
+    def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
+        """What each candidate's freedom costs it, in log-likelihood."""
+        return _PENALTY * self._ranks(r_var)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)
@@ -190,3 +192,20 @@ class BernoulliGaussianMixture(Prior):
             variances = variances * offsets["variances"].exp()
         mass = mass * (fraction / mass.sum(-2, keepdim=True))
         return Candidates(Components(mass, means, variances), estimates.belief)
+
+
+class _Sceptical(BernoulliGaussianMixture):
+    """The mixture for a handful of non-zeros. Each could be given a narrow component of its own,
+    so every fitted mean is charged for the width that it saves."""
+
+    def __init__(self, settings: MixtureSettings, fraction: float) -> None:
+        super().__init__(**settings._asdict())
+        self._fraction = fraction
+
+    def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
+        mass, means, variances = components
+        members = mass * r.shape[-1]
+        slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
+        saved = members.clamp(max=1) * (members * slab / (variances + r_var)).log1p()
+        cost = saved.sum(-2, keepdim=True) * (1.0 if r.is_complex() else 0.5)
+        return super()._penalty(components, r, r_var) + (self._ranks(r_var) - 1).relu() * cost

@@ -4,7 +4,7 @@ import mpmath as mp
 import pytest
 import torch
 
-from torchamp.channels._normal import interval, tail
+from torchamp._numerics.normal import interval, tail
 
 mp.mp.dps = 80
 POINTS = [0.0, *(s * c for s in (-1, 1) for c in (1e-3, 0.4, 1, 2.5, 5, 9, 14, 40, 300, 1e4))]

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.tensors import exp_floored
-from torchamp.channels._base import Score
 
 # Laplace's continued fraction is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))). Its remainder is
 # k = 3·P/Q, with these monic polynomials (highest power first, the leading 1 left out), fitted
@@ -54,15 +53,15 @@ def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return t + h, h, 1 + h * torch.sub(h, g, alpha=2)
 
 
-def interval(near: Tensor, width: Tensor) -> Score:
-    """The score of the bin [near, near + width], whose centre must not be negative."""
+def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
+    """The fields of `channels.Score` for the bin [near, near + width], whose centre must not be negative."""
     # The direct form cancels in a narrow bin and the series fails in a wide one. Each is given
     # widths that it can take, so that neither has a NaN gradient where the other is chosen.
     limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())
     narrow = (limit - width.detach()).sign().clamp(min=0)
     wide = _wide(near, torch.lerp(width, limit, narrow))
     series = _narrow(near, torch.lerp(limit, width, narrow))
-    return Score(*(torch.lerp(w, s, narrow) for w, s in zip(wide, series, strict=True)))
+    return tuple(torch.lerp(w, s, narrow) for w, s in zip(wide, series, strict=True))
 
 
 def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,49 @@
+"""Conjugate gradients for many systems at once, with a fixed number of steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2
+
+Map = Callable[[Tensor], Tensor]
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """Re⟨u, v⟩, of shape (..., 1)."""
+    return torch.linalg.vecdot(u, v).real[..., None]
+
+
+def conjugate_gradients(product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int) -> Tensor:
+    """A better solution than `x` (..., N) of product(x) = b, for a positive definite product."""
+    tiny, image = torch.finfo(b.dtype).tiny ** 0.5, product(x)
+    fit = inner(x, b) / (inner(x, image) + tiny)  # so that a poor start is no worse than zero
+    x, residual = x * fit, b - image * fit
+    direction = precondition(residual)
+    size = inner(residual, direction)
+    for _ in range(steps):
+        image = product(direction)
+        step = size / (inner(direction, image) + tiny)
+        x, residual = x + step * direction, residual - step * image
+        scaled = precondition(residual)
+        last, size = size, inner(residual, scaled)
+        direction = scaled + size / (last + tiny) * direction
+    return x
+
+
+def preconditioner(images: Tensor) -> Map:
+    """An approximate inverse of I + B·Bᴴ, from B's `images` (count, ..., M) of random vectors.
+
+    It inverts a diagonal plus the strongest direction, which a mean in B would let hide the rest.
+    """
+    lead = images[0]
+    for _ in range(3):
+        lead = lead * inner(lead, lead).add(1e-12).rsqrt()
+        loadings = torch.linalg.vecdot(lead, images)[..., None]
+        along, lead = loadings * lead, (loadings.conj() * images).mean(0)
+    diagonal = 1 + abs2(images - along).mean(0)
+    lead = lead * abs2(loadings).mean(0).add(1e-12).rsqrt()
+    scaled = lead / diagonal
+    weight = 1 / (1 + inner(lead, scaled))
+    return lambda z: z / diagonal - scaled * (weight * torch.linalg.vecdot(scaled, z)[..., None])

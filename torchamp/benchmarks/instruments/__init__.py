@@ -1,0 +1,1 @@
+"""Structured matrices, and whether the status can be trusted on them."""

@@ -1,0 +1,189 @@
+"""Expectation propagation (Minka, 2001), with a variance for each entry and each measurement.
+
+The prior of each entry and the likelihood of each measurement are replaced by Gaussians, called
+sites. That model is solved exactly. Taking one site out again leaves what all the others say of
+its entry, r, or of its measurement, q. The prior and the channel then refit the site.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, blend
+from torchamp.layers._base import Evidence, Layer
+from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
+from torchamp.layers._problem import Guess, Problem
+from torchamp.layers._scale import Belief
+from torchamp.layers._state import State, assess
+from torchamp.operators import Operator
+from torchamp.operators._balance import row_energy
+from torchamp.operators._simple import Scaled
+
+_LEAST = 1e-8  # the share of a precision or a variance that counts as none
+_JITTER = 100  # conjugate gradients never bring x to rest, so their tolerance is this much wider
+_FINEST = 1e-5  # the relative error below which the model's matrix could not be factorised
+
+
+class System(NamedTuple):
+    """A, the solver of the Gaussian model, and the squared norms of A's rows."""
+
+    A: Operator
+    solver: Factorised | Iterated
+    rows: Tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.A.shape
+
+
+class Sites(NamedTuple):
+    """The Gaussians of the entries (..., N) and of the measurements (..., M)."""
+
+    mean: Tensor
+    var: Tensor
+    weighted_z: Tensor  # the mean times the precision, so that "nothing yet" is zero
+    precision: Tensor
+
+    def scaled(self, k: Tensor) -> "Sites":
+        return Sites(self.mean * k, self.var * k**2, self.weighted_z / k, self.precision / k**2)
+
+
+class Memory(NamedTuple):
+    """The damped sites, the floor in τq, which counts as noise, and where the solver left off."""
+
+    sites: Sites
+    floor: Tensor
+    solver: Any
+
+
+class EPLayer(Layer):
+    """One iteration of expectation propagation. It assumes nothing about A.
+
+    It suits blurs, fine grids and uneven sampling, where GAMP and GVAMP fail. For each signal it
+    factorises a matrix, at a cost of M·N·min(M, N); past 2³⁰ it uses conjugate gradients, which
+    take about 200 products. See `Layer` for the arguments; `per_entry` is always in effect.
+    """
+
+    always_per_entry = True
+    least_damping = 0.25
+
+    def forward(self, state: State, problem: Problem) -> State:
+        old, step = state.memory.sites, self._step(state)
+
+        # Refit the sites of the measurements.
+        evidence = self._measure(state, problem)
+        weighted_z, precision = _measurement_sites(evidence, state)
+        sites = old._replace(
+            weighted_z=blend(old.weighted_z, weighted_z, step),
+            precision=blend(old.precision, precision, step),
+        )
+
+        # Solve the Gaussian model, and take each site out of the answer.
+        x, (r, r_var), (q, q_var), solved = self._solve(sites, state, problem)
+
+        # The parameters and the denoiser, and with them the sites of the entries.
+        prior = self._estimate_prior(r, r_var, state)
+        channel = self._estimate_channel(evidence, state, problem)
+        denoised, x_var = self._denoise(r, r_var, prior)
+        mean, var = _entry_sites(r, r_var, denoised, x_var, problem.power)
+
+        # Entries whose columns are alike would all step in for one another at once, so they go
+        # halfway. One that the measurements determine alone need not wait.
+        weight = torch.lerp((old.var / (old.var + r_var)) ** 4, torch.ones_like(var), step / 2)
+        mean, var = blend(old.mean, mean, weight), old.var * (var / old.var) ** weight
+
+        # The two means agree in the end. Until then, only the model's fits the measurements.
+        belief = Belief(x, x_var + abs2(denoised - x), prior, channel)
+        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
+
+        floor = problem.A.rows * (problem.floor(power) + _FINEST**2 * problem.power)
+        memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
+        return self._advance(state, belief, power, q * k, q_var * k**2 + floor, memory)
+
+    def status(self, state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
+        """x is solved for afresh in each iteration, so it stands still long before the sites do."""
+        sampled = isinstance(problem.A.solver, Iterated)
+        return assess(state, problem, tol * (_JITTER if sampled else 1), final=final, strict=True)
+
+    def _solve(
+        self, sites: Sites, state: State, problem: Problem
+    ) -> tuple[Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor], Any]:
+        """The model's mean of x, (r, τr), (q, τq), and the solver's memory."""
+        (A, solver, _), (mean, var, weighted_z, precision) = problem.A, sites
+        row, column, z = precision.sqrt(), var.sqrt(), weighted_z / precision
+        ruler = _ruler(A, state.x, precision) if self._is_quantised else torch.zeros_like(mean)
+        length = (ruler * (state.x - mean)).sum(-1, keepdim=True)
+        model = Model(row, column, ruler, torch.cat([(z - A(mean)) * row, length], -1))
+        u, noise, solved = solver.solve(model, state.memory.solver)
+        noise = Posterior(*(part[..., :-1] for part in noise))
+
+        known = u.known.maximum(_LEAST * var / (var + problem.power))
+        seen = noise.known.clamp(min=_LEAST**2)
+        r_var = var * u.unknown.clamp(min=_LEAST**2) / known
+        if self.estimate and not self.channel.fixed:
+            # The noise is estimated one step late. Until it has caught up, τr makes up for it.
+            surprise = (precision * abs2(noise.mean)).sum(-1) / (precision * seen).sum(-1)
+            r_var = r_var * surprise.clamp(min=1)[..., None]
+        about_z = z - noise.mean / (seen * row), noise.unknown.clamp(min=0) / (seen * precision)
+        return mean + column * u.mean, (mean + column * u.mean / known, r_var), about_z, solved
+
+    def _stretch(self, evidence: Evidence, state: State) -> Tensor:
+        """Analogue values give the scale in one solve."""
+        return super()._stretch(evidence, state) * float(self._is_quantised)
+
+    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
+        x, q = torch.zeros_like(guess.x), torch.zeros_like(guess.q)  # one solve finds any mean
+        system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_LEAST))
+        q_var, var = system.rows * power, power.expand(x.shape).contiguous()
+        sites = Sites(x.clone(), var, q.clone(), _LEAST / q_var)
+        memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q))
+        return system, Guess(x, q), q_var, memory
+
+    @property
+    def _is_quantised(self) -> bool:
+        return self.channel.levels < math.inf
+
+
+def _measurement_sites(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
+    """The weighted mean and the precision of the Gaussian that would give the same s and τs."""
+    noise_var = state.channel.noise_var[..., None]
+    var = state.q_var + noise_var
+    # A measurement that pulls on x needs some precision to pull with, whatever its curvature.
+    s_var = evidence.s_var.maximum(1e-3 * abs2(evidence.s).minimum(1 / var)) + _LEAST / var
+    # 1 − τs·τq would cancel. It is what a quantiser leaves open, plus the share of the noise.
+    left = (1 - s_var * var - 8 * torch.finfo(var.dtype).eps).relu()
+    left = left + s_var * (noise_var + state.memory.floor)
+    return (state.q * s_var + evidence.s) / left, s_var / left
+
+
+def _entry_sites(
+    r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor, power: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of a Gaussian prior under which r gives the posterior mean `x`.
+
+    Matching the variance too, as Minka does, needs negative variances for entries in doubt, and
+    blows up where columns are alike. A site at zero that shrinks r as the prior does cannot. It
+    leaves zero only for a prior that pins an entry down more firmly than that.
+    """
+    shrinkage = ((abs2(x) + _LEAST**2 * x_var) / (abs2(r) + _LEAST**2 * r_var)).sqrt()
+    gain = shrinkage.minimum(x_var / (0.9 * r_var))
+    rest = 1 - gain - 8 * torch.finfo(gain.dtype).eps
+    widest = 4 * (abs2(x) + x_var).amax(-1, keepdim=True)
+    var = (r_var * gain).maximum(_LEAST * r_var.minimum(power))
+    return (x - gain * r) / rest.clamp(min=0.1), var / rest.maximum(var / widest)
+
+
+def _ruler(A: Operator, x: Tensor, precision: Tensor) -> Tensor:
+    """A further row (..., N) that holds the length of A·x as firmly as any other direction.
+
+    Only measurements near an edge have precision, and near zero they say nothing of the length.
+    Left that loose, the model would find that even the largest entry might be zero.
+    """
+    z = A(x)
+    energy = abs2(z) + torch.finfo(precision.dtype).tiny ** 0.5
+    total = energy.sum(-1, keepdim=True)
+    along = (precision * (energy / total)).sum(-1, keepdim=True)
+    lacking = (precision.mean(-1, keepdim=True) - along).maximum(_LEAST * along)
+    return A.H(z * total.rsqrt()).conj() * lacking.sqrt()

@@ -1,0 +1,154 @@
+"""The linear step of expectation propagation: a Gaussian model with one variance for each entry.
+
+In units where every prior and noise variance is 1, the model is t = B·u + ε. Both solvers give the
+posterior mean of u and of ε, and the share of each one's variance that t removes.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchamp._numerics.complex import abs2, real_dtype
+from torchamp._numerics.iterative import conjugate_gradients, preconditioner
+from torchamp._numerics.tensors import probes, widest_dtype
+from torchamp._numerics.trees import map_tensors
+from torchamp.operators import Operator
+from torchamp.operators._inspection import can_form, dense
+from torchamp.operators._simple import Scaled
+
+_MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisation
+_HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
+_PROBES = 6
+_STEPS = 12
+_LAST_STEPS = 4
+_NEIGHBOURS = 8  # on each side
+_CHANCE = 6.0  # the factor by which so few probes may miss a variance
+
+
+class Model(NamedTuple):
+    """B is diag(row)·A with one `last` row (..., N) below it, times diag(column)."""
+
+    row: Tensor
+    column: Tensor
+    last: Tensor
+    t: Tensor
+
+
+class Posterior(NamedTuple):
+    """The mean of u or of ε, and two shares that sum to 1, each free of cancellation."""
+
+    mean: Tensor
+    known: Tensor
+    unknown: Tensor
+
+
+class Factorised(NamedTuple):
+    """The exact solution, from a Cholesky factor for each signal in the highest precision."""
+
+    entries: Tensor
+
+    def start(self, q: Tensor) -> tuple[()]:
+        return ()
+
+    def solve(self, model: Model, memory: Any) -> tuple[Posterior, Posterior, Any]:
+        if model.t.ndim != 2 or self.entries.ndim != 2:
+            return *self._solve(*model), memory
+        count = max(_HELD_ENTRIES // self.entries.numel(), 1)
+        blocks = zip(*(part.split(count) for part in model), strict=True)
+        solved = [self._solve(*block) for block in blocks]
+        return *map_tensors(lambda *parts: torch.cat(parts), *solved), memory
+
+    def _solve(
+        self, row: Tensor, column: Tensor, last: Tensor, t: Tensor
+    ) -> tuple[Posterior, Posterior]:
+        wide = t.to(widest_dtype(t))[..., None]
+        B = row.to(real_dtype(wide.dtype))[..., None] * self.entries
+        B = torch.cat([B, last[..., None, :]], -2) * column[..., None, :]
+        if B.shape[-2] <= B.shape[-1]:
+            inverse, noise_left, noise_known, known = _shares(B)
+            noise = inverse.mH @ (inverse @ wide)
+            u, left = B.mH @ noise, 1 - known
+        else:
+            inverse, known, left, noise_left = _shares(B.mH)
+            u = inverse.mH @ (inverse @ (B.mH @ wide))
+            noise, noise_known = wide - B @ u, 1 - noise_left
+        return (
+            Posterior(u[..., 0].to(t), known.to(row), left.to(row)),
+            Posterior(noise[..., 0].to(t), noise_known.to(row), noise_left.to(row)),
+        )
+
+
+def _shares(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B."""
+    gram, identity = B @ B.mH, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
+    factor = torch.linalg.cholesky_ex(gram + identity).L
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    below = abs2(inverse.tril(-1)).sum(-2)
+    excess = (gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)).relu()  # Lᵢᵢ² − 1
+    rest, diagonal = excess / (1 + excess) - below, 1 / (1 + excess) + below
+    return inverse, rest, diagonal, abs2(inverse @ B).sum(-2)
+
+
+class Iterated(NamedTuple):
+    """Conjugate gradients, which need only products, and resume where the last iteration ended.
+
+    The shares are sample variances: the same system is solved for a few simulated u and ε.
+    """
+
+    A: Operator
+
+    def start(self, q: Tensor) -> Tensor:
+        return q.new_zeros(*q.shape[:-1], _PROBES + 1, q.shape[-1] + 1)
+
+    def solve(self, model: Model, memory: Tensor) -> tuple[Posterior, Posterior, Tensor]:
+        row, column, last, t = model
+        sizes = [t.shape[-1], column.shape[-1]]
+        drawn = probes(_PROBES, sum(sizes), t, circular=True)
+        noise, u = drawn.reshape(_PROBES, *(1 for _ in t.shape[1:]), -1).split(sizes, -1)
+
+        def forward(x: Tensor) -> Tensor:
+            x = x * column
+            return torch.cat([self.A(x) * row, (x * last).sum(-1, keepdim=True)], -1)
+
+        def adjoint(z: Tensor) -> Tensor:
+            return (self.A.H(z[..., :-1] * row) + z[..., -1:] * last.conj()) * column
+
+        weight = pad(row, (0, 1), value=1.0)  # times which ε hardly changes with the noise
+        images, start = forward(u), memory.movedim(-2, 0) / weight
+        targets = torch.cat([t[None], images + noise])
+        residuals = conjugate_gradients(
+            lambda z: z + forward(adjoint(z)), targets, start, preconditioner(images), _STEPS
+        )
+        entries = _sampled(adjoint(residuals), u, column.square())
+        measurements = _sampled(residuals, noise, weight.square())
+        # That was accurate for u as a whole. The few entries that dominate x get steps of their own.
+        mean = conjugate_gradients(
+            lambda x: x + adjoint(forward(x)), adjoint(t), entries.mean, entries.unknown.mul, _LAST_STEPS
+        )
+        return entries._replace(mean=mean), measurements, (residuals * weight).movedim(0, -2)
+
+
+def _sampled(means: Tensor, truth: Tensor, scale: Tensor) -> Posterior:
+    """The posterior, from its mean for the real t followed by those for the simulated `truth`.
+
+    Apart from their own `scale`, neighbours are usually measured alike. So their samples are
+    pooled, unless an entry's own differ by more than chance.
+    """
+    known, unknown = abs2(means[1:]).mean(0), abs2(means[1:] - truth).mean(0) + 1e-12
+    pooled = scale * _nearby(known / scale) / _nearby(unknown)
+    odds = pooled.clamp(known / unknown / _CHANCE, known / unknown * _CHANCE)
+    return Posterior(means[0], odds / (1 + odds), 1 / (1 + odds))
+
+
+def _nearby(values: Tensor) -> Tensor:
+    return pad(values, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, 2 * _NEIGHBOURS + 1, 1).sum(-1)
+
+
+def solver_for(A: Scaled) -> Factorised | Iterated:
+    """The exact solver if it is affordable."""
+    m, n = A.shape[-2:]
+    if can_form(A) and m * n * min(m, n) <= _MOST_WORK:
+        return Factorised(dense(A.inner) * A.factor[..., None])
+    return Iterated(A)

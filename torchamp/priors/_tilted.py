@@ -1,0 +1,62 @@
+"""A prior under which entries that are measured weakly are small."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp.priors._base import Prior
+
+_WEAKEST = 1e-4  # the squared norm, beside the strong columns', below which columns count as equal
+_STEEPEST = 2.0
+
+
+class Tilt(NamedTuple):
+    """The inner prior's estimates, and the exponent (..., 1)."""
+
+    inner: Any
+    exponent: Tensor
+
+
+class Tilted(Prior):
+    """xₙ = ‖aₙ‖^α·uₙ, where u has the scale-free prior `inner`, and α ≥ 0 is estimated.
+
+    Instruments sample most densely where signals are strongest. With α = 0, the fine detail that a
+    camera leaves out would be expected to be as large as the outlines that it measures.
+
+    Args:
+        inner: The prior of u.
+        energy: The squared norms (..., N) of A's columns.
+    """
+
+    scale_free = True
+
+    def __init__(self, inner: Prior, energy: Tensor) -> None:
+        super().__init__()
+        strong = energy.topk(energy.shape[-1] // 50 + 1).values[..., -1:]
+        self.inner, self.log_norms = inner, (energy / strong).clamp(_WEAKEST, 1).log() / 2
+
+    def start(self, x: Tensor, power: Tensor) -> Tilt:
+        return Tilt(self.inner.start(x, power), torch.zeros_like(power))
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Tilt) -> tuple[Tensor, Tensor]:
+        size = (estimates.exponent * self.log_norms).exp()
+        u, u_var = self.inner.posterior(r / size, r_var / size.square(), estimates.inner)
+        return u * size, u_var * size.square()
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Tilt) -> Tilt:
+        """The inner prior's update, and a scoring step on α."""
+        size = (estimates.exponent * self.log_norms).exp()
+        r, r_var = r / size, r_var / size.square()
+        inner = self.inner.update(r, r_var, estimates.inner)
+        u, u_var = self.inner.posterior(r, r_var, inner)
+        # The derivative of each log p(r) by α follows from the posterior, whatever the prior.
+        slope = ((u.conj() * (r - u)).real - u_var) / r_var * (1 + r.is_complex()) * self.log_norms
+        step = slope.sum(-1, keepdim=True) / (slope.square().sum(-1, keepdim=True) + 1)
+        return Tilt(inner, (estimates.exponent + (2 * step).clamp(-0.5, 0.5)).clamp(0, _STEEPEST))
+
+    def rescale(self, estimates: Tilt, factor: Tensor) -> Tilt:
+        return estimates._replace(inner=self.inner.rescale(estimates.inner, factor))
+
+    def report(self, estimates: Tilt) -> Any:
+        return self.inner.report(estimates.inner)
