@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchamp._numerics.tensors import full_precision
-from torchamp._numerics.trees import leading, map_tensors
+from torchamp._numerics.trees import choose_each
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
@@ -161,8 +161,7 @@ class UnrolledAMP(nn.Module):
         if not new.x.requires_grad:
             return new
         # A signal that has run away stops before it overflows: its NaNs would reach the weights.
-        lost = ran_away(state, problem)
-        return map_tensors(lambda a, b: torch.where(leading(lost, a), a, b), state, new)
+        return choose_each(ran_away(state, problem)[..., 0], state, new)
 
     def _shift(self, state: State) -> State:
         """The starting state, moved by the learned offsets."""

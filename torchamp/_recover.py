@@ -13,7 +13,8 @@ from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp._solver.loop import Loop
-from torchamp._solver.strategy import Solver
+from torchamp._solver.attempt import Options
+from torchamp._solver.strategy import solve
 from torchamp.channels import Channel
 from torchamp.layers._compile import CompiledIteration, iterate
 from torchamp.layers._problem import parts, pose
@@ -73,11 +74,11 @@ def recover(
 
     prior, channel = parts(prior, channel)
     step = CompiledIteration() if compile else iterate
-    solver = Solver(prior, channel, algorithm, damping, Loop(step, max_iterations, tol))
+    options = Options(prior, channel, algorithm, damping, Loop(step, max_iterations, tol))
     with torch.no_grad():
         guess, problem = pose(y, A, prior, channel, check=True, prune=True)
         with full_precision(guess.x.device), torch.inference_mode():
-            solution = solver.solve(guess, problem)
+            solution = solve(options, guess, problem)
             solution = solution._replace(channel=channel.rescale(solution.channel, problem.unit))
         solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
     _warn(solution, tol)

@@ -194,7 +194,7 @@ def convolution(kernel, shape, mode):
         return scipy.ndimage.convolve(x, kernel.numpy(), mode="wrap", origin=origin)
 
     A = Convolution(kernel, shape, mode=mode)
-    return Case(A, of_arrays(convolve, shape), recovers=False)
+    return Case(A, of_arrays(convolve, shape), has_squared=True, recovers=False)
 
 
 SPARSE, ESTIMATED = {"has_squared": True}, {"exact_norm": False}

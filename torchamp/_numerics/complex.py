@@ -11,6 +11,11 @@ def abs2(x: Tensor) -> Tensor:
     return sum_of_squares(split(x))
 
 
+def half(like: Tensor) -> float:
+    """The log-likelihood that a squared error of one variance costs: ½, or 1 if complex."""
+    return 1.0 if like.is_complex() else 0.5
+
+
 def split(z: Tensor) -> tuple[Tensor, ...]:
     """The one or two real parts of `z`. Real arithmetic is vectorised and fused; complex is not."""
     return (z.real.contiguous(), z.imag.contiguous()) if z.is_complex() else (z,)

@@ -15,7 +15,9 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
     return torch.linalg.vecdot(u, v).real[..., None]
 
 
-def conjugate_gradients(product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int) -> Tensor:
+def conjugate_gradients(
+    product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int
+) -> Tensor:
     """A better solution than `x` (..., N) of product(x) = b, for a positive definite product."""
     tiny, image = torch.finfo(b.dtype).tiny ** 0.5, product(x)
     fit = inner(x, b) / (inner(x, image) + tiny)  # so that a poor start is no worse than zero

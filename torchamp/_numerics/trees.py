@@ -29,6 +29,18 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
+def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
+    """For each signal, `one` where `first` (...) holds, and `other` elsewhere."""
+    return map_tensors(lambda a, b: torch.where(leading(first[..., None], a), a, b), one, other)
+
+
+def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
+    """A copy of `whole`, with the flat batch `part` in place of the signals in `mask` (...)."""
+    return map_tensors(
+        lambda a, b: a.masked_scatter(leading(mask[..., None], a), b.to(a.dtype)), whole, part
+    )
+
+
 def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1) -> Tree:
     """`function`, which treats each signal alone, applied to a few rows of `like` at a time.
 

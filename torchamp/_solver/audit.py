@@ -1,4 +1,4 @@
-"""A second look at an answer, from the measurements and the matrix alone.
+"""A second look at an answer, from the measurements and the matrix.
 
 A solver's variance holds if its assumptions do. Here the answer is put through A, and what is left
 of the measurements is judged against its own scatter.
@@ -10,96 +10,168 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, half
 from torchamp._solution import Solution, Status
-from torchamp._solver.uncertainty import MOST_COMPARED, Fit, Support, Tail, scale
-from torchamp._solver.selection import Survey
+from torchamp._solver import support, uncertainty
+from torchamp._solver.residual import Prediction, Residual
+from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
 from torchamp.layers._scale import Anchor
 from torchamp.priors import Prior
 
-FEW = 8
+FEW = 24  # entries, up to which the laws of large numbers are not to be relied on
+_HANDFUL = 8  # entries, from which a fitted prior earns half of the trust that it claims
 _WRONG = 4.0  # times the predicted error, from which the error that is found fails an answer
-_UNLIKELY = 12.0  # the log odds against a match between a column and mere noise
+_UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
+_MOST_COMPARED = 96  # entries, whose columns are compared with each other
 
 
-class Findings(NamedTuple):
-    """What an audit saw of each signal.
+class Answer(NamedTuple):
+    """A solution, and what its audit saw.
 
     Attributes:
-        found: The entries (..., N) that stand clear of the noise.
+        excess: Each entry's squared size (..., N) over the least that stands clear of the noise.
         explained: The share (...) of the power of A·x + w that the answer accounts for.
         vague: Whether most of the predicted error lies in entries that were not found.
-        compressible: Whether the sizes of the entries fall off as a power law.
+        cost: The log-likelihood (...) that so many entries must gain to be worth having.
+        final: Whether the answer has been through every remedy already.
     """
 
-    found: Tensor
+    solution: Solution
+    excess: Tensor
     explained: Tensor
     vague: Tensor
-    compressible: Tensor
+    cost: Tensor
+    final: Tensor
+
+    @property
+    def found(self) -> Tensor:
+        return self.excess > 1
+
+    @property
+    def trusted(self) -> Tensor:
+        return self.solution.status == Status.CONVERGED.value
 
 
 def audit(
-    solution: Solution, problem: Problem, survey: Survey, prior: Prior, channel: Channel, thorough: bool
-) -> tuple[Solution, Findings]:
+    solution: Solution,
+    problem: Problem,
+    survey: Survey,
+    prior: Prior,
+    channel: Channel,
+    thorough: bool,
+) -> Answer:
     """The solution with its `x_var` completed, and marked as diverged if it fails.
 
     If `thorough`, the columns of the entries that were found are compared with all others.
     """
-    A, (x, x_var, status, _, _, estimates) = problem.A, solution
-    n, half = A.shape[-1], 1.0 if x.is_complex() else 0.5
-    anchor, energy = Anchor.of(prior, channel), abs2(x)
-    rows, columns = survey.energies or (x_var.new_ones(1), survey.column_energy)
-    power = (energy + x_var).mean(-1, keepdim=True)
-    fit = Fit(A(x), rows * ((columns * x_var).mean(-1, keepdim=True) + problem.floor(power)), estimates)
-    s, s_var, _ = channel(problem.observed, *fit)
-    surprise, s_var = abs2(s), s_var.maximum(1e-3 * abs2(s))
+    x, x_var, n = solution.x, solution.x_var, survey.n
+    residual = Residual.of(Prediction.of(solution, problem, survey), problem, channel)
+    regression = residual.regression(survey, even=0.5) if thorough else None
+    precision = regression.energy if regression else survey.weigh_roughly(residual.weights())
+    energy, alone = abs2(x), 1 / precision  # an entry's variance, were it the only one
+    excess = energy * precision * (half(x) / math.log(n + 1))
+    found = excess > 1
+    count, claimed = found.sum(-1, keepdim=True), x_var.sum(-1, keepdim=True)
 
-    def per_column(values: Tensor) -> Tensor:
-        return columns * (rows * values).sum(-1, keepdim=True) / n + 1e-12 / power
+    checked = _unexplained(residual, x_var, alone, found & (count <= _HANDFUL), survey, thorough)
+    if regression:  # are those that were found so alike that their errors feed on each other?
+        fit = _fit(regression, excess)
+        joint = fit.spread(fit.variances, n).minimum(energy.amax(-1, keepdim=True))
+        checked = checked + (joint - alone).relu() * ((joint > checked) & (count <= _MOST_COMPARED))
+    rounding = problem.resolution**2 * energy.sum(-1, keepdim=True)
+    failed = ~(checked.sum(-1, keepdim=True) <= _WRONG * claimed + rounding)[..., 0]
 
-    # Does what is left match a column by more than chance? Or is it larger than the noise?
-    pull, precision = A.H(s), per_column(s_var)
-    matched = half * abs2(pull) > (math.log(n) + _UNLIKELY) * per_column(surprise)
-    missed = torch.where(matched, abs2(pull / precision), 0)
-    misfit = surprise.sum(-1, keepdim=True) / (s_var.sum(-1, keepdim=True) + 1e-30)
-    threshold = math.log(n + 1) / half / precision
-    excess = energy / threshold
-    found, claimed = excess > 1, x_var.sum(-1, keepdim=True)
-    count = found.sum(-1, keepdim=True)
-    vague = claimed > _WRONG * (found / precision).sum(-1, keepdim=True)
-    checked = x_var * misfit.clamp(min=1) + missed
-
-    # Are the entries that were found so alike that their errors feed on each other?
-    if thorough:
-        support = Support.of(A, x, excess, s_var.mean(-1, keepdim=True).lerp(s_var, 0.5))
-        joint = support.variance(x_var) * (count <= MOST_COMPARED)
-        checked = checked * 1 + (joint - found / precision).relu() * (joint > checked)
-    rounding = problem.resolution**2 * n * power
-    failed = checked.sum(-1, keepdim=True) > _WRONG * claimed + rounding
-
-    tail = Tail.of(excess)
-    if prior.scale_free:
-        few = FEW / (FEW + count)
-        hidden = ~found * threshold.minimum(energy.amax(-1, keepdim=True)) * columns.clamp(max=1) * (tail.hidden / n)
-        want, have = hidden.sum(-1, keepdim=True), (x_var * ~found).sum(-1, keepdim=True)
-        hidden = hidden * (1 - have / (want + 1e-30)).relu()
-        checked = checked + few * (hidden + (found / precision - checked).relu())
+    if prior.scale_free:  # then it was fitted to these very entries
+        threshold = alone * (math.log(n + 1) / half(x)) * survey.column_energy.clamp(max=1)
         if thorough:
-            checked = checked + support.mistaken(A, x, pull, precision)
-    if anchor is Anchor.NOTHING:
-        checked = checked * (1 - energy / (n * power) * (0.5 / half))
-        k = (energy + checked).sum(-1, keepdim=True).rsqrt()
-        x, checked = x * k, checked * k.square()
-        solution = solution._replace(channel=channel.rescale(estimates, k))
-    if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
-        k, k_var = scale(fit, s, s_var, problem, channel)
-        x, checked = x * k, checked * (k.square() + k_var) + energy * k_var
+            regression = residual.regression(survey, even=EVEN)
+            checked = checked + support.mistaken(regression, _fit(regression, excess)) * (
+                count <= FEW
+            )
+            threshold = threshold * (precision / regression.energy).clamp(min=1)
+        doubt = _shortfall(x_var * ~found, uncertainty.hidden(energy, threshold, excess))
+        doubt = doubt + _shortfall(checked, energy.minimum(alone))
+        checked = checked + doubt * (_HANDFUL / (_HANDFUL + count))
 
-    signal = abs2(fit.z).mean(-1)
-    explained = signal / (signal + fit.z_var.mean(-1) + estimates.noise_var)
-    status = status.masked_fill(failed[..., 0] & (status == Status.CONVERGED.value), Status.DIVERGED.value)
-    compressible = (tail.exponent > 0.25) & (count >= 8) & (excess.amax(-1, keepdim=True) > 100)
-    findings = Findings(found, explained, vague[..., 0], compressible[..., 0])
-    return solution._replace(x=x, x_var=checked, status=status), findings
+    status = solution.status.masked_fill(failed & (solution.status == 0), Status.DIVERGED.value)
+    solution = solution._replace(x_var=checked, status=status)
+    signal = abs2(residual.at.z).mean(-1)
+    # An entry that was found has a place and a size to pay for; the others, their share of a fit.
+    price = math.log(n) + half(x) / 2 * (energy * precision).log1p()
+    return Answer(
+        _bounded(_rescaled(solution, residual, problem, prior, channel), failed, problem),
+        excess,
+        explained=signal / (signal + residual.at.var.mean(-1)),
+        vague=claimed[..., 0] > _WRONG * (alone * found).sum(-1),
+        cost=torch.where(found, price, 2 * half(x) * (x_var * precision).clamp(max=1)).sum(-1),
+        final=torch.zeros_like(failed),
+    )
+
+
+EVEN = 0.05
+
+
+def _unexplained(
+    residual: Residual,
+    x_var: Tensor,
+    alone: Tensor,
+    suspects: Tensor,
+    survey: Survey,
+    thorough: bool,
+) -> Tensor:
+    """`x_var`, with the error that shows in the residual: as a match with a column that its own
+    scatter does not account for, or as more scatter than the noise would leave."""
+    surprise, pull = abs2(residual.s), abs2(survey.A.H(residual.s))
+    scatter = survey.weigh(surprise)[1] if thorough else survey.weigh_roughly(surprise)
+    odds = half(residual.s) * pull / scatter
+    matched = (odds > math.log(survey.n) + _UNLIKELY) | (suspects & (odds > _UNLIKELY / 2))
+    misfit = surprise.sum(-1, keepdim=True) / residual.weights().sum(-1, keepdim=True)
+    return x_var * misfit.clamp(min=1) + torch.where(matched, pull * alone * alone, 0)
+
+
+def _fit(regression: support.Regression, excess: Tensor) -> support.Support:
+    """The fit of the entries that were found, or of the clearest of them."""
+    top, places = excess.topk(int((excess > 1).sum(-1).max().clamp(1, _MOST_COMPARED)))
+    return support.fit(regression, places, top > 1)
+
+
+def _shortfall(have: Tensor, want: Tensor) -> Tensor:
+    """What the sum of `have` lacks of that of `want`, spread as `want` is."""
+    return want * (1 - have.sum(-1, keepdim=True) / (want.sum(-1, keepdim=True) + 1e-30)).relu()
+
+
+def _rescaled(
+    solution: Solution, residual: Residual, problem: Problem, prior: Prior, channel: Channel
+) -> Solution:
+    """The solution with the uncertainty of its scale in its variance."""
+    x, x_var, anchor = solution.x, solution.x_var, Anchor.of(prior, channel)
+    if anchor is Anchor.NOTHING:
+        x_var = uncertainty.unit_norm(x, x_var, not problem.A.dtype.is_complex)
+        return normalised(solution._replace(x_var=x_var), channel)
+    if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
+        k, k_var = uncertainty.scale(residual, problem, channel)
+        return solution._replace(x=x * k, x_var=x_var * (k.square() + k_var) + abs2(x) * k_var)
+    return solution
+
+
+def normalised(solution: Solution, channel: Channel) -> Solution:
+    """The solution for the unit-norm signal."""
+    x, x_var = solution.x, solution.x_var
+    k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
+    estimates = channel.rescale(solution.channel, k)
+    return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
+
+
+def _bounded(solution: Solution, failed: Tensor, problem: Problem) -> Solution:
+    """An answer that is not trusted, cut down to the size that the measurements suggest."""
+    if (solution.status == Status.CONVERGED.value).all():
+        return solution
+    lost = (failed | (solution.status == Status.DIVERGED.value))[..., None]
+    allowed = torch.where(lost, 1, 100) * problem.power
+    allowed = allowed.masked_fill(solution.status[..., None] == Status.CONVERGED.value, math.inf)
+    x = solution.x.nan_to_num(0, 0, 0)
+    power = abs2(x).mean(-1, keepdim=True)
+    x_var = solution.x_var.nan_to_num(math.inf).minimum(allowed * x.shape[-1])
+    return solution._replace(x=torch.where(power > allowed, x * (allowed / power), x), x_var=x_var)

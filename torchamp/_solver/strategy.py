@@ -1,167 +1,129 @@
 """Try methods in turn, until each signal has an answer that passes its audit."""
 
+import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
-from torchamp._numerics.trees import leading, map_tensors
-from torchamp._solution import Solution, Status
-from torchamp._solver.audit import Findings, audit
-from torchamp._solver.loop import Loop, gather
-from torchamp._solver.selection import Method, Survey, choose
-from torchamp._solver.units import in_units, prefers_units, without_units
-from torchamp.channels import Channel
-from torchamp.layers import EPLayer, GAMPLayer, Problem, State
-from torchamp.layers._problem import Guess
+from torchamp._numerics.trees import choose_each, map_tensors, put
+from torchamp._solution import Solution
+from torchamp._solver import units
+from torchamp._solver.attempt import Options, Task
+from torchamp._solver.audit import Answer, normalised
+from torchamp._solver.loop import Piece, gather
+from torchamp._solver.remedies import REMEDIES, Remedy, better, failed, is_picture
+from torchamp._solver.selection import EP, choose
+from torchamp._solver.survey import Survey
+from torchamp.layers import Problem
+from torchamp.layers._problem import Guess, without_dead_rows
 from torchamp.layers._scale import Anchor
+from torchamp.operators import Matrix
+from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
-from torchamp.priors import Prior
-from torchamp.priors._tilted import Tilted
 
-_FEW = 24
-_EP = Method(EPLayer, True)
+_TRIAL = 25  # iterations, in which a signal that is sampled unevenly must show itself sparse
 LOG = None
 
 
-class Answer(NamedTuple):
-    solution: Solution
-    findings: Findings
-
-    @property
-    def trusted(self) -> Tensor:
-        return self.solution.status == Status.CONVERGED.value
-
-    @property
-    def count(self) -> Tensor:
-        return self.findings.found.sum(-1)
+def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
+    """The best solution for each signal, with the channel's estimates in the solver's units."""
+    task = _task(options, guess, problem)
+    if not options.loop.tol or guess.x.numel() == 0:
+        return _first(task)
+    if len(problem.A.shape) == 2:
+        return _answer(task, (_UNITS, *REMEDIES)).solution
+    return _one_matrix_at_a_time(task, task.audited(_first(task), EP in task.methods))
 
 
-class Solver(NamedTuple):
-    prior: Prior
-    channel: Channel
-    algorithm: str
-    damping: float | None
-    loop: Loop
-
-    def solve(self, guess: Guess, problem: Problem) -> Solution:
-        survey = self._survey(problem.A)
-        if not self.loop.tol or guess.x.numel() == 0:
-            return self._iterate(choose(survey, self.algorithm), guess, problem)
-        return self._answer(guess, problem, survey, units=True).solution
-
-    def _survey(self, A: Scaled) -> Survey:
-        return Survey(A, not self.prior.needs_white_noise)
-
-    def _answer(self, guess: Guess, problem: Problem, survey: Survey, units: bool) -> Answer:
-        methods = choose(survey, self.algorithm)
-        white = set(methods) <= {Method(GAMPLayer, False), Method(GAMPLayer, True)}
-        thorough = _EP in methods or (not white and bool(survey.alike.any())) or problem.A.shape[-2] <= 64
-        solution = self._iterate(methods, guess, problem)
-        answer = Answer(*audit(solution, problem, survey, self.prior, self.channel, thorough))
-        if LOG: LOG('first', list(methods), answer)
-        if not survey.per_entry:
-            return answer
-        if len(problem.A.shape) == 2:
-            return self._improve(answer, guess, problem, survey, next(iter(methods)), units)
-        return answer
-
-    def _improve(self, answer, guess, problem, survey, first: Method, units: bool) -> Answer:
-        m, n = problem.A.shape
-        may_switch = self.algorithm in ("auto", "ep")
-        coloured = first.layer is not GAMPLayer
-        alike = coloured and bool(survey.alike)
-
-        def failed() -> Tensor:
-            if self.loop.max_iterations < 50:
-                return answer.solution.status == Status.DIVERGED.value
-            return ~answer.trusted
-
-        def retry(which: Tensor, run: Callable[[Guess, Problem], tuple[Answer, Tensor]]) -> Tensor:
-            nonlocal answer
-            if not which.any():
-                return which
-            new, preferred = run(*problem.select(which, guess))
-            if LOG: LOG('retry', int(which.sum()), new, preferred)
-            old = map_tensors(lambda t: t[which], answer)
-            error = [a.solution.x_var.sum(-1) / abs2(a.solution.x).sum(-1) for a in (new, old)]
-            better = torch.where(new.trusted, preferred | ~old.trusted, ~old.trusted & (new.solution.status < old.solution.status))
-
-            def merge(whole: Tensor, was: Tensor, now: Tensor) -> Tensor:
-                whole = whole.clone()
-                whole[which] = torch.where(leading(better[..., None], was), now.to(was.dtype), was)
-                return whole
-
-            answer = map_tensors(merge, answer, old, new)
-            settled = torch.zeros_like(which)
-            settled[which] = new.trusted & preferred
-            return settled
-
-        def attempt(method: Method, fraction: float, guess: Guess, problem: Problem) -> Answer:
-            prior = self.prior.expecting(fraction)
-            if fraction == 1 and prior.scale_free and survey.uneven_columns:
-                prior = Tilted(prior, survey.column_energy)
-            layer = method.layer(prior, self.channel, damping=self.damping, per_entry=method.per_entry)
-            state, posed = layer.init(guess, problem)
-            if fraction == 1 and self.channel.noise_var is None:
-                state = state._replace(channel=state.channel._replace(noise_var=state.channel.noise_var / 100))
-            hopeless = _crowded(m) if method is _EP and fraction < 1 and m < n else None
-            pieces = self.loop.run(layer, state, posed, ~survey.no, hopeless)
-            solution = gather(pieces, guess.x.shape[:-1])
-            thorough = method is _EP and fraction < 1
-            return Answer(*audit(solution, problem, survey, prior, self.channel, thorough))
-
-        def with_units(guess: Guess, problem: Problem) -> tuple[Answer, Tensor]:
-            gains = survey.column_energy.sqrt()
-            A, gains = in_units(problem.A, gains)
-            zero = Guess(torch.zeros_like(guess.x), torch.zeros_like(guess.q))
-            new = self._answer(zero, problem._replace(A=A), self._survey(A), units=False)
-            free = Anchor.of(self.prior, self.channel) is Anchor.NOTHING
-            solution = without_units(new.solution, new.findings.found, gains, free, self.channel)
-            return Answer(solution, new.findings), prefers_units(solution.x, new.findings.found, gains, new.solution.x_var)
-
-        def sparser(method: Method, guess: Guess, problem: Problem) -> tuple[Answer, Tensor]:
-            new = attempt(method, _sparse(m, n), guess, problem)
-            return new, (new.count > 0) & ~(new.findings.compressible & alike)
-
-        def denser(guess: Guess, problem: Problem) -> tuple[Answer, Tensor]:
-            new = attempt(_EP, 1, guess, problem)
-            return new, new.trusted
-
-        settled = torch.zeros_like(answer.trusted)
-        spread = answer.findings.compressible & alike | (first is _EP or first == _EP) & (answer.count > m / 3)
-        if units and self.prior.scale_free and survey.uneven_columns:
-            gains = survey.column_energy.sqrt()
-            odd = prefers_units(answer.solution.x, answer.findings.found, gains, None)
-            settled = retry((failed() | odd | (answer.findings.explained < 0.5 + 0.4 * (gains.max() > 30 * gains.min()))) & ~(spread & (first == _EP)), with_units)
-        starved = answer.findings.vague & (answer.count <= _FEW) & (2 * m < n)
-        if first != _EP and not alike and self.prior.expecting(_sparse(m, n)) is not self.prior:
-            settled = settled | retry(starved & ~settled, lambda *a: sparser(first, *a))
-        if not may_switch:
-            return answer
-        if first != _EP:
-            doubt = failed() | (alike & ((answer.count <= _FEW) | answer.findings.compressible))
-            settled = settled | retry(doubt & ~settled, lambda *a: sparser(_EP, *a))
-        if self.prior.expecting(1) is not self.prior:
-            retry(~settled & (failed() | (answer.findings.compressible & alike)), denser)
-        return answer
-
-    def _iterate(self, methods: dict[Method, Tensor], guess: Guess, problem: Problem) -> Solution:
-        pieces, (m, n) = [], problem.A.shape[-2:]
-        for method, mask in methods.items():
-            prior = self.prior.expecting(_sparse(m, n)) if method == _EP else self.prior
-            layer = method.layer(prior, self.channel, damping=self.damping, per_entry=method.per_entry)
-            hopeless = _crowded(m) if method == _EP and m < n and self.loop.tol and prior is not self.prior else None
-            pieces += self.loop.run(layer, *layer.init(guess, problem), mask, hopeless)
-        return gather(pieces, guess.x.shape[:-1])
+def _task(options: Options, guess: Guess, problem: Problem) -> Task:
+    survey = Survey(problem.A, per_entry=not options.prior.needs_white_noise)
+    return Task(options, guess, problem, survey, choose(survey, options.algorithm))
 
 
-def _sparse(m: int, n: int) -> float:
-    return min(m / (2 * n * math.log(n + 1)), 0.5)
+def _first(task: Task) -> Solution:
+    options, loop = task.options, task.options.loop
+    pieces: list[Piece] = []
+    for method, wanted in task.methods.items():
+        prior, given = (task.sparse_prior if method == EP else options.prior), task
+        if method == EP and options.algorithm == "auto" and loop.tol and prior is not options.prior:
+            trial = loop._replace(max_iterations=min(loop.max_iterations, _TRIAL))
+            given = task._replace(options=options._replace(loop=trial))
+        pieces += given.run(method, prior, wanted)
+    return gather(pieces, task.guess.x.shape[:-1])
 
 
-def _crowded(m: int) -> Callable[[State], Tensor]:
-    return lambda state: (abs2(state.x) > 4 * state.x_var).sum(-1) > m / 2
+def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
+    answer = task.audited(_first(task), EP in task.methods)
+    if LOG:
+        LOG([m.layer.__name__ for m in task.methods], None, answer)
+    for doubts, retry in remedies if task.survey.per_entry else ():
+        if (which := doubts(task, answer) & ~answer.final).any():
+            answer = put(answer, which, retry(*task.select(which, answer)))
+            if LOG:
+                LOG(retry.__name__, which, answer)
+    return answer
+
+
+def _one_matrix_at_a_time(task: Task, answer: Answer) -> Solution:
+    """The solution for a batch of matrices, with those that leave doubts solved again alone."""
+    A, solution, batch = task.problem.A, answer.solution, answer.trusted.shape
+    if not (task.survey.per_entry and can_form(A)):
+        return solution
+    doubts = (task.survey.row_energy == 0).any(-1).expand(batch)
+    for remedy in _UNITS, *REMEDIES:
+        doubts = doubts | remedy.doubts(task, answer)
+    if not doubts.any():
+        return solution
+    owner = (
+        torch.arange(math.prod(A.shape[:-2]), device=A.device).reshape(A.shape[:-2]).expand(batch)
+    )
+    entries, factors = dense(A.inner).flatten(0, -3), A.factor.flatten(0, -2)
+    for number in owner[doubts].unique().tolist():
+        guess, problem = task.problem.select(which := doubts & (owner == number), task.guess)
+        problem = problem._replace(A=Scaled(Matrix(entries[number]), factors[number]))
+        solution = put(solution, which, solve(task.options, *without_dead_rows(guess, problem)))
+    return solution
+
+
+def _norms(task: Task) -> Tensor:
+    """The norms of the columns, with 1 for those that are zero but for rounding."""
+    energy = task.survey.column_energy
+    least = torch.where(task.survey.sampled_unevenly[..., None], 1e-12, 0)
+    return energy.where(energy > least, 1).sqrt()
+
+
+def _may_be_units(task: Task, answer: Answer) -> Tensor:
+    """Under the wrong reading, entries with weak columns pass for noise or come out huge."""
+    if not (task.options.prior.scale_free and task.survey.uneven_columns.any()):
+        return torch.zeros_like(answer.trusted)
+    norms = _norms(task)
+    span = norms.amax(-1) / norms.amin(-1)
+    noisy = (span > 1000) | ((span > 30) & (answer.explained < 0.9))
+    huge = units.evidence(answer.solution.x, answer.found, norms) > 2
+    unsparse = is_picture(task, answer) & (answer.explained > 0.75) | (
+        answer.found.sum(-1) > task.survey.m / 3
+    )
+    return (
+        task.survey.uneven_columns
+        & (failed(task, answer) | noisy | huge)
+        & ~(unsparse & (EP in task.methods))
+    )
+
+
+def _read_as_units(task: Task, old: Answer) -> Answer:
+    options, norms, (m, n) = task.options, _norms(task), task.problem.A.shape
+    problem = task.problem._replace(A=units.evened(task.problem.A, norms))
+    new = _answer(_task(options, map_tensors(torch.zeros_like, task.guess), problem), REMEDIES)
+    unit_norm = Anchor.of(options.prior, options.channel) is Anchor.NOTHING
+    solution = units.restored(new.solution, new.found, norms, unit_norm)
+    solution = normalised(solution, options.channel) if unit_norm else solution
+    fits_better = m / 2 * ((1 - old.explained) / (1 - new.explained)).log() > math.log(n) + 6
+    preferred = fits_better | (units.evidence(solution.x, new.excess > 2, norms) > 1)
+    # A dense answer in these units would magnify the noise in every weak column.
+    usable = new.trusted & ~new.vague | preferred & (new.found.sum(-1) < m / 3)
+    new = new._replace(solution=solution, final=new.trusted)
+    return choose_each(usable, better(new, old, preferred), old)
+
+
+_UNITS = Remedy(_may_be_units, _read_as_units)

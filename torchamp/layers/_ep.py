@@ -102,6 +102,20 @@ class EPLayer(Layer):
         memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
         return self._advance(state, belief, power, q * k, q_var * k**2 + floor, memory)
 
+    def near(self, state: State, problem: Problem, x: Tensor, z_var: Tensor) -> State:
+        """The starting `state`, moved to a sparse `x` whose A·x is off by `z_var` (..., 1)."""
+        sites = state.memory.sites._replace(var=abs2(x) + _LEAST * problem.power)
+        q_var, noise_var = z_var.expand_as(state.q_var) / 2, z_var[..., 0] / 2
+        return state._replace(
+            x=x,
+            q=problem.A.A(x),
+            q_var=q_var + state.memory.floor,
+            channel=state.channel
+            if self.channel.fixed
+            else state.channel._replace(noise_var=noise_var),
+            memory=state.memory._replace(sites=sites),
+        )
+
     def status(self, state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
         """x is solved for afresh in each iteration, so it stands still long before the sites do."""
         sampled = isinstance(problem.A.solver, Iterated)

@@ -86,7 +86,9 @@ def _shares(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     factor = torch.linalg.cholesky_ex(gram + identity).L
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     below = abs2(inverse.tril(-1)).sum(-2)
-    excess = (gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)).relu()  # Lᵢᵢ² − 1
+    excess = (
+        gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)
+    ).relu()  # Lᵢᵢ² − 1
     rest, diagonal = excess / (1 + excess) - below, 1 / (1 + excess) + below
     return inverse, rest, diagonal, abs2(inverse @ B).sum(-2)
 
@@ -125,7 +127,11 @@ class Iterated(NamedTuple):
         measurements = _sampled(residuals, noise, weight.square())
         # That was accurate for u as a whole. The few entries that dominate x get steps of their own.
         mean = conjugate_gradients(
-            lambda x: x + adjoint(forward(x)), adjoint(t), entries.mean, entries.unknown.mul, _LAST_STEPS
+            lambda x: x + adjoint(forward(x)),
+            adjoint(t),
+            entries.mean,
+            entries.unknown.mul,
+            _LAST_STEPS,
         )
         return entries._replace(mean=mean), measurements, (residuals * weight).movedim(0, -2)
 

@@ -104,7 +104,13 @@ def pose(
 
 
 def _start(
-    y: Tensor, scaled: Scaled, observed: Observed, unit: Tensor, prior: Prior, channel: Channel, check: bool
+    y: Tensor,
+    scaled: Scaled,
+    observed: Observed,
+    unit: Tensor,
+    prior: Prior,
+    channel: Channel,
+    check: bool,
 ) -> tuple[Guess, Problem]:
     m, n = scaled.shape[-2:]
     guess, measured = Guess(y.new_zeros(*y.shape[:-1], n), torch.zeros_like(y)), None
@@ -119,6 +125,17 @@ def _start(
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     problem = Problem(scaled, observed, unit, power, finest, max(rounding, resolution(scaled) / 2))
     return guess, problem
+
+
+def without_dead_rows(guess: Guess, problem: Problem) -> tuple[Guess, Problem]:
+    """A posed problem with one matrix, less its rows of zeros."""
+    if (live := live_rows(problem.A)).all():
+        return guess, problem
+    kept, gain = live.nonzero()[:, 0], 1.0
+    parts = live.repeat_interleave(2) if guess.q.is_complex() else live
+    A = Scaled(rows_of(problem.A.inner, kept), problem.A.factor)
+    observed = tuple(part[..., parts] for part in problem.observed)
+    return guess._replace(q=guess.q[..., kept]), problem._replace(A=A, observed=observed)
 
 
 def _conform(y: Tensor, A: Operator) -> Tensor:

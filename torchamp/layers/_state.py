@@ -67,7 +67,9 @@ def ran_away(state: State, problem: Problem) -> Tensor:
     return ~(state.progress.power < _RUNAWAY * problem.power)
 
 
-def assess(state: State, problem: Problem, tol: float, *, final: bool, strict: bool = False) -> Tensor:
+def assess(
+    state: State, problem: Problem, tol: float, *, final: bool, strict: bool = False
+) -> Tensor:
     """See `Layer.status`.
 
     A signal has converged when an undamped iteration would move it by less than `tol` times its

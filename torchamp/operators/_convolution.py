@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.inputs import as_shape, as_tensor
 from torchamp._numerics.tensors import norm, working_dtype
 from torchamp.operators._base import Operator
@@ -66,9 +66,16 @@ class Convolution(Operator):
         return self._filter(z, self.output_shape, self.sides, adjoint=True)
 
     def norm(self) -> Tensor:
-        taps = Convolution(abs2(self.kernel / self._size()), self.sides, mode=self.mode)
-        ones = taps.kernel.new_ones(self.shape[-1])
-        return taps(ones).sum().sqrt() * self._size()
+        return self._squares(self._size())(self._ones()).sum().sqrt() * self._size()
+
+    def squared(self) -> Operator:
+        return self._squares(self.norm())
+
+    def _squares(self, unit: Tensor) -> "Convolution":
+        return Convolution(abs2(self.kernel / unit), self.sides, mode=self.mode)
+
+    def _ones(self) -> Tensor:
+        return torch.ones(self.shape[-1], dtype=real_dtype(self.dtype), device=self.device)
 
     def _size(self) -> Tensor:
         """The kernel's norm, which keeps its squares in range."""

@@ -112,7 +112,9 @@ def _filters(name: str) -> np.ndarray:
     synthesis = analysis.reshape(-1, 2, 2)[::-1].transpose(0, 2, 1).reshape(-1, 2)
     filters = np.stack([analysis, synthesis])
     shifts = range(0, _BLOCK, 2)
-    return np.concatenate([np.pad(filters, ((0, 0), (k, shifts[-1] - k), (0, 0))) for k in shifts], -1)
+    return np.concatenate(
+        [np.pad(filters, ((0, 0), (k, shifts[-1] - k), (0, 0))) for k in shifts], -1
+    )
 
 
 def _levels(sides: tuple[int, ...], name: str, levels: int | None) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, join, split, sum_of_squares
+from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
 from torchamp._numerics.tensors import exp_floored
 from torchamp._numerics.trees import exportable
 
@@ -55,13 +55,12 @@ class Membership(NamedTuple):
 def expect(r: Tensor, r_var: Tensor, components: Components) -> Membership:
     """The E step, for `r` (..., 1, 1, N) and its variance."""
     mass, means, variances = components
-    half = 1.0 if r.is_complex() else 0.5  # a circular Gaussian is two real ones
     spread, parts = variances + r_var, split(r)
     offset = [part - mean for part, mean in zip(parts, split(means), strict=True)]
     distance = sum_of_squares(offset) / spread
-    slab = torch.sub(mass.log(), (spread / r_var).log(), alpha=half).sub(distance, alpha=half)
+    slab = torch.sub(mass.log(), (spread / r_var).log(), alpha=half(r)).sub(distance, alpha=half(r))
     empty = (1 - mass.sum(-2, keepdim=True)).clamp(min=1e-12)
-    spike = empty.log().sub(sum_of_squares(parts) / r_var, alpha=half)
+    spike = empty.log().sub(sum_of_squares(parts) / r_var, alpha=half(r))
     top = slab.amax(-2, keepdim=True).maximum(spike).detach()
     slab, spike = exp_floored(slab - top), exp_floored(spike - top)
     total = slab.sum(-2, keepdim=True) + spike

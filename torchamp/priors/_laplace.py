@@ -32,7 +32,9 @@ class Laplace(Prior):
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor]:
         mean, var, _ = _moments(r, r_var, estimates)
-        return join((mean * estimates.log_std.exp()).unbind()), var.sum(0) * (2 * estimates.log_std).exp()
+        return join((mean * estimates.log_std.exp()).unbind()), var.sum(0) * (
+            2 * estimates.log_std
+        ).exp()
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Spread) -> Spread:
         """The EM step b ← E|x|, lengthened by the share of the entries that r says nothing of."""
@@ -48,9 +50,13 @@ class Laplace(Prior):
         """Three Gaussians with the same first five even moments, as the default prior reports."""
         power = (2 * estimates.log_std).exp()
         # The variance is exponentially distributed, so these are the Gauss–Laguerre rule.
-        weights = power.new_tensor([0.71109301, 0.27851773, 0.01038926]).expand(*power.shape[:-1], 3)
+        weights = power.new_tensor([0.71109301, 0.27851773, 0.01038926]).expand(
+            *power.shape[:-1], 3
+        )
         variances = power * power.new_tensor([0.41577456, 2.29428036, 6.28994508])
-        return Mixture(torch.ones_like(power[..., 0]), weights, torch.zeros_like(variances), variances)
+        return Mixture(
+            torch.ones_like(power[..., 0]), weights, torch.zeros_like(variances), variances
+        )
 
 
 def _moments(r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, join, split, sum_of_squares
+from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
 from torchamp._numerics.trees import in_cache
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, Mixture, acceleration, expect, maximise
@@ -135,7 +135,9 @@ class BernoulliGaussianMixture(Prior):
             least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
             variances = variances.maximum(least - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
-            evidence = membership.log_likelihood() - self._penalty(Components(mass, means, variances), r, r_var)
+            evidence = membership.log_likelihood() - self._penalty(
+                Components(mass, means, variances), r, r_var
+            )
             belief = belief.lerp(evidence.softmax(-3), 0.5)
         return Candidates(Components(mass, means, variances), belief)
 
@@ -207,5 +209,5 @@ class _Sceptical(BernoulliGaussianMixture):
         members = mass * r.shape[-1]
         slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
         saved = members.clamp(max=1) * (members * slab / (variances + r_var)).log1p()
-        cost = saved.sum(-2, keepdim=True) * (1.0 if r.is_complex() else 0.5)
+        cost = saved.sum(-2, keepdim=True) * half(r)
         return super()._penalty(components, r, r_var) + (self._ranks(r_var) - 1).relu() * cost

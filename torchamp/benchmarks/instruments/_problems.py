@@ -34,7 +34,9 @@ class Trial(NamedTuple):
         if not isinstance(self.channel, Quantized):
             return self.y
         first, second = self.channel.edges[:2]
-        return (second - first) * self.y + (1.5 * first - second / 2) * (1 + 1j if self.y.is_complex() else 1)
+        return (second - first) * self.y + (1.5 * first - second / 2) * (
+            1 + 1j if self.y.is_complex() else 1
+        )
 
 
 class Dice(NamedTuple):
@@ -191,4 +193,10 @@ def draw(seed: int, kind: str, channel: str, number: int, count: int = 10) -> Tr
         reach = dice.number(1.5, 4) * (power / (1 + z.is_complex())) ** 0.5
         converter = Quantized(torch.linspace(-reach, reach, 2 ** dice.size(2, 5) + 1)[1:-1])
     sparsity = int(x[0].count_nonzero())
-    return Trial(converter.measure(u * live), A, x, converter, sparsity if 2 * sparsity < x.shape[1] else None)
+    return Trial(
+        converter.measure(u * live),
+        A,
+        x,
+        converter,
+        sparsity if 2 * sparsity < x.shape[1] else None,
+    )

@@ -1,0 +1,97 @@
+"""One try at some signals: a method, a prior to suit it, and the audit of what comes out."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.trees import Tree
+from torchamp._solution import Solution
+from torchamp._solver.audit import Answer, audit, normalised
+from torchamp._solver.loop import Loop, Piece, gather
+from torchamp._solver.selection import EP, Method
+from torchamp._solver.survey import Survey
+from torchamp.channels import Channel
+from torchamp.layers import GAMPLayer, Layer, Problem, State
+from torchamp.layers._problem import Guess
+from torchamp.layers._scale import Anchor
+from torchamp.priors import Prior
+
+Start = Callable[[Layer, State, Problem], State]
+
+_FEW_ROWS = 64  # up to which even random columns are too alike to be judged one at a time
+
+
+class Options(NamedTuple):
+    """What `recover` was told."""
+
+    prior: Prior
+    channel: Channel
+    algorithm: str
+    damping: float | None
+    loop: Loop
+
+
+class Task(NamedTuple):
+    """Signals to recover, and the `methods` that their matrices suit."""
+
+    options: Options
+    guess: Guess
+    problem: Problem
+    survey: Survey
+    methods: dict[Method, Tensor]
+
+    def select(self, mask: Tensor, others: Tree) -> tuple[Self, Tree]:
+        """The task, and `others`, for the signals in `mask`. They must share one matrix."""
+        (guess, others), problem = self.problem.select(mask, (self.guess, others))
+        return self._replace(guess=guess, problem=problem), others
+
+    @property
+    def alike(self) -> Tensor:
+        """`Survey.alike`, which is not worth asking of a large matrix that GAMP was given."""
+        by_gamp = all(method.layer is GAMPLayer for method in self.methods)
+        return self.survey.no if by_gamp and not self.survey.is_small else self.survey.alike
+
+    @property
+    def sparse_prior(self) -> Prior:
+        """The prior, expecting as many non-zeros as the measurements are sure to find."""
+        m, n = self.survey.m, self.survey.n
+        return self.options.prior.expecting(min(m / (2 * n * math.log(n + 1)), 0.5))
+
+    def run(
+        self, method: Method, prior: Prior, wanted: Tensor, start: Start | None = None
+    ) -> Iterator[Piece]:
+        _, channel, _, damping, loop = self.options
+        layer = method.layer(prior, channel, damping=damping, per_entry=method.per_entry)
+        state, problem = layer.init(self.guess, self.problem)
+        state = state if start is None else start(layer, state, problem)
+        m = self.survey.m
+
+        def crowded(state: State) -> Tensor:
+            """So many entries fit any measurements, so EP would become sure of a wrong few."""
+            return (abs2(state.x) > 4 * state.x_var).sum(-1) > m / 2
+
+        guarded = method == EP and m < self.survey.n and start is None and loop.tol
+        return loop.run(layer, state, problem, wanted, crowded if guarded else None)
+
+    def attempt(self, method: Method, prior: Prior, start: Start | None = None) -> Answer:
+        pieces = self.run(method, prior, torch.ones_like(self.survey.no), start)
+        return self.audited(gather(pieces, self.guess.x.shape[:-1]), method == EP)
+
+    def widened(self, solution: Solution, doubt: Tensor) -> Solution:
+        """The solution with more variance."""
+        prior, channel, *_ = self.options
+        solution = solution._replace(x_var=solution.x_var + doubt)
+        return (
+            normalised(solution, channel)
+            if Anchor.of(prior, channel) is Anchor.NOTHING
+            else solution
+        )
+
+    def audited(self, solution: Solution, by_ep: bool) -> Answer:
+        thorough = by_ep or self.survey.m <= _FEW_ROWS or bool(self.alike.any())
+        prior, channel, *_ = self.options
+        return audit(solution, self.problem, self.survey, prior, channel, thorough)

@@ -1,0 +1,85 @@
+"""An answer put back through A and the channel."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, half
+from torchamp._solution import Solution
+from torchamp._solver.support import Regression
+from torchamp._solver.survey import Survey
+from torchamp.channels import Channel
+from torchamp.layers import Problem
+
+
+class Prediction(NamedTuple):
+    """A·x with its variance, and the channel's estimates: all that the likelihood depends on."""
+
+    z: Tensor
+    z_var: Tensor
+    estimates: Any
+
+    @classmethod
+    def of(cls, solution: Solution, problem: Problem, survey: Survey) -> Self:
+        x, x_var = solution.x, solution.x_var
+        error = (survey.column_energy * x_var).mean(-1, keepdim=True)
+        floor = problem.floor(abs2(x).mean(-1, keepdim=True) + error)
+        return cls(
+            problem.A(x), survey.row_energy.clamp(min=1e-8) * (error + floor), solution.channel
+        )
+
+    @property
+    def var(self) -> Tensor:
+        """The variance of what the quantiser is given."""
+        return self.z_var + self.estimates.noise_var[..., None]
+
+
+class Residual(NamedTuple):
+    """The slope s and the curvature τs (..., M) of the log-likelihood at a prediction."""
+
+    at: Prediction
+    s: Tensor
+    s_var: Tensor
+
+    @classmethod
+    def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
+        return cls(at, *channel(problem.observed, *at)[:2])
+
+    def weights(self) -> Tensor:
+        """The curvature, made positive."""
+        return self.s_var.maximum(1e-3 * abs2(self.s)) + 1e-10 / self.at.var
+
+    def regression(self, survey: Survey, even: float) -> Regression:
+        """The likelihood as least squares, with a share `even` of the weights spread evenly.
+
+        The curvature is zero far from an edge, though a large step would cross one.
+        """
+        weights = self.weights()
+        weights, energy = survey.weigh(weights.lerp(weights.mean(-1, keepdim=True), even))
+        return Regression(survey.A, self.at.z + self.s / weights, weights, energy)
+
+
+def blurred(at: Prediction, problem: Problem, channel: Channel) -> Residual:
+    """The residual as if A·x were known only to about a bin, so that other answers can fit too."""
+    blur = problem.power / channel.levels**2 if channel.levels < math.inf else 0
+    return Residual.of(at._replace(z_var=at.z_var + blur), problem, channel)
+
+
+def log_ratio(new: Prediction, old: Prediction, problem: Problem, channel: Channel) -> Tensor:
+    """By how much (...) the log-likelihood of the measurements is higher under `new`.
+
+    A channel gives only derivatives, so they are integrated along a path between the two.
+    """
+    step, growth = new.z - old.z, (new.var / old.var).log()
+    total = torch.zeros_like(old.estimates.noise_var)
+    silent = old.estimates._replace(noise_var=torch.zeros_like(total))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    for t, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
+        var = old.var * (t * growth).exp()
+        s, s_var, _ = channel(problem.observed, old.z + t * step, var, silent)
+        slope = 2 * (s.conj() * step).real + (abs2(s) - s_var) * var * growth
+        total = total + weight * half(s) * slope.sum(-1)
+    return total

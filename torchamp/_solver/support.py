@@ -1,0 +1,135 @@
+"""Least squares on a few columns, and what exchanging one of them would gain.
+
+Message passing weighs each entry alone. Where columns are alike, it can settle on a wrong one, or
+on two that flank the right one, and no single entry then sees a reason to change.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.tensors import widest_dtype
+from torchamp._numerics.trees import choose_each
+from torchamp.operators import Operator
+from torchamp.operators._inspection import columns
+
+_PATIENCE = 5  # columns that a pursuit adds without gain
+
+
+class Regression(NamedTuple):
+    """target ≈ A·x, as the likelihood looks near an answer.
+
+    Attributes:
+        weights: The precision (..., M) of each target.
+        energy: Σₘ |Aₘₙ|²·weightsₘ, of shape (..., N).
+    """
+
+    A: Operator
+    target: Tensor
+    weights: Tensor
+    energy: Tensor
+
+
+class Support(NamedTuple):
+    """The fit of the columns at `places` (..., K), of which a signal may leave some un-`used`."""
+
+    places: Tensor
+    used: Tensor
+    values: Tensor
+    covariance: Tensor  # (..., K, K)
+    weighted: Tensor  # (..., K, M): the columns times the weights
+    residual: Tensor  # (..., M)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.covariance.diagonal(dim1=-2, dim2=-1).real
+
+    def spread(self, values: Tensor, n: int) -> Tensor:
+        """`values` (..., K) in their places among n."""
+        return values.new_zeros(*values.shape[:-1], n).scatter_add(
+            -1, self.places, values * self.used
+        )
+
+
+def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
+    A, target, weights, _ = regression
+    atoms = columns(A, places.movedim(-1, 0)[..., None]).movedim(0, -2).to(target.dtype)
+    atoms = atoms * used[..., None]
+    weighted = atoms * weights[..., None, :]
+    gram = weighted.conj() @ atoms.mT
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+    ridge = torch.where(diagonal > 0, 8 * torch.finfo(diagonal.dtype).eps * diagonal, 1)
+    gram = gram.to(widest_dtype(gram)) + ridge.diag_embed()
+    covariance = torch.linalg.inv_ex(gram).inverse.to(target.dtype)
+    values = covariance @ (weighted.conj() @ target[..., None])
+    residual = target - (atoms.mT @ values)[..., 0]
+    return Support(places, used, values[..., 0], covariance, weighted, residual)
+
+
+def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor]:
+    """For column n in place of the kth (..., K, N): the fall in the squared error, and n's value."""
+    A, _, weights, energy = regression
+    vectors = torch.cat([support.weighted, (weights * support.residual)[..., None, :]], -2)
+    products = A.H(vectors.movedim(-2, 0)).movedim(0, -2)
+    overlaps, pull = products[..., :-1, :].conj(), products[..., -1:, :]
+    coefficients = support.covariance @ overlaps
+    value, var = support.values[..., None], support.variances[..., None]
+    own = (energy - (overlaps.conj() * coefficients).real.sum(-2)).maximum(1e-4 * energy)
+    freed = own[..., None, :] + abs2(coefficients) / var
+    drawn = pull + coefficients.conj() * value / var
+    taken = support.spread(torch.ones_like(support.places), energy.shape[-1]) > 0
+    gain = (abs2(drawn) / freed - abs2(value) / var).masked_fill(taken[..., None, :], -math.inf)
+    return gain, drawn / freed
+
+
+def mistaken(regression: Regression, support: Support) -> Tensor:
+    """The squared error (..., N) to expect because another column may be the true one."""
+    gain, value = exchanges(regression, support)
+    odds = (gain * half(value)).clamp(max=20).exp() * support.used[..., None]
+    chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
+    elsewhere = (chance * abs2(value).minimum(4 * size[..., None])).sum(-2)
+    return elsewhere + support.spread(chance.sum(-1) * size, gain.shape[-1])
+
+
+def evidence(regression: Regression, support: Support) -> Tensor:
+    """The log-probability (...) of a support, up to a constant, with the noise level left open."""
+    weights, n = regression.weights, regression.energy.shape[-1]
+    informative = weights.sum(-1).square() / weights.square().sum(-1)
+    error = (weights * abs2(support.residual)).sum(-1)
+    error = error + torch.finfo(error.dtype).eps * (weights * abs2(regression.target)).sum(-1)
+    count = support.used.sum(-1)
+    prior = (abs2(support.values).sum(-1) / count.clamp(min=1)) / (error / informative)
+    narrowing = (
+        count * prior.clamp(min=1e-30).log() - torch.linalg.slogdet(support.covariance).logabsdet
+    )
+    misfit = informative * error.log() + narrowing.clamp(min=0)
+    return -half(support.values) * misfit - count * math.log(n)
+
+
+def pursue(regression: Regression, expected: Tensor, most: int) -> Support:
+    """The likeliest support that is met by adding the best column, then making the best exchange.
+
+    It goes on past `expected` (...) columns, and past its best, but to no more than `most`.
+    """
+    places = expected.new_zeros(*expected.shape, most)
+    best = fit(regression, places, places > 0)
+    score, support = evidence(regression, best), best
+    for k in range(most):
+        active = k < best.used.sum(-1).maximum(expected) + _PATIENCE
+        if not active.any():
+            break
+        slots = torch.arange(most, device=places.device)
+        for allowed in slots == k, *[slots <= k] * 4:
+            gain = exchanges(regression, support)[0].masked_fill(~allowed[:, None], -math.inf)
+            top, move = gain.flatten(-2).max(-1, keepdim=True)
+            chosen = (slots == move // gain.shape[-1]) & (top > 0)
+            if not chosen.any():
+                break
+            places = torch.where(chosen, move % gain.shape[-1], support.places)
+            support = fit(regression, places, support.used | chosen)
+        new = evidence(regression, support)
+        best, score = choose_each(active & (new > score), (support, new), (best, score))
+    return best
