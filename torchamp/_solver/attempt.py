@@ -10,7 +10,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import Tree
 from torchamp._solution import Solution
-from torchamp._solver.audit import Answer, audit, normalised
+from torchamp._solver.audit import FEW_ROWS, Answer, audit, normalised
 from torchamp._solver.loop import Loop, Piece, gather
 from torchamp._solver.selection import EP, Method
 from torchamp._solver.survey import Survey
@@ -21,8 +21,6 @@ from torchamp.layers._scale import Anchor
 from torchamp.priors import Prior
 
 Start = Callable[[Layer, State, Problem], State]
-
-_FEW_ROWS = 64  # up to which even random columns are too alike to be judged one at a time
 
 
 class Options(NamedTuple):
@@ -50,10 +48,13 @@ class Task(NamedTuple):
         return self._replace(guess=guess, problem=problem), others
 
     @property
+    def by_gamp(self) -> bool:
+        return all(method.layer is GAMPLayer for method in self.methods)
+
+    @property
     def alike(self) -> Tensor:
         """`Survey.alike`, which is not worth asking of a large matrix that GAMP was given."""
-        by_gamp = all(method.layer is GAMPLayer for method in self.methods)
-        return self.survey.no if by_gamp and not self.survey.is_small else self.survey.alike
+        return self.survey.no if self.by_gamp and not self.survey.is_small else self.survey.alike
 
     @property
     def sparse_prior(self) -> Prior:
@@ -92,6 +93,6 @@ class Task(NamedTuple):
         )
 
     def audited(self, solution: Solution, by_ep: bool) -> Answer:
-        thorough = by_ep or self.survey.m <= _FEW_ROWS or bool(self.alike.any())
+        thorough = by_ep or self.survey.m <= FEW_ROWS or bool(self.alike.any())
         prior, channel, *_ = self.options
         return audit(solution, self.problem, self.survey, prior, channel, thorough)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.iterative import inner
 from torchamp._solution import Solution, Status
 from torchamp._solver import support, uncertainty
 from torchamp._solver.residual import Prediction, Residual
@@ -21,7 +22,9 @@ from torchamp.layers._scale import Anchor
 from torchamp.priors import Prior
 
 FEW = 24  # entries, up to which the laws of large numbers are not to be relied on
-_HANDFUL = 8  # entries, from which a fitted prior earns half of the trust that it claims
+HANDFUL = 8
+FEW_ROWS = 64  # up to which even random columns are too alike to be judged one at a time
+_TRUSTED = 16  # entries, from which a fitted prior earns half of the trust that it claims
 _WRONG = 4.0  # times the predicted error, from which the error that is found fails an answer
 _UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
 _MOST_COMPARED = 96  # entries, whose columns are compared with each other
@@ -75,7 +78,7 @@ def audit(
     found = excess > 1
     count, claimed = found.sum(-1, keepdim=True), x_var.sum(-1, keepdim=True)
 
-    checked = _unexplained(residual, x_var, alone, found & (count <= _HANDFUL), survey, thorough)
+    checked = _unexplained(residual, x_var, alone, found & (count <= HANDFUL), survey, thorough)
     if regression:  # are those that were found so alike that their errors feed on each other?
         fit = _fit(regression, excess)
         joint = fit.spread(fit.variances, n).minimum(energy.amax(-1, keepdim=True))
@@ -86,14 +89,26 @@ def audit(
     if prior.scale_free:  # then it was fitted to these very entries
         threshold = alone * (math.log(n + 1) / half(x)) * survey.column_energy.clamp(max=1)
         if thorough:
-            regression = residual.regression(survey, even=EVEN)
-            checked = checked + support.mistaken(regression, _fit(regression, excess)) * (
-                count <= FEW
+            regression = residual.regression(
+                survey, even=0.05 if survey.m > FEW_ROWS or survey.alike.any() else 0.5
             )
+            checked = checked + support.mistaken(
+                regression, _fit(regression, excess), channel.levels < math.inf
+            ) * (count <= FEW)
+            if channel.carries_scale and channel.levels < math.inf:
+                checked = checked.maximum(
+                    uncertainty.slack(fit, solution, residual.at, problem, channel)
+                )
+                checked = (
+                    checked + uncertainty.clipped(x, residual.at, problem, survey, channel) * found
+                )
             threshold = threshold * (precision / regression.energy).clamp(min=1)
-        doubt = _shortfall(x_var * ~found, uncertainty.hidden(energy, threshold, excess))
+        threshold = threshold * min(n / survey.m, 1)  # further rows tell faint entries from noise
+        doubt = _shortfall(
+            x_var * ~found, uncertainty.hidden(energy, threshold, excess, problem.power)
+        )
         doubt = doubt + _shortfall(checked, energy.minimum(alone))
-        checked = checked + doubt * (_HANDFUL / (_HANDFUL + count))
+        checked = checked + doubt * (_TRUSTED / (_TRUSTED + count))
 
     status = solution.status.masked_fill(failed & (solution.status == 0), Status.DIVERGED.value)
     solution = solution._replace(x_var=checked, status=status)
@@ -101,16 +116,13 @@ def audit(
     # An entry that was found has a place and a size to pay for; the others, their share of a fit.
     price = math.log(n) + half(x) / 2 * (energy * precision).log1p()
     return Answer(
-        _bounded(_rescaled(solution, residual, problem, prior, channel), failed, problem),
+        _bounded(_rescaled(solution, residual, problem, survey, prior, channel), failed, problem),
         excess,
         explained=signal / (signal + residual.at.var.mean(-1)),
         vague=claimed[..., 0] > _WRONG * (alone * found).sum(-1),
         cost=torch.where(found, price, 2 * half(x) * (x_var * precision).clamp(max=1)).sum(-1),
         final=torch.zeros_like(failed),
     )
-
-
-EVEN = 0.05
 
 
 def _unexplained(
@@ -123,12 +135,17 @@ def _unexplained(
 ) -> Tensor:
     """`x_var`, with the error that shows in the residual: as a match with a column that its own
     scatter does not account for, or as more scatter than the noise would leave."""
-    surprise, pull = abs2(residual.s), abs2(survey.A.H(residual.s))
+    surprise, pull = abs2(residual.s), survey.A.H(residual.s)
     scatter = survey.weigh(surprise)[1] if thorough else survey.weigh_roughly(surprise)
-    odds = half(residual.s) * pull / scatter
+    odds = half(residual.s) * abs2(pull) / scatter
     matched = (odds > math.log(survey.n) + _UNLIKELY) | (suspects & (odds > _UNLIKELY / 2))
     misfit = surprise.sum(-1, keepdim=True) / residual.weights().sum(-1, keepdim=True)
-    return x_var * misfit.clamp(min=1) + torch.where(matched, pull * alone * alone, 0)
+    x_var = x_var * misfit.clamp(min=1)
+    if not matched.any():
+        return x_var
+    step = torch.where(matched, pull * alone, 0)  # with a line search, as their columns may overlap
+    curvature = (residual.weights() * abs2(survey.A(step))).sum(-1, keepdim=True)
+    return x_var + abs2(step * (inner(step, pull) / (curvature + 1e-30)).clamp(max=1))
 
 
 def _fit(regression: support.Regression, excess: Tensor) -> support.Support:
@@ -143,12 +160,17 @@ def _shortfall(have: Tensor, want: Tensor) -> Tensor:
 
 
 def _rescaled(
-    solution: Solution, residual: Residual, problem: Problem, prior: Prior, channel: Channel
+    solution: Solution,
+    residual: Residual,
+    problem: Problem,
+    survey: Survey,
+    prior: Prior,
+    channel: Channel,
 ) -> Solution:
     """The solution with the uncertainty of its scale in its variance."""
     x, x_var, anchor = solution.x, solution.x_var, Anchor.of(prior, channel)
     if anchor is Anchor.NOTHING:
-        x_var = uncertainty.unit_norm(x, x_var, not problem.A.dtype.is_complex)
+        x_var = uncertainty.unit_norm(x, x_var, residual.at, survey)
         return normalised(solution._replace(x_var=x_var), channel)
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = uncertainty.scale(residual, problem, channel)

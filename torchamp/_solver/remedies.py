@@ -15,7 +15,7 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import choose_each, put
 from torchamp._solution import Status
 from torchamp._solver.attempt import Task
-from torchamp._solver.audit import FEW, Answer
+from torchamp._solver.audit import FEW, HANDFUL, Answer
 from torchamp._solver.residual import Prediction, blurred, log_ratio
 from torchamp._solver.selection import EP
 from torchamp._solver.support import pursue
@@ -55,12 +55,15 @@ def is_picture(task: Task, answer: Answer) -> Tensor:
     crowded = (-as_strong.log() * found).sum(
         -1
     ) > count + 2 * count.sqrt()  # as by chance, and more
-    fading = (5 * (found & (answer.excess < 4)).sum(-1) > count) | (3 * count < FEW)
-    return task.survey.sampled_unevenly & ((crowded & fading) | (answer.explained < 0.75))
+    fading = (5 * (found & (answer.excess < 4)).sum(-1) > count) | (count < HANDFUL)
+    return task.survey.sampled_unevenly & (
+        (crowded & fading) | (answer.explained < 0.9) | (3 * count > task.survey.m)
+    )
 
 
-def _few(answer: Answer) -> Tensor:
-    return answer.found.sum(-1) <= FEW
+def _few(task: Task, answer: Answer) -> Tensor:
+    """With many more rows than columns, message passing copes with all but a handful of entries."""
+    return answer.found.sum(-1) <= (FEW if task.survey.m < 2 * task.survey.n else HANDFUL)
 
 
 def _may_use_ep(task: Task) -> bool:
@@ -70,7 +73,7 @@ def _may_use_ep(task: Task) -> bool:
 def _starved(task: Task, answer: Answer) -> Tensor:
     """Far fewer rows than columns cannot show that only a few entries are not zero."""
     wide = 2 * task.survey.m < task.survey.n and task.sparse_prior is not task.options.prior
-    return answer.vague & _few(answer) & ~task.alike & (wide and EP not in task.methods)
+    return answer.vague & _few(task, answer) & ~task.alike & (wide and EP not in task.methods)
 
 
 def _start_sparse(task: Task, old: Answer) -> Answer:
@@ -88,7 +91,13 @@ def _unsuited(task: Task, answer: Answer) -> Tensor:
             & ~is_picture(task, answer)
             & (task.options.algorithm == "auto")
         )
-    return (failed(task, answer) | (task.alike & _few(answer))) & _may_use_ep(task)
+    alike = task.alike
+    channel = task.options.channel
+    if (
+        channel.levels < math.inf and channel.carries_scale and not task.by_gamp
+    ):  # a 0/1 mask repeats values of z
+        alike = alike | (task.survey.offset & (answer.found.sum(-1) <= HANDFUL))
+    return (failed(task, answer) | (alike & _few(task, answer))) & _may_use_ep(task)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:
@@ -101,7 +110,7 @@ def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
     m, n = task.survey.m, task.survey.n
     rivals = task.alike | (8 * m < n) | (answer.vague & (2 * m < n))
     allowed = _may_use_ep(task) and task.options.prior.scale_free and m >= 3
-    return rivals & _few(answer) & ~is_picture(task, answer) & allowed
+    return rivals & _few(task, answer) & ~is_picture(task, answer) & allowed
 
 
 def _start_greedily(task: Task, old: Answer) -> Answer:

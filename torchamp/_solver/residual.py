@@ -43,10 +43,11 @@ class Residual(NamedTuple):
     at: Prediction
     s: Tensor
     s_var: Tensor
+    levels: float
 
     @classmethod
     def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
-        return cls(at, *channel(problem.observed, *at)[:2])
+        return cls(at, *channel(problem.observed, *at)[:2], channel.levels)
 
     def weights(self) -> Tensor:
         """The curvature, made positive."""
@@ -58,7 +59,12 @@ class Residual(NamedTuple):
         The curvature is zero far from an edge, though a large step would cross one.
         """
         weights = self.weights()
-        weights, energy = survey.weigh(weights.lerp(weights.mean(-1, keepdim=True), even))
+        # Many values at one edge, such as zeros, raise the mean but pin nothing else down.
+        usual = (
+            self.at.var.mean(-1, keepdim=True) * abs2(self.at.z).mean(-1, keepdim=True)
+        ).rsqrt()
+        spread = weights.mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
+        weights, energy = survey.weigh(weights.lerp(spread, even))
         return Regression(survey.A, self.at.z + self.s / weights, weights, energy)
 
 

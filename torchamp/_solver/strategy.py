@@ -101,7 +101,7 @@ def _may_be_units(task: Task, answer: Answer) -> Tensor:
     span = norms.amax(-1) / norms.amin(-1)
     noisy = (span > 1000) | ((span > 30) & (answer.explained < 0.9))
     huge = units.evidence(answer.solution.x, answer.found, norms) > 2
-    unsparse = is_picture(task, answer) & (answer.explained > 0.75) | (
+    unsparse = is_picture(task, answer) & (answer.explained > 0.9) | (
         answer.found.sum(-1) > task.survey.m / 3
     )
     return (

@@ -40,7 +40,7 @@ class Support(NamedTuple):
     used: Tensor
     values: Tensor
     covariance: Tensor  # (..., K, K)
-    weighted: Tensor  # (..., K, M): the columns times the weights
+    atoms: Tensor  # (..., K, M): the columns
     residual: Tensor  # (..., M)
 
     @property
@@ -66,13 +66,14 @@ def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
     covariance = torch.linalg.inv_ex(gram).inverse.to(target.dtype)
     values = covariance @ (weighted.conj() @ target[..., None])
     residual = target - (atoms.mT @ values)[..., 0]
-    return Support(places, used, values[..., 0], covariance, weighted, residual)
+    return Support(places, used, values[..., 0], covariance, atoms, residual)
 
 
-def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor]:
-    """For column n in place of the kth (..., K, N): the fall in the squared error, and n's value."""
+def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor, Tensor]:
+    """For column n in place of the kth (..., K, N): the fall in the squared error, n's value, and
+    the squared cosine between the two."""
     A, _, weights, energy = regression
-    vectors = torch.cat([support.weighted, (weights * support.residual)[..., None, :]], -2)
+    vectors = torch.cat([support.atoms, support.residual[..., None, :]], -2) * weights[..., None, :]
     products = A.H(vectors.movedim(-2, 0)).movedim(0, -2)
     overlaps, pull = products[..., :-1, :].conj(), products[..., -1:, :]
     coefficients = support.covariance @ overlaps
@@ -82,12 +83,18 @@ def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor]
     drawn = pull + coefficients.conj() * value / var
     taken = support.spread(torch.ones_like(support.places), energy.shape[-1]) > 0
     gain = (abs2(drawn) / freed - abs2(value) / var).masked_fill(taken[..., None, :], -math.inf)
-    return gain, drawn / freed
+    own_energy = energy.gather(-1, support.places)[..., None]
+    return gain, drawn / freed, abs2(overlaps) / own_energy / energy[..., None, :]
 
 
-def mistaken(regression: Regression, support: Support) -> Tensor:
-    """The squared error (..., N) to expect because another column may be the true one."""
-    gain, value = exchanges(regression, support)
+def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
+    """The squared error (..., N) to expect because another column may be the true one.
+
+    If the likelihood is only `rough`ly least squares, an exchange costs the less than it seems, the
+    more alike the two columns are.
+    """
+    gain, value, likeness = exchanges(regression, support)
+    gain = gain * (1 - likeness).clamp(min=0.1) if rough else gain
     odds = (gain * half(value)).clamp(max=20).exp() * support.used[..., None]
     chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
     elsewhere = (chance * abs2(value).minimum(4 * size[..., None])).sum(-2)
