@@ -16,6 +16,7 @@ DEVICES = [
 ]
 
 every_channel = pytest.mark.parametrize("kind", CHANNELS)
+every_method = pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])
 every_algorithm = pytest.mark.parametrize("algorithm", ["gamp", "gvamp"])
 real_and_complex = pytest.mark.parametrize("field", ["real", "complex"])
 

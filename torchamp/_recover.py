@@ -12,8 +12,8 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
-from torchamp._solver.loop import Loop
 from torchamp._solver.attempt import Options
+from torchamp._solver.loop import Loop
 from torchamp._solver.strategy import solve
 from torchamp.channels import Channel
 from torchamp.layers._compile import CompiledIteration, iterate
@@ -39,7 +39,8 @@ def recover(
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
     Each signal has its own estimates, damping and stopping point, so its answer does not depend
-    on its batch. No autograd graph is kept; `UnrolledAMP` is the differentiable form.
+    on its batch. Each answer is checked against its measurements, and one that leaves doubts is
+    tried again in other ways. No autograd graph is kept; `UnrolledAMP` is the differentiable form.
 
     Args:
         y: Measurements (..., M): signs, unless `channel` says otherwise.
@@ -47,16 +48,18 @@ def recover(
             Results are on its device and in its precision, which is at least float32.
         prior: By default `priors.BernoulliGaussianMixture()`.
         channel: By default `channels.OneBit()`.
-        algorithm: "auto" takes GAMP if A looks like independent entries, and otherwise GVAMP,
-            which needs an SVD. Per-entry variances and mean removal are added where A needs them.
+        algorithm: "auto" starts with GAMP if A looks like independent entries, with GVAMP if it
+            has an SVD, and with EP otherwise or if it samples unevenly. Any other value allows
+            that method alone. Per-entry variances and mean removal are added where A needs them.
         damping: The weight of the new messages, in (0, 1]. By default it adapts to each signal.
-        max_iterations: When to give up.
+        max_iterations: When to give up on a try.
         tol: A signal stops when an iteration changes it by less than this share of its predicted
-            squared error. With 0, every iteration runs.
+            squared error. With 0, every iteration of the first method runs, and nothing is checked.
         compile: Compile the iteration. This takes a while the first time.
 
     Warns:
-        ConvergenceWarning: If a signal diverged or ran out of iterations; see `Solution.status`.
+        ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
+            `Solution.status`), or if the measurements say next to nothing about it.
 
     Example:
         >>> _ = torch.manual_seed(0)
@@ -81,25 +84,28 @@ def recover(
             solution = solve(options, guess, problem)
             solution = solution._replace(channel=channel.rescale(solution.channel, problem.unit))
         solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
-    _warn(solution, tol)
+    _warn(solution, options)
     return solution
 
 
-def _warn(solution: Solution, tol: float) -> None:
-    status = solution.status
+def _warn(solution: Solution, options: Options) -> None:
+    status, tol = solution.status, options.loop.tol
     blind = int((abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)).sum())
     diverged, unfinished = (
         int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
     )
+    given = {"algorithm": options.algorithm != "auto", "damping": options.damping is not None}
+    forced = " and ".join(name for name in given if given[name])
+    relax = f" Or leave out {forced}, so that the solver can choose." if forced else ""
     if diverged:
         message = (
-            f"{diverged} of {status.numel()} signals diverged; see Solution.status. Check that y "
-            f'was measured with this A and channel, or try algorithm="gvamp" or damping=0.3.'
+            f"{diverged} of {status.numel()} signals diverged or do not fit their measurements; "
+            f"see Solution.status. Check that y was measured with this A and channel.{relax}"
         )
     elif unfinished and tol:
         message = (
             f"{unfinished} of {status.numel()} signals had not converged when the iterations ran "
-            f'out; see Solution.status. Raise max_iterations, or try algorithm="gvamp".'
+            f"out; see Solution.status. Raise max_iterations.{relax}"
         )
     elif blind and tol:
         message = (

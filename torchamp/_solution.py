@@ -14,7 +14,7 @@ class Status(IntEnum):
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
-    DIVERGED = 2
+    DIVERGED = 2  # or settled on an answer that the measurements contradict
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
         x: The posterior mean (..., N).
         x_var: The posterior variance (..., N). Its sum predicts the squared error.
         status: A `Status` for each signal (...).
-        iterations: How many iterations each signal took (...).
+        iterations: How many iterations (...) the try took that gave each answer.
         prior: The prior's estimates. The default prior's are `nonzero_fraction` (...) and
             `weights`, `means` and `variances` (..., components).
         channel: The channel's estimate, `noise_var` (...).

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._problem import Guess
 from torchamp.layers._scale import Anchor
 from torchamp.priors import Prior
+from torchamp.priors._tilted import Tilted
 
 Start = Callable[[Layer, State, Problem], State]
 
@@ -62,6 +63,43 @@ class Task(NamedTuple):
         m, n = self.survey.m, self.survey.n
         return self.options.prior.expecting(min(m / (2 * n * math.log(n + 1)), 0.5))
 
+    @property
+    def dense_prior(self) -> Prior | None:
+        """The prior, expecting a compressible signal; None if it has no such form."""
+        if (prior := self.options.prior.expecting(1)) is self.options.prior:
+            return None
+        tilt = prior.scale_free and self.survey.uneven_columns.any() and self.survey.no.ndim == 0
+        return Tilted(prior, self.survey.column_energy) if tilt else prior
+
+    @property
+    def expects_picture(self) -> bool:
+        """Whether EP is tried first, and with the prior for compressible signals."""
+        return (
+            EP in self.methods
+            and bool(self.survey.sampled_unevenly.all())
+            and self.dense_prior is not None
+        )
+
+    def quietly(self, layer: Layer, state: State, problem: Problem) -> State:
+        """A `Start` with little noise, since the usual share would swallow a picture's detail."""
+        noise_var = state.channel.noise_var * (0.01 if layer.channel.noise_var is None else 1)
+        return state._replace(channel=state.channel._replace(noise_var=noise_var))
+
+    def first(self) -> Solution:
+        """The solution of the methods that the matrices suit."""
+        pieces: list[Piece] = []
+        for method, wanted in self.methods.items():
+            if self.expects_picture:
+                pieces += self.run(method, cast(Prior, self.dense_prior), wanted, self.quietly)
+            else:
+                pieces += self.run(
+                    method, self.sparse_prior if method == EP else self.options.prior, wanted
+                )
+        return gather(pieces, self.guess.x.shape[:-1])
+
+    def first_answer(self) -> Answer:
+        return self.audited(self.first(), EP in self.methods, self.expects_picture)
+
     def run(
         self, method: Method, prior: Prior, wanted: Tensor, start: Start | None = None
     ) -> Iterator[Piece]:
@@ -80,7 +118,9 @@ class Task(NamedTuple):
 
     def attempt(self, method: Method, prior: Prior, start: Start | None = None) -> Answer:
         pieces = self.run(method, prior, torch.ones_like(self.survey.no), start)
-        return self.audited(gather(pieces, self.guess.x.shape[:-1]), method == EP)
+        return self.audited(
+            gather(pieces, self.guess.x.shape[:-1]), method == EP, start == self.quietly
+        )
 
     def widened(self, solution: Solution, doubt: Tensor) -> Solution:
         """The solution with more variance."""
@@ -92,7 +132,8 @@ class Task(NamedTuple):
             else solution
         )
 
-    def audited(self, solution: Solution, by_ep: bool) -> Answer:
+    def audited(self, solution: Solution, by_ep: bool, dense: bool) -> Answer:
         thorough = by_ep or self.survey.m <= FEW_ROWS or bool(self.alike.any())
         prior, channel, *_ = self.options
-        return audit(solution, self.problem, self.survey, prior, channel, thorough)
+        answer = audit(solution, self.problem, self.survey, prior, channel, thorough and not dense)
+        return answer._replace(dense=answer.dense | dense)

@@ -38,6 +38,7 @@ class Answer(NamedTuple):
         explained: The share (...) of the power of A·x + w that the answer accounts for.
         vague: Whether most of the predicted error lies in entries that were not found.
         cost: The log-likelihood (...) that so many entries must gain to be worth having.
+        dense: Whether the prior was that for compressible signals.
         final: Whether the answer has been through every remedy already.
     """
 
@@ -46,6 +47,7 @@ class Answer(NamedTuple):
     explained: Tensor
     vague: Tensor
     cost: Tensor
+    dense: Tensor
     final: Tensor
 
     @property
@@ -78,7 +80,9 @@ def audit(
     found = excess > 1
     count, claimed = found.sum(-1, keepdim=True), x_var.sum(-1, keepdim=True)
 
-    checked = _unexplained(residual, x_var, alone, found & (count <= HANDFUL), survey, thorough)
+    checked = _unexplained(
+        residual, x_var, alone, found & (count <= HANDFUL), survey, thorough, problem.resolution
+    )
     if regression:  # are those that were found so alike that their errors feed on each other?
         fit = _fit(regression, excess)
         joint = fit.spread(fit.variances, n).minimum(energy.amax(-1, keepdim=True))
@@ -90,7 +94,7 @@ def audit(
         threshold = alone * (math.log(n + 1) / half(x)) * survey.column_energy.clamp(max=1)
         if thorough:
             regression = residual.regression(
-                survey, even=0.05 if survey.m > FEW_ROWS or survey.alike.any() else 0.5
+                survey, 0.05 if survey.m > FEW_ROWS or survey.alike.any() else 0.5
             )
             checked = checked + support.mistaken(
                 regression, _fit(regression, excess), channel.levels < math.inf
@@ -121,6 +125,7 @@ def audit(
         explained=signal / (signal + residual.at.var.mean(-1)),
         vague=claimed[..., 0] > _WRONG * (alone * found).sum(-1),
         cost=torch.where(found, price, 2 * half(x) * (x_var * precision).clamp(max=1)).sum(-1),
+        dense=torch.zeros_like(failed),
         final=torch.zeros_like(failed),
     )
 
@@ -132,12 +137,14 @@ def _unexplained(
     suspects: Tensor,
     survey: Survey,
     thorough: bool,
+    resolution: float,
 ) -> Tensor:
     """`x_var`, with the error that shows in the residual: as a match with a column that its own
     scatter does not account for, or as more scatter than the noise would leave."""
     surprise, pull = abs2(residual.s), survey.A.H(residual.s)
     scatter = survey.weigh(surprise)[1] if thorough else survey.weigh_roughly(surprise)
-    odds = half(residual.s) * abs2(pull) / scatter
+    rounding = (16 * resolution) ** 2 * abs2(pull).amax(-1, keepdim=True)  # of a column of zeros
+    odds = half(residual.s) * abs2(pull) / (scatter + rounding)
     matched = (odds > math.log(survey.n) + _UNLIKELY) | (suspects & (odds > _UNLIKELY / 2))
     misfit = surprise.sum(-1, keepdim=True) / residual.weights().sum(-1, keepdim=True)
     x_var = x_var * misfit.clamp(min=1)

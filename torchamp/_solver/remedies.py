@@ -20,10 +20,11 @@ from torchamp._solver.residual import Prediction, blurred, log_ratio
 from torchamp._solver.selection import EP
 from torchamp._solver.support import pursue
 from torchamp.layers import EPLayer, Layer, Problem, State
-from torchamp.priors._tilted import Tilted
+from torchamp.layers._gaussian_model import can_factorise
+from torchamp.priors import Prior
 
 _FAIR_CHANCE = 50  # iterations, with fewer of which running out is no sign of failure
-_QUIET = 0.01  # of the usual starting noise, which would swallow a picture's detail
+_TRIAL = 30  # iterations, in which a signal that is sampled unevenly must show itself sparse
 
 
 class Remedy(NamedTuple):
@@ -43,22 +44,27 @@ def better(new: Answer, old: Answer, preferred: Tensor | bool) -> Answer:
     return choose_each((ours < theirs) | ((ours == theirs) & new.trusted & preferred), new, old)
 
 
-def is_picture(task: Task, answer: Answer) -> Tensor:
-    """Whether the entries that were found crowd into the strongest columns, and fade out.
+def _is_picture(task: Task, answer: Answer) -> Tensor:
+    """Whether a signal that is sampled unevenly seems to go on below the entries that were found.
 
-    Then the sampling was designed for a signal that goes on below them, and the rest is no noise.
+    It does if they fade out and `crowd` into the strongest columns, if they leave much unexplained,
+    or if they are too many to tell.
     """
     if not task.survey.sampled_unevenly.any():
         return torch.zeros_like(answer.trusted)
-    energy, found, count = task.survey.column_energy, answer.found, answer.found.sum(-1)
+    count = answer.found.sum(-1)
+    fading = (5 * (answer.found & (answer.excess < 4)).sum(-1) > count) | (count < HANDFUL)
+    unsparse = (answer.explained < 0.9) | (3 * count > task.survey.m)
+    return task.survey.sampled_unevenly & ((fading & crowd(task, answer)) | unsparse)
+
+
+def crowd(task: Task, answer: Answer) -> Tensor:
+    """Whether the largest entries have stronger columns than chance would give them."""
+    energy, size = task.survey.column_energy, abs2(answer.solution.x) * answer.found
     as_strong = 1 - torch.searchsorted(energy.sort().values, 0.9 * energy) / task.survey.n
-    crowded = (-as_strong.log() * found).sum(
-        -1
-    ) > count + 2 * count.sqrt()  # as by chance, and more
-    fading = (5 * (found & (answer.excess < 4)).sum(-1) > count) | (count < HANDFUL)
-    return task.survey.sampled_unevenly & (
-        (crowded & fading) | (answer.explained < 0.9) | (3 * count > task.survey.m)
-    )
+    top, places = size.topk(min(FEW, task.survey.n))
+    surprise = -as_strong.log().expand_as(size).gather(-1, places)  # by chance, 1 ± 1 each
+    return ((surprise - 1) * (top > 0)).sum(-1) > 2 * (top > 0).sum(-1).sqrt()
 
 
 def _few(task: Task, answer: Answer) -> Tensor:
@@ -83,14 +89,8 @@ def _start_sparse(task: Task, old: Answer) -> Answer:
 
 def _unsuited(task: Task, answer: Answer) -> Tensor:
     """Message passing failed, or had alike columns and too few entries to average over."""
-    if EP in task.methods:  # then only a signal that had not finished its trial
-        unfinished = answer.solution.status == Status.MAX_ITERATIONS.value
-        return (
-            failed(task, answer)
-            & unfinished
-            & ~is_picture(task, answer)
-            & (task.options.algorithm == "auto")
-        )
+    if EP in task.methods:
+        return torch.zeros_like(answer.trusted)
     alike = task.alike
     channel = task.options.channel
     if (
@@ -110,14 +110,14 @@ def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
     m, n = task.survey.m, task.survey.n
     rivals = task.alike | (8 * m < n) | (answer.vague & (2 * m < n))
     allowed = _may_use_ep(task) and task.options.prior.scale_free and m >= 3
-    return rivals & _few(task, answer) & ~is_picture(task, answer) & allowed
+    return rivals & _few(task, answer) & ~answer.dense & allowed
 
 
 def _start_greedily(task: Task, old: Answer) -> Answer:
     """Start EP from a greedy pursuit. The answer that loses still counts towards the variance."""
     survey, channel = task.survey, task.options.channel
     at = Prediction.of(old.solution, task.problem, survey)
-    regression = blurred(at, task.problem, channel).regression(survey, even=0.02)
+    regression = blurred(at, task.problem, channel, bins=0.25).regression(survey, even=0.02)
     rival = pursue(regression, old.found.sum(-1), min(survey.m // 3, survey.n, FEW))
     x, z_var = rival.spread(rival.values, survey.n), abs2(rival.residual).mean(-1, keepdim=True)
     worth = rival.used.any(-1) & (((x != 0) != old.found).any(-1) | old.vague)
@@ -137,28 +137,35 @@ def _start_greedily(task: Task, old: Answer) -> Answer:
     return put(old, worth, best._replace(solution=task.widened(best.solution, doubt)))
 
 
+def _may_be_sparse(task: Task, answer: Answer) -> Tensor:
+    """Uneven sampling was first taken for a picture's. A large one is not worth a second try."""
+    if not task.expects_picture:
+        return torch.zeros_like(answer.trusted)
+    return ~crowd(task, answer) | can_factorise(task.problem.A)
+
+
+def _try_sparse(task: Task, old: Answer) -> Answer:
+    loop = task.options.loop
+    trial = task.options._replace(
+        loop=loop._replace(max_iterations=min(loop.max_iterations, _TRIAL))
+    )
+    new = task._replace(options=trial).attempt(EP, task.sparse_prior)
+    sharper = new.solution.x_var.sum(-1) < old.solution.x_var.sum(-1)
+    return choose_each(new.trusted & sharper & ~_is_picture(task, new), new, old)
+
+
 def _not_sparse(task: Task, answer: Answer) -> Tensor:
-    prior = task.options.prior
-    allowed = _may_use_ep(task) and prior.expecting(1) is not prior
-    return (failed(task, answer) | is_picture(task, answer)) & allowed
+    allowed = _may_use_ep(task) and task.dense_prior is not None and not task.expects_picture
+    return failed(task, answer) & allowed
 
 
 def _expect_compressible(task: Task, old: Answer) -> Answer:
-    prior, channel = task.options.prior.expecting(1), task.options.channel
-    if prior.scale_free and task.survey.uneven_columns:
-        prior = Tilted(prior, task.survey.column_energy)
-
-    def start(layer: Layer, state: State, problem: Problem) -> State:
-        noise_var = state.channel.noise_var * (_QUIET if channel.noise_var is None else 1)
-        return state._replace(channel=state.channel._replace(noise_var=noise_var))
-
-    new = task.attempt(EP, prior, start)
-    still_going = new.solution.status == Status.MAX_ITERATIONS.value
-    return choose_each(still_going & is_picture(task, old), new, better(new, old, True))
+    return better(task.attempt(EP, cast(Prior, task.dense_prior), task.quietly), old, True)
 
 
 REMEDIES = (
     Remedy(_starved, _start_sparse),
+    Remedy(_may_be_sparse, _try_sparse),
     Remedy(_unsuited, _use_ep),
     Remedy(_may_be_stuck, _start_greedily),
     Remedy(_not_sparse, _expect_compressible),

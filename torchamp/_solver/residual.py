@@ -1,6 +1,5 @@
 """An answer put back through A and the channel."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -68,9 +67,9 @@ class Residual(NamedTuple):
         return Regression(survey.A, self.at.z + self.s / weights, weights, energy)
 
 
-def blurred(at: Prediction, problem: Problem, channel: Channel) -> Residual:
-    """The residual as if A·x were known only to about a bin, so that other answers can fit too."""
-    blur = problem.power / channel.levels**2 if channel.levels < math.inf else 0
+def blurred(at: Prediction, problem: Problem, channel: Channel, bins: float) -> Residual:
+    """The residual as if A·x were uncertain by about so many bins, which span four deviations."""
+    blur = problem.power * (4 * bins / channel.levels) ** 2
     return Residual.of(at._replace(z_var=at.z_var + blur), problem, channel)
 
 

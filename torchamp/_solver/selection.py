@@ -29,9 +29,9 @@ def choose(survey: Survey, algorithm: str) -> dict[Method, Tensor]:
     """
     A, no = survey.A, survey.no
     by_svd, by_ep = no | (algorithm == "gvamp"), no | (algorithm == "ep")
-    if algorithm == "auto" and (coloured := ~survey.white).any():
-        by_ep = survey.sampled_unevenly
-        if by_ep.all() or can_decompose(A):
+    if algorithm == "auto":
+        coloured, by_ep = ~survey.white, survey.sampled_unevenly
+        if by_ep.all() or not coloured.any() or can_decompose(A):
             by_svd = coloured & ~by_ep
         elif survey.per_entry:
             by_ep = by_ep | (coloured & (~survey.offset | survey.alike))

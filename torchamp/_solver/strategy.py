@@ -1,6 +1,5 @@
 """Try methods in turn, until each signal has an answer that passes its audit."""
 
-import itertools
 import math
 
 import torch
@@ -11,9 +10,8 @@ from torchamp._solution import Solution
 from torchamp._solver import units
 from torchamp._solver.attempt import Options, Task
 from torchamp._solver.audit import Answer, normalised
-from torchamp._solver.loop import Piece, gather
-from torchamp._solver.remedies import REMEDIES, Remedy, better, failed, is_picture
-from torchamp._solver.selection import EP, choose
+from torchamp._solver.remedies import REMEDIES, Remedy, better, crowd, failed
+from torchamp._solver.selection import choose
 from torchamp._solver.survey import Survey
 from torchamp.layers import Problem
 from torchamp.layers._problem import Guess, without_dead_rows
@@ -22,7 +20,6 @@ from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
 
-_TRIAL = 25  # iterations, in which a signal that is sampled unevenly must show itself sparse
 LOG = None
 
 
@@ -30,10 +27,10 @@ def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
     """The best solution for each signal, with the channel's estimates in the solver's units."""
     task = _task(options, guess, problem)
     if not options.loop.tol or guess.x.numel() == 0:
-        return _first(task)
+        return task.first()
     if len(problem.A.shape) == 2:
-        return _answer(task, (_UNITS, *REMEDIES)).solution
-    return _one_matrix_at_a_time(task, task.audited(_first(task), EP in task.methods))
+        return _answer(task, _ALL).solution
+    return _one_matrix_at_a_time(task, task.first_answer())
 
 
 def _task(options: Options, guess: Guess, problem: Problem) -> Task:
@@ -41,20 +38,8 @@ def _task(options: Options, guess: Guess, problem: Problem) -> Task:
     return Task(options, guess, problem, survey, choose(survey, options.algorithm))
 
 
-def _first(task: Task) -> Solution:
-    options, loop = task.options, task.options.loop
-    pieces: list[Piece] = []
-    for method, wanted in task.methods.items():
-        prior, given = (task.sparse_prior if method == EP else options.prior), task
-        if method == EP and options.algorithm == "auto" and loop.tol and prior is not options.prior:
-            trial = loop._replace(max_iterations=min(loop.max_iterations, _TRIAL))
-            given = task._replace(options=options._replace(loop=trial))
-        pieces += given.run(method, prior, wanted)
-    return gather(pieces, task.guess.x.shape[:-1])
-
-
 def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
-    answer = task.audited(_first(task), EP in task.methods)
+    answer = task.first_answer()
     if LOG:
         LOG([m.layer.__name__ for m in task.methods], None, answer)
     for doubts, retry in remedies if task.survey.per_entry else ():
@@ -71,7 +56,7 @@ def _one_matrix_at_a_time(task: Task, answer: Answer) -> Solution:
     if not (task.survey.per_entry and can_form(A)):
         return solution
     doubts = (task.survey.row_energy == 0).any(-1).expand(batch)
-    for remedy in _UNITS, *REMEDIES:
+    for remedy in _ALL:
         doubts = doubts | remedy.doubts(task, answer)
     if not doubts.any():
         return solution
@@ -101,14 +86,9 @@ def _may_be_units(task: Task, answer: Answer) -> Tensor:
     span = norms.amax(-1) / norms.amin(-1)
     noisy = (span > 1000) | ((span > 30) & (answer.explained < 0.9))
     huge = units.evidence(answer.solution.x, answer.found, norms) > 2
-    unsparse = is_picture(task, answer) & (answer.explained > 0.9) | (
-        answer.found.sum(-1) > task.survey.m / 3
-    )
-    return (
-        task.survey.uneven_columns
-        & (failed(task, answer) | noisy | huge)
-        & ~(unsparse & (EP in task.methods))
-    )
+    if task.expects_picture:  # whose entries are largest in the strongest columns, not the weakest
+        return (span > 30) & ~crowd(task, answer)
+    return task.survey.uneven_columns & (failed(task, answer) | noisy | huge)
 
 
 def _read_as_units(task: Task, old: Answer) -> Answer:
@@ -126,4 +106,4 @@ def _read_as_units(task: Task, old: Answer) -> Answer:
     return choose_each(usable, better(new, old, preferred), old)
 
 
-_UNITS = Remedy(_may_be_units, _read_as_units)
+_ALL = (Remedy(_may_be_units, _read_as_units), *REMEDIES)

@@ -94,7 +94,7 @@ def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
     more alike the two columns are.
     """
     gain, value, likeness = exchanges(regression, support)
-    gain = gain * (1 - likeness).clamp(min=0.1) if rough else gain
+    gain = gain * (1 - likeness).clamp(min=0.5) if rough else gain
     odds = (gain * half(value)).clamp(max=20).exp() * support.used[..., None]
     chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
     elsewhere = (chance * abs2(value).minimum(4 * size[..., None])).sum(-2)

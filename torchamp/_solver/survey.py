@@ -126,11 +126,13 @@ class Survey:
     @cached_property
     def sampled_unevenly(self) -> Tensor:
         """Whether A leaves some entries all but unmeasured, as cameras and scanners do."""
-        if not self.per_entry or self.m >= 1.5 * self.n or self.white.all():
+        if not self.per_entry or self.m >= 1.5 * self.n:
             return self.no
-        uneven = ~self.white & self.uneven_columns
-        strongly = (self.column_energy - 1).square().mean(-1) > 0.2
-        return uneven & (strongly | self.alike) if uneven.any() else uneven
+        structured = ~self.white | self.alike if self.is_small else ~self.white
+        uneven = structured & self.uneven_columns if structured.any() else structured
+        if not uneven.any():
+            return uneven
+        return uneven & (((self.column_energy - 1).square().mean(-1) > 0.2) | self.alike)
 
     def weigh(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """`weights` (..., M), or their mean if A's squares are unknown, and Σₘ |Aₘₙ|²·weightsₘ."""

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
-from torchamp._solver.residual import Prediction, Residual, blurred
-from torchamp._solver.support import Support
-from torchamp._solution import Solution
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.trees import map_tensors
+from torchamp._solution import Solution
+from torchamp._solver.residual import Prediction, Residual, blurred
+from torchamp._solver.support import Support
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
 
 _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
 _FIRM = 500.0  # the information about the logarithm of the scale, above which it is trusted
-_SHARE = 0.6
+_SHARE = 0.2  # of an entry's information, with less of which it counts as clipped
 _BLUR = 0.05  # of the power of A·x
 _SATURATED = 0.25  # the share of the values inside the range, below which the counts decide
 _STEP = 0.1  # in that logarithm, over which the curvature is taken
@@ -74,7 +74,7 @@ def clipped(
 ) -> Tensor:
     """The variance (..., N) of entries that show mostly in the very measurements that they saturate.
     Their neighbours could have done that as well."""
-    residual = blurred(at, problem, channel)
+    residual = blurred(at, problem, channel, bins=0.75)
     inside = residual.weights() * residual.at.var
     share = (
         survey.weigh(inside)[1] / survey.weigh(inside.mean(-1, keepdim=True).expand_as(inside))[1]

@@ -72,7 +72,7 @@ def add_parser(subparsers: Any) -> None:
     add("--unquantized", action="store_true", help="analogue values")
 
     add = parser.add_argument_group("solver").add_argument
-    add("--algorithm", choices=("auto", "gamp", "gvamp"), help="default: auto")
+    add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
     add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
     add("--checkpoint", metavar="NAME", help="run a trained network: a shipped one, or a file")
     add("--device", default="cpu", help="such as cuda or cuda:1; default: cpu")

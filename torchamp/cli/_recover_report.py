@@ -39,7 +39,7 @@ def divergence(results: Results) -> str | None:
     numbers = ", ".join(map(str, diverged[:10])) + (", ..." if diverged.size > 10 else "")
     return (
         f"{diverged.size} of {status.size} signals diverged, so do not trust them: {numbers} "
-        "(counting from 1). Check the quantiser options, or try another --algorithm."
+        "(counting from 1). Check the quantiser options, and leave out any --algorithm."
     )
 
 

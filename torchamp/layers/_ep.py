@@ -22,7 +22,8 @@ from torchamp.operators._balance import row_energy
 from torchamp.operators._simple import Scaled
 
 _LEAST = 1e-8  # the share of a precision or a variance that counts as none
-_JITTER = 100  # conjugate gradients never bring x to rest, so their tolerance is this much wider
+_JITTER = 30  # conjugate gradients never bring x to rest, so their tolerance is this much wider
+_ROUGH = 0.03  # the least noise, beside τq, with which so few of their steps converge
 _FINEST = 1e-5  # the relative error below which the model's matrix could not be factorised
 
 
@@ -99,6 +100,8 @@ class EPLayer(Layer):
         belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
 
         floor = problem.A.rows * (problem.floor(power) + _FINEST**2 * problem.power)
+        if isinstance(problem.A.solver, Iterated):
+            floor = floor + _ROUGH * k**2 / (q_var + floor).reciprocal().mean(-1, keepdim=True)
         memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
         return self._advance(state, belief, power, q * k, q_var * k**2 + floor, memory)
 
@@ -129,7 +132,13 @@ class EPLayer(Layer):
         row, column, z = precision.sqrt(), var.sqrt(), weighted_z / precision
         ruler = _ruler(A, state.x, precision) if self._is_quantised else torch.zeros_like(mean)
         length = (ruler * (state.x - mean)).sum(-1, keepdim=True)
-        model = Model(row, column, ruler, torch.cat([(z - A(mean)) * row, length], -1))
+        model = Model(
+            row,
+            column,
+            ruler,
+            torch.cat([(z - A(mean)) * row, length], -1),
+            (state.x - mean) / column,
+        )
         u, noise, solved = solver.solve(model, state.memory.solver)
         noise = Posterior(*(part[..., :-1] for part in noise))
 
@@ -142,6 +151,13 @@ class EPLayer(Layer):
             r_var = r_var * surprise.clamp(min=1)[..., None]
         about_z = z - noise.mean / (seen * row), noise.unknown.clamp(min=0) / (seen * precision)
         return mean + column * u.mean, (mean + column * u.mean / known, r_var), about_z, solved
+
+    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
+        """Until the largest entries have their variances, what they cause looks like noise. So the
+        noise rises no faster than it may fall."""
+        most = 8 * state.channel.noise_var + 1e-4 * state.q_var.mean(-1)
+        proposal = evidence.proposal._replace(noise_var=evidence.proposal.noise_var.minimum(most))
+        return super()._estimate_channel(evidence._replace(proposal=proposal), state, problem)
 
     def _stretch(self, evidence: Evidence, state: State) -> Tensor:
         """Analogue values give the scale in one solve."""
@@ -186,7 +202,8 @@ def _entry_sites(
     rest = 1 - gain - 8 * torch.finfo(gain.dtype).eps
     widest = 4 * (abs2(x) + x_var).amax(-1, keepdim=True)
     var = (r_var * gain).maximum(_LEAST * r_var.minimum(power))
-    return (x - gain * r) / rest.clamp(min=0.1), var / rest.maximum(var / widest)
+    pinned = (10 * (1 - gain / shrinkage)).clamp(0, 1)
+    return (x - gain * r) * (pinned / rest.clamp(min=0.1)), var / rest.maximum(var / widest)
 
 
 def _ruler(A: Operator, x: Tensor, precision: Tensor) -> Tensor:

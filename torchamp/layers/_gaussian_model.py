@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchamp._numerics.complex import abs2, real_dtype
-from torchamp._numerics.iterative import conjugate_gradients, preconditioner
+from torchamp._numerics.iterative import conjugate_gradients, inner, preconditioner
 from torchamp._numerics.tensors import probes, widest_dtype
 from torchamp._numerics.trees import map_tensors
 from torchamp.operators import Operator
@@ -22,7 +22,7 @@ _MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisati
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
 _PROBES = 6
 _STEPS = 12
-_LAST_STEPS = 4
+_LAST_STEPS = 16
 _NEIGHBOURS = 8  # on each side
 _CHANCE = 6.0  # the factor by which so few probes may miss a variance
 
@@ -34,6 +34,7 @@ class Model(NamedTuple):
     column: Tensor
     last: Tensor
     t: Tensor
+    guess: Tensor  # at u
 
 
 class Posterior(NamedTuple):
@@ -54,9 +55,9 @@ class Factorised(NamedTuple):
 
     def solve(self, model: Model, memory: Any) -> tuple[Posterior, Posterior, Any]:
         if model.t.ndim != 2 or self.entries.ndim != 2:
-            return *self._solve(*model), memory
+            return *self._solve(*model[:-1]), memory
         count = max(_HELD_ENTRIES // self.entries.numel(), 1)
-        blocks = zip(*(part.split(count) for part in model), strict=True)
+        blocks = zip(*(part.split(count) for part in model[:-1]), strict=True)
         solved = [self._solve(*block) for block in blocks]
         return *map_tensors(lambda *parts: torch.cat(parts), *solved), memory
 
@@ -105,7 +106,7 @@ class Iterated(NamedTuple):
         return q.new_zeros(*q.shape[:-1], _PROBES + 1, q.shape[-1] + 1)
 
     def solve(self, model: Model, memory: Tensor) -> tuple[Posterior, Posterior, Tensor]:
-        row, column, last, t = model
+        row, column, last, t, guess = model
         sizes = [t.shape[-1], column.shape[-1]]
         drawn = probes(_PROBES, sum(sizes), t, circular=True)
         noise, u = drawn.reshape(_PROBES, *(1 for _ in t.shape[1:]), -1).split(sizes, -1)
@@ -125,14 +126,17 @@ class Iterated(NamedTuple):
         )
         entries = _sampled(adjoint(residuals), u, column.square())
         measurements = _sampled(residuals, noise, weight.square())
-        # That was accurate for u as a whole. The few entries that dominate x get steps of their own.
-        mean = conjugate_gradients(
-            lambda x: x + adjoint(forward(x)),
-            adjoint(t),
-            entries.mean,
-            entries.unknown.mul,
-            _LAST_STEPS,
-        )
+
+        # That is accurate for u as a whole, but not for the few entries that dominate x. So the best
+        # point between it and the last answer gets steps of its own, which add up over the iterations.
+        def normal(x: Tensor) -> Tensor:
+            return x + adjoint(forward(x))
+
+        b, change = adjoint(t), entries.mean - guess
+        image = normal(change)
+        share = (inner(change, b) - inner(image, guess)) / (inner(change, image) + 1e-20)
+        best = guess + share.clamp(0, 1) * change
+        mean = conjugate_gradients(normal, b, best, entries.unknown.mul, _LAST_STEPS)
         return entries._replace(mean=mean), measurements, (residuals * weight).movedim(0, -2)
 
 
@@ -152,9 +156,11 @@ def _nearby(values: Tensor) -> Tensor:
     return pad(values, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, 2 * _NEIGHBOURS + 1, 1).sum(-1)
 
 
-def solver_for(A: Scaled) -> Factorised | Iterated:
-    """The exact solver if it is affordable."""
+def can_factorise(A: Operator) -> bool:
+    """Whether the exact solver is affordable."""
     m, n = A.shape[-2:]
-    if can_form(A) and m * n * min(m, n) <= _MOST_WORK:
-        return Factorised(dense(A.inner) * A.factor[..., None])
-    return Iterated(A)
+    return can_form(A) and m * n * min(m, n) <= _MOST_WORK
+
+
+def solver_for(A: Scaled) -> Factorised | Iterated:
+    return Factorised(dense(A.inner) * A.factor[..., None]) if can_factorise(A) else Iterated(A)
