@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torchamp._numerics.normal import interval, tail
+from torchamp.channels import Score
 
 mp.mp.dps = 80
 POINTS = [0.0, *(s * c for s in (-1, 1) for c in (1e-3, 0.4, 1, 2.5, 5, 9, 14, 40, 300, 1e4))]
@@ -53,7 +54,7 @@ BINS = [
 def test_bins_narrow_and_wide_near_and_far(dtype):
     near, width = torch.tensor(BINS, dtype=dtype).unbind(-1)
     near.requires_grad_()
-    score = interval(near, width)
+    score = Score(*interval(near, width))
     (gradient,) = torch.autograd.grad(score.slope.sum(), near)
     tolerance = 2e-4 if dtype == torch.float32 else 1e-8
     for i, (a, d) in enumerate(zip(near.tolist(), width.tolist(), strict=True)):

@@ -54,7 +54,7 @@ def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
-    """The fields of `channels.Score` for the bin [near, near + width], whose centre must not be negative."""
+    """The `channels.Score` of the bin [near, near + width], whose centre must not be negative."""
     # The direct form cancels in a narrow bin and the series fails in a wide one. Each is given
     # widths that it can take, so that neither has a NaN gradient where the other is chosen.
     limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())

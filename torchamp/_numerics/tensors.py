@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 
+TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type in which to compute with data of type `dtype`: single precision or more."""

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import Tree
 from torchamp._solution import Solution
-from torchamp._solver.audit import FEW_ROWS, Answer, audit, normalised
+from torchamp._solver.audit import FEW_ROWS, Answer, audit
 from torchamp._solver.loop import Loop, Piece, gather
+from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
@@ -98,7 +99,8 @@ class Task(NamedTuple):
         return gather(pieces, self.guess.x.shape[:-1])
 
     def first_answer(self) -> Answer:
-        return self.audited(self.first(), EP in self.methods, self.expects_picture)
+        thorough = EP in self.methods or bool(self.alike.any())
+        return self.audited(self.first(), thorough, self.expects_picture)
 
     def run(
         self, method: Method, prior: Prior, wanted: Tensor, start: Start | None = None
@@ -132,8 +134,9 @@ class Task(NamedTuple):
             else solution
         )
 
-    def audited(self, solution: Solution, by_ep: bool, dense: bool) -> Answer:
-        thorough = by_ep or self.survey.m <= FEW_ROWS or bool(self.alike.any())
+    def audited(self, solution: Solution, thorough: bool, dense: bool = False) -> Answer:
+        """A `dense` solution has no few entries whose columns could be compared."""
         prior, channel, *_ = self.options
-        answer = audit(solution, self.problem, self.survey, prior, channel, thorough and not dense)
+        thorough = (thorough or self.survey.m <= FEW_ROWS) and not dense
+        answer = audit(solution, self.problem, self.survey, prior, channel, thorough)
         return answer._replace(dense=answer.dense | dense)

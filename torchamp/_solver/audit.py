@@ -12,9 +12,11 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import TINY
 from torchamp._solution import Solution, Status
 from torchamp._solver import support, uncertainty
 from torchamp._solver.residual import Prediction, Residual
+from torchamp._solver.scale_error import with_scale_error
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
@@ -71,135 +73,139 @@ def audit(
 
     If `thorough`, the columns of the entries that were found are compared with all others.
     """
-    x, x_var, n = solution.x, solution.x_var, survey.n
     residual = Residual.of(Prediction.of(solution, problem, survey), problem, channel)
-    regression = residual.regression(survey, even=0.5) if thorough else None
-    precision = regression.energy if regression else survey.weigh_roughly(residual.weights())
-    energy, alone = abs2(x), 1 / precision  # an entry's variance, were it the only one
-    excess = energy * precision * (half(x) / math.log(n + 1))
-    found = excess > 1
-    count, claimed = found.sum(-1, keepdim=True), x_var.sum(-1, keepdim=True)
+    look = _Look(solution, residual, problem, survey, channel, thorough)
+    x, claimed = solution.x, solution.x_var.sum(-1)
 
-    checked = _unexplained(
-        residual, x_var, alone, found & (count <= HANDFUL), survey, thorough, problem.resolution
-    )
-    if regression:  # are those that were found so alike that their errors feed on each other?
-        fit = _fit(regression, excess)
-        joint = fit.spread(fit.variances, n).minimum(energy.amax(-1, keepdim=True))
-        checked = checked + (joint - alone).relu() * ((joint > checked) & (count <= _MOST_COMPARED))
-    rounding = problem.resolution**2 * energy.sum(-1, keepdim=True)
-    failed = ~(checked.sum(-1, keepdim=True) <= _WRONG * claimed + rounding)[..., 0]
+    x_var = look.checked()
+    rounding = problem.resolution**2 * look.energy.sum(-1)
+    failed = ~(x_var.sum(-1) <= _WRONG * claimed + rounding)
+    converged = solution.status == Status.CONVERGED.value
+    status = solution.status.masked_fill(failed & converged, Status.DIVERGED.value)
 
     if prior.scale_free:  # then it was fitted to these very entries
-        threshold = alone * (math.log(n + 1) / half(x)) * survey.column_energy.clamp(max=1)
-        if thorough:
-            regression = residual.regression(
-                survey, 0.05 if survey.m > FEW_ROWS or survey.alike.any() else 0.5
-            )
-            checked = checked + support.mistaken(
-                regression, _fit(regression, excess), channel.levels < math.inf
-            ) * (count <= FEW)
-            if channel.carries_scale and channel.levels < math.inf:
-                checked = checked.maximum(
-                    uncertainty.slack(fit, solution, residual.at, problem, channel)
-                )
-                checked = (
-                    checked + uncertainty.clipped(x, residual.at, problem, survey, channel) * found
-                )
-            threshold = threshold * (precision / regression.energy).clamp(min=1)
-        threshold = threshold * min(n / survey.m, 1)  # further rows tell faint entries from noise
-        doubt = _shortfall(
-            x_var * ~found, uncertainty.hidden(energy, threshold, excess, problem.power)
-        )
-        doubt = doubt + _shortfall(checked, energy.minimum(alone))
-        checked = checked + doubt * (_TRUSTED / (_TRUSTED + count))
+        x_var = look.completed(x_var)
+    solution = solution._replace(x_var=x_var, status=status)
+    solution = with_scale_error(
+        solution, residual, problem, survey, channel, Anchor.of(prior, channel)
+    )
 
-    status = solution.status.masked_fill(failed & (solution.status == 0), Status.DIVERGED.value)
-    solution = solution._replace(x_var=checked, status=status)
-    signal = abs2(residual.at.z).mean(-1)
     # An entry that was found has a place and a size to pay for; the others, their share of a fit.
-    price = math.log(n) + half(x) / 2 * (energy * precision).log1p()
+    price = math.log(survey.n) + half(x) / 2 * (look.energy / look.alone).log1p()
+    share = 2 * half(x) * (look.solution.x_var / look.alone).clamp(max=1)
+    signal = abs2(residual.at.z).mean(-1)
     return Answer(
-        _bounded(_rescaled(solution, residual, problem, survey, prior, channel), failed, problem),
-        excess,
+        _bounded(solution, failed, problem),
+        look.excess,
         explained=signal / (signal + residual.at.var.mean(-1)),
-        vague=claimed[..., 0] > _WRONG * (alone * found).sum(-1),
-        cost=torch.where(found, price, 2 * half(x) * (x_var * precision).clamp(max=1)).sum(-1),
+        vague=claimed > _WRONG * (look.alone * look.found).sum(-1),
+        cost=torch.where(look.found, price, share).sum(-1),
         dense=torch.zeros_like(failed),
         final=torch.zeros_like(failed),
     )
 
 
-def _unexplained(
-    residual: Residual,
-    x_var: Tensor,
-    alone: Tensor,
-    suspects: Tensor,
-    survey: Survey,
-    thorough: bool,
-    resolution: float,
-) -> Tensor:
-    """`x_var`, with the error that shows in the residual: as a match with a column that its own
-    scatter does not account for, or as more scatter than the noise would leave."""
-    surprise, pull = abs2(residual.s), survey.A.H(residual.s)
-    scatter = survey.weigh(surprise)[1] if thorough else survey.weigh_roughly(surprise)
-    rounding = (16 * resolution) ** 2 * abs2(pull).amax(-1, keepdim=True)  # of a column of zeros
-    odds = half(residual.s) * abs2(pull) / (scatter + rounding)
-    matched = (odds > math.log(survey.n) + _UNLIKELY) | (suspects & (odds > _UNLIKELY / 2))
-    misfit = surprise.sum(-1, keepdim=True) / residual.weights().sum(-1, keepdim=True)
-    x_var = x_var * misfit.clamp(min=1)
-    if not matched.any():
-        return x_var
-    step = torch.where(matched, pull * alone, 0)  # with a line search, as their columns may overlap
-    curvature = (residual.weights() * abs2(survey.A(step))).sum(-1, keepdim=True)
-    return x_var + abs2(step * (inner(step, pull) / (curvature + 1e-30)).clamp(max=1))
+class _Look:
+    """The entries of a solution, beside the precision with which the measurements give each."""
 
+    def __init__(
+        self,
+        solution: Solution,
+        residual: Residual,
+        problem: Problem,
+        survey: Survey,
+        channel: Channel,
+        thorough: bool,
+    ) -> None:
+        self.solution, self.residual, self.problem = solution, residual, problem
+        self.survey, self.channel, self.energy = survey, channel, abs2(solution.x)
+        regression = residual.regression(survey, even=0.5) if thorough else None
+        precision = regression.energy if regression else survey.weigh_roughly(residual.weights())
+        self.alone = 1 / precision  # an entry's variance, were it the only one
+        self.threshold = self.alone * (math.log(survey.n + 1) / half(solution.x))
+        self.excess = self.energy / self.threshold
+        self.found = self.excess > 1
+        self.count = self.found.sum(-1, keepdim=True)
+        self.fit = self._fit(regression) if regression else None
 
-def _fit(regression: support.Regression, excess: Tensor) -> support.Support:
-    """The fit of the entries that were found, or of the clearest of them."""
-    top, places = excess.topk(int((excess > 1).sum(-1).max().clamp(1, _MOST_COMPARED)))
-    return support.fit(regression, places, top > 1)
+    def checked(self) -> Tensor:
+        """The solver's variance (..., N), with the errors that the measurements and A reveal."""
+        surprise = abs2(self.residual.s)
+        misfit = surprise.sum(-1, keepdim=True) / self.residual.weights().sum(-1, keepdim=True)
+        x_var = self.solution.x_var * misfit.clamp(min=1) + self._missed(surprise)
+        if self.fit is None:
+            return x_var
+        # Entries whose columns are alike feed on each other's errors.
+        joint = self.fit.spread(self.fit.variances, self.survey.n)
+        joint = joint.minimum(self.energy.amax(-1, keepdim=True))
+        return x_var + (joint - self.alone).relu() * (
+            (joint > x_var) & (self.count <= _MOST_COMPARED)
+        )
+
+    def completed(self, x_var: Tensor) -> Tensor:
+        """`x_var`, with the errors that a prior hides once it is fitted to a few entries."""
+        survey, problem = self.survey, self.problem
+        # Rows beyond the number of columns tell faint entries from noise.
+        threshold = self.threshold * survey.column_energy.clamp(max=1) * min(survey.n / survey.m, 1)
+        if self.fit is not None and (few := self.count <= FEW).any():
+            local = survey.alike[..., None] | (survey.m > FEW_ROWS)
+            regression = self.residual.regression(survey, torch.where(local, 0.05, 0.5).to(x_var))
+            x_var = self._with_rivals(x_var, self.fit, regression).where(few, x_var)
+            threshold = threshold / (self.alone * regression.energy).clamp(max=1).where(few, 1)
+        hidden = uncertainty.hidden(self.energy, threshold, self.excess, problem.power)
+        doubt = _shortfall(self.solution.x_var * ~self.found, hidden)
+        doubt = doubt + _shortfall(x_var, self.energy.minimum(self.alone))
+        return x_var + doubt * (_TRUSTED / (_TRUSTED + self.count))
+
+    def _with_rivals(
+        self, x_var: Tensor, fit: support.Support, regression: support.Regression
+    ) -> Tensor:
+        """`x_var`, with the other answers that differ in one entry and fit about as well."""
+        channel, problem, at, x = self.channel, self.problem, self.residual.at, self.solution.x
+        quantised = channel.levels < math.inf
+        x_var = x_var + support.mistaken(regression, self._fit(regression), rough=quantised)
+        if not (quantised and channel.carries_scale):
+            return x_var
+        x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
+        return x_var + uncertainty.clipped(x, at, problem, self.survey, channel) * self.found
+
+    def _missed(self, surprise: Tensor) -> Tensor | float:
+        """The error in entries whose columns match the residual better than its scatter allows."""
+        survey, pull = self.survey, self.survey.A.H(self.residual.s)
+        scatter = survey.weigh(surprise)[1] if self.fit else survey.weigh_roughly(surprise)
+        match = abs2(pull)
+        rounding = (16 * self.problem.resolution) ** 2 * match.amax(-1, keepdim=True)
+        odds = half(pull) * match / (scatter + rounding)
+        suspects = self.found & (self.count <= HANDFUL)  # which have had fewer chances to match
+        matched = odds > torch.where(suspects, _UNLIKELY / 2, math.log(survey.n) + _UNLIKELY)
+        if not matched.any():
+            return 0.0
+        step = torch.where(matched, pull * self.alone, 0)  # with a line search, as columns overlap
+        curvature = (self.residual.weights() * abs2(survey.A(step))).sum(-1, keepdim=True)
+        return abs2(step * (inner(step, pull) / (curvature + TINY)).clamp(max=1))
+
+    def _fit(self, regression: support.Regression) -> support.Support:
+        """The fit of the entries that were found, or of the clearest of them."""
+        top, places = self.excess.topk(int(self.count.max().clamp(1, _MOST_COMPARED)))
+        return support.fit(regression, places, top > 1)
 
 
 def _shortfall(have: Tensor, want: Tensor) -> Tensor:
     """What the sum of `have` lacks of that of `want`, spread as `want` is."""
-    return want * (1 - have.sum(-1, keepdim=True) / (want.sum(-1, keepdim=True) + 1e-30)).relu()
-
-
-def _rescaled(
-    solution: Solution,
-    residual: Residual,
-    problem: Problem,
-    survey: Survey,
-    prior: Prior,
-    channel: Channel,
-) -> Solution:
-    """The solution with the uncertainty of its scale in its variance."""
-    x, x_var, anchor = solution.x, solution.x_var, Anchor.of(prior, channel)
-    if anchor is Anchor.NOTHING:
-        x_var = uncertainty.unit_norm(x, x_var, residual.at, survey)
-        return normalised(solution._replace(x_var=x_var), channel)
-    if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
-        k, k_var = uncertainty.scale(residual, problem, channel)
-        return solution._replace(x=x * k, x_var=x_var * (k.square() + k_var) + abs2(x) * k_var)
-    return solution
-
-
-def normalised(solution: Solution, channel: Channel) -> Solution:
-    """The solution for the unit-norm signal."""
-    x, x_var = solution.x, solution.x_var
-    k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
-    estimates = channel.rescale(solution.channel, k)
-    return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
+    return want * (1 - have.sum(-1, keepdim=True) / (want.sum(-1, keepdim=True) + TINY)).relu()
 
 
 def _bounded(solution: Solution, failed: Tensor, problem: Problem) -> Solution:
-    """An answer that is not trusted, cut down to the size that the measurements suggest."""
-    if (solution.status == Status.CONVERGED.value).all():
+    """The solution, where it is not trusted, no larger than the measurements suggest.
+
+    The further it went beyond that size, the less of it is kept. One that only ran out of
+    iterations gets leeway, since the size is a guess.
+    """
+    converged = (solution.status == Status.CONVERGED.value)[..., None]
+    if converged.all():
         return solution
     lost = (failed | (solution.status == Status.DIVERGED.value))[..., None]
-    allowed = torch.where(lost, 1, 100) * problem.power
-    allowed = allowed.masked_fill(solution.status[..., None] == Status.CONVERGED.value, math.inf)
+    allowed = (torch.where(lost, 1, 100) * problem.power).masked_fill(converged, math.inf)
     x = solution.x.nan_to_num(0, 0, 0)
     power = abs2(x).mean(-1, keepdim=True)
     x_var = solution.x_var.nan_to_num(math.inf).minimum(allowed * x.shape[-1])

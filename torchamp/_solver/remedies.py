@@ -39,7 +39,7 @@ def failed(task: Task, answer: Answer) -> Tensor:
 
 
 def better(new: Answer, old: Answer, preferred: Tensor | bool) -> Answer:
-    """Each signal's answer with the better status, or with equal ones `new` if it is `preferred`."""
+    """Each signal's answer with the better status; if both are trusted, `new` if `preferred`."""
     ours, theirs = new.solution.status, old.solution.status
     return choose_each((ours < theirs) | ((ours == theirs) & new.trusted & preferred), new, old)
 

@@ -46,22 +46,22 @@ class Residual(NamedTuple):
 
     @classmethod
     def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
-        return cls(at, *channel(problem.observed, *at)[:2], channel.levels)
+        s, s_var, _ = channel(problem.observed, *at)
+        return cls(at, s, s_var, channel.levels)
 
     def weights(self) -> Tensor:
         """The curvature, made positive."""
         return self.s_var.maximum(1e-3 * abs2(self.s)) + 1e-10 / self.at.var
 
-    def regression(self, survey: Survey, even: float) -> Regression:
+    def regression(self, survey: Survey, even: Tensor | float) -> Regression:
         """The likelihood as least squares, with a share `even` of the weights spread evenly.
 
         The curvature is zero far from an edge, though a large step would cross one.
         """
         weights = self.weights()
         # Many values at one edge, such as zeros, raise the mean but pin nothing else down.
-        usual = (
-            self.at.var.mean(-1, keepdim=True) * abs2(self.at.z).mean(-1, keepdim=True)
-        ).rsqrt()
+        size = abs2(self.at.z).mean(-1, keepdim=True)
+        usual = self.at.var.mean(-1, keepdim=True).rsqrt() * size.rsqrt()
         spread = weights.mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
         weights, energy = survey.weigh(weights.lerp(spread, even))
         return Regression(survey.A, self.at.z + self.s / weights, weights, energy)

@@ -9,18 +9,17 @@ from torchamp._numerics.trees import choose_each, map_tensors, put
 from torchamp._solution import Solution
 from torchamp._solver import units
 from torchamp._solver.attempt import Options, Task
-from torchamp._solver.audit import Answer, normalised
+from torchamp._solver.audit import Answer
 from torchamp._solver.remedies import REMEDIES, Remedy, better, crowd, failed
-from torchamp._solver.selection import choose
+from torchamp._solver.scale_error import normalised
+from torchamp._solver.selection import EP, Method, choose
 from torchamp._solver.survey import Survey
-from torchamp.layers import Problem
+from torchamp.layers import GAMPLayer, Problem
 from torchamp.layers._problem import Guess, without_dead_rows
 from torchamp.layers._scale import Anchor
 from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
-
-LOG = None
 
 
 def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
@@ -30,7 +29,9 @@ def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
         return task.first()
     if len(problem.A.shape) == 2:
         return _answer(task, _ALL).solution
-    return _one_matrix_at_a_time(task, task.first_answer())
+    if not (task.survey.per_entry and can_form(problem.A)):
+        return task.first_answer().solution
+    return _one_matrix_at_a_time(task)
 
 
 def _task(options: Options, guess: Guess, problem: Problem) -> Task:
@@ -40,29 +41,26 @@ def _task(options: Options, guess: Guess, problem: Problem) -> Task:
 
 def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
     answer = task.first_answer()
-    if LOG:
-        LOG([m.layer.__name__ for m in task.methods], None, answer)
     for doubts, retry in remedies if task.survey.per_entry else ():
         if (which := doubts(task, answer) & ~answer.final).any():
             answer = put(answer, which, retry(*task.select(which, answer)))
-            if LOG:
-                LOG(retry.__name__, which, answer)
     return answer
 
 
-def _one_matrix_at_a_time(task: Task, answer: Answer) -> Solution:
-    """The solution for a batch of matrices, with those that leave doubts solved again alone."""
-    A, solution, batch = task.problem.A, answer.solution, answer.trusted.shape
-    if not (task.survey.per_entry and can_form(A)):
-        return solution
-    doubts = (task.survey.row_energy == 0).any(-1).expand(batch)
+def _one_matrix_at_a_time(task: Task) -> Solution:
+    """The solution for a batch of matrices: those that leave any doubt are solved again alone."""
+    A, survey, methods = task.problem.A, task.survey, dict(task.methods)
+    by_ep, plain = methods.pop(EP, survey.no), Method(GAMPLayer, False)
+    if by_ep.any():  # GAMP holds their places
+        task = task._replace(methods=methods | {plain: methods.get(plain, survey.no) | by_ep})
+    answer = task.audited(task.first(), thorough=False)
+    doubts = by_ep | task.alike | (survey.row_energy == 0).any(-1) | ~answer.trusted
     for remedy in _ALL:
         doubts = doubts | remedy.doubts(task, answer)
+    solution = answer.solution
     if not doubts.any():
         return solution
-    owner = (
-        torch.arange(math.prod(A.shape[:-2]), device=A.device).reshape(A.shape[:-2]).expand(batch)
-    )
+    owner = torch.arange(survey.no.numel(), device=A.device).view_as(survey.no).expand_as(doubts)
     entries, factors = dense(A.inner).flatten(0, -3), A.factor.flatten(0, -2)
     for number in owner[doubts].unique().tolist():
         guess, problem = task.problem.select(which := doubts & (owner == number), task.guess)
@@ -88,7 +86,7 @@ def _may_be_units(task: Task, answer: Answer) -> Tensor:
     huge = units.evidence(answer.solution.x, answer.found, norms) > 2
     if task.expects_picture:  # whose entries are largest in the strongest columns, not the weakest
         return (span > 30) & ~crowd(task, answer)
-    return task.survey.uneven_columns & (failed(task, answer) | noisy | huge)
+    return task.survey.uneven_columns & (failed(task, answer) | noisy | (huge & (span > 30)))
 
 
 def _read_as_units(task: Task, old: Answer) -> Answer:

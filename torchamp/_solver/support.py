@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
-from torchamp._numerics.tensors import widest_dtype
+from torchamp._numerics.tensors import TINY, widest_dtype
 from torchamp._numerics.trees import choose_each
 from torchamp.operators import Operator
 from torchamp.operators._inspection import columns
@@ -104,14 +104,13 @@ def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
 def evidence(regression: Regression, support: Support) -> Tensor:
     """The log-probability (...) of a support, up to a constant, with the noise level left open."""
     weights, n = regression.weights, regression.energy.shape[-1]
-    informative = weights.sum(-1).square() / weights.square().sum(-1)
+    informative = 1 / (weights / weights.sum(-1, keepdim=True)).square().sum(-1)
     error = (weights * abs2(support.residual)).sum(-1)
     error = error + torch.finfo(error.dtype).eps * (weights * abs2(regression.target)).sum(-1)
     count = support.used.sum(-1)
-    prior = (abs2(support.values).sum(-1) / count.clamp(min=1)) / (error / informative)
-    narrowing = (
-        count * prior.clamp(min=1e-30).log() - torch.linalg.slogdet(support.covariance).logabsdet
-    )
+    # Each value pays for how much narrower it ends up than a prior as wide as all of them.
+    width = abs2(support.values).sum(-1) / count.clamp(min=1) / (error / informative) + TINY
+    narrowing = count * width.log() - torch.linalg.slogdet(support.covariance).logabsdet
     misfit = informative * error.log() + narrowing.clamp(min=0)
     return -half(support.values) * misfit - count * math.log(n)
 

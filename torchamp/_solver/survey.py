@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
+from torchamp._numerics.tensors import TINY
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._algebra import gain
 from torchamp.operators._balance import energies, gains, probed_row_energy, row_energy
@@ -74,7 +75,8 @@ class Survey:
         """Whether the spectrum has the spread and the upper edge of the Marchenko–Pastur law."""
         if self._is_orthonormal:
             return self.no
-        A, (row, column) = self.A, self._gains
+        A: Operator = self.A
+        row, column = self._gains
         if self.m < self.n:
             A, row, column = A.H, column, row
         (m, n), unit = A.shape[-2:], max(self.m / self.n, 1)  # the Gram matrix's mean eigenvalue
@@ -144,9 +146,9 @@ class Survey:
         )
 
     def weigh_roughly(self, weights: Tensor) -> Tensor:
-        """That sum (..., N) with no product, as if the norms of rows and columns made the entries."""
+        """That sum (..., N) with no product, from the norms of the rows and the columns."""
         total = (self.row_energy * weights).sum(-1, keepdim=True) / self.n
-        return self.column_energy.clamp(min=1e-14) * total.clamp(min=1e-22)
+        return self.column_energy.clamp(min=1e-14) * total + TINY
 
     @cached_property
     def _squared(self) -> Operator | None:

@@ -127,8 +127,8 @@ class Iterated(NamedTuple):
         entries = _sampled(adjoint(residuals), u, column.square())
         measurements = _sampled(residuals, noise, weight.square())
 
-        # That is accurate for u as a whole, but not for the few entries that dominate x. So the best
-        # point between it and the last answer gets steps of its own, which add up over the iterations.
+        # That is accurate for u as a whole, but not for the few entries that dominate x. So the
+        # best point between it and the last answer gets steps of its own, which add up over time.
         def normal(x: Tensor) -> Tensor:
             return x + adjoint(forward(x))
 

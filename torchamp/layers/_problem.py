@@ -131,7 +131,7 @@ def without_dead_rows(guess: Guess, problem: Problem) -> tuple[Guess, Problem]:
     """A posed problem with one matrix, less its rows of zeros."""
     if (live := live_rows(problem.A)).all():
         return guess, problem
-    kept, gain = live.nonzero()[:, 0], 1.0
+    kept = live.nonzero()[:, 0]
     parts = live.repeat_interleave(2) if guess.q.is_complex() else live
     A = Scaled(rows_of(problem.A.inner, kept), problem.A.factor)
     observed = tuple(part[..., parts] for part in problem.observed)

@@ -67,7 +67,9 @@ class Hadamard(Operator):
         self.rows = _ordered(sides, order)[as_places(patterns, sides).cpu()].to(device)
         super().__init__((len(self.rows), n), real_dtype(working_dtype(dtype)), device)
         self.binary = bool(binary)
-        block = reduce(np.kron, [[[1, 1], [1, -1]]] * (_RADIX.bit_length() - 1))
+        block = np.where(
+            np.bitwise_count(np.arange(_RADIX)[:, None] & np.arange(_RADIX)) % 2, -1, 1
+        )
         self.block = torch.tensor(block, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:

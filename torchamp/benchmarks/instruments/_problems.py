@@ -44,7 +44,7 @@ class Dice(NamedTuple):
 
     generator: Generator
     dtype: torch.dtype
-    count: int
+    signals: int
 
     def number(self, low: float, high: float) -> float:
         """Uniform on a logarithmic scale."""
@@ -61,18 +61,18 @@ class Dice(NamedTuple):
 
     def sparse(self, n: int, nonzeros: int) -> Tensor:
         """Non-zeros anywhere, next to each other too: Gaussian, or all of about one size."""
-        values = self.normal(self.count, n)
+        values = self.normal(self.signals, n)
         if self.uniform() < 0.5:
-            values = values.sgn() * (1 + self.uniform(self.count, n))
-        return values * (self.uniform(self.count, n).argsort() < nonzeros)
+            values = values.sgn() * (1 + self.uniform(self.signals, n))
+        return values * (self.uniform(self.signals, n).argsort() < nonzeros)
 
     def scene(self, sensor: Operator, side: int) -> tuple[Tensor, Tensor]:
         """The matrix and the wavelet coefficients of overlapping discs, which mimic photographs."""
-        image, axis = torch.full((self.count, side, side), 0.5), torch.arange(side) / side
+        image, axis = torch.full((self.signals, side, side), 0.5), torch.arange(side) / side
         for radius in 0.5 / torch.arange(1, 40).sqrt():
-            u, v, shade = self.uniform(3, self.count, 1, 1)
+            u, v, shade = self.uniform(3, self.signals, 1, 1)
             image = torch.where(torch.hypot(axis - u, axis[:, None] - v) < radius, shade, image)
-        image = image + 0.02 * self.uniform(self.count, side, side)
+        image = image + 0.02 * self.uniform(self.signals, side, side)
         basis = Wavelet((side, side), "haar" if self.uniform() < 0.5 else "db2", 3)
         return dense(sensor @ basis), basis.H(image.flatten(1))
 

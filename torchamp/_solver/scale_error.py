@@ -1,0 +1,123 @@
+"""How the uncertainty of the signal's overall scale enters its variance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.tensors import TINY
+from torchamp._solution import Solution
+from torchamp._solver.residual import Prediction, Residual
+from torchamp._solver.survey import Survey
+from torchamp.channels import Channel
+from torchamp.layers import Problem
+from torchamp.layers._scale import Anchor
+
+# Information is about the logarithm of the scale.
+_GRANTED = 4.0  # the information of a weak prior
+_LOOSE = 25.0  # below which the likelihood is far from Gaussian
+_FIRM = 500.0  # above which it cannot rest on a few unsaturated values
+_STEP = 0.1  # in that logarithm, over which the curvature is taken
+_BLUR = 0.05  # of the power of A·x
+_SATURATED = 0.25  # the share of the values inside the range, below which their count decides
+_BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
+
+
+def with_scale_error(
+    solution: Solution,
+    residual: Residual,
+    problem: Problem,
+    survey: Survey,
+    channel: Channel,
+    anchor: Anchor,
+) -> Solution:
+    x, x_var = solution.x, solution.x_var
+    if anchor is Anchor.NOTHING:
+        return normalised(
+            solution._replace(x_var=_direction(x, x_var, residual.at, survey)), channel
+        )
+    if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
+        k, k_var = _factor(residual, problem, channel)
+        return solution._replace(x=x * k, x_var=x_var * (k.square() + k_var) + abs2(x) * k_var)
+    return solution
+
+
+def normalised(solution: Solution, channel: Channel) -> Solution:
+    """The solution for the unit-norm signal."""
+    x, x_var = solution.x, solution.x_var
+    k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
+    estimates = channel.rescale(solution.channel, k)
+    return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
+
+
+def _direction(x: Tensor, x_var: Tensor, at: Prediction, survey: Survey) -> Tensor:
+    """The variance (..., N) of x once it is divided by its own norm, as signs require."""
+    energy = abs2(x)
+    share = energy / (energy + x_var).sum(-1, keepdim=True)
+    # Signs do not weigh a part of A·x that stands alone against the rest, which passes for noise.
+    signal = abs2(at.z) / survey.row_energy.clamp(min=1e-8)
+    breadth = signal.mean(-1).square() / (signal.square().mean(-1) + TINY)
+    unexplained = (at.var / (abs2(at.z) + at.var)).mean(-1)
+    doubt = unexplained * (1 - breadth / _BROAD).relu()
+    if x.is_complex() and not survey.A.dtype.is_complex:  # I and Q each lose their own norm
+        doubt = doubt + share.square().sum(-1) / 4
+    return x_var * (1 - share / (2 * half(x))) + energy * doubt[..., None]  # none lies along x
+
+
+def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Tensor, Tensor]:
+    """The mean and the variance (..., 1) of the factor by which x is off.
+
+    The solver takes the scale to be measured as well as any other direction, but only measurements
+    near an edge away from zero tell it.
+    """
+    at = residual.at
+    further = _slope(_scaled(at, math.exp(_STEP), problem, channel), channel)
+    information = (_slope(residual, channel) - further).relu() / _STEP
+    assumed = 2 * half(at.z) * residual.weights().mean(-1) * abs2(at.z).sum(-1)
+    var = (1 / (information + _GRANTED) - 1 / (assumed + _GRANTED)).relu()
+    mean = torch.ones_like(var)
+    if (doubtful := information < (_FIRM if channel.levels > 2 else _LOOSE)).any():
+        at, problem = problem.select(doubtful, at)
+        centre, scatter, loose = _from_counts(at, problem, channel)
+        mean[doubtful], var[doubtful] = centre.where(loose, 1), scatter.where(loose, var[doubtful])
+    return mean[..., None], var[..., None]
+
+
+def _from_counts(
+    at: Prediction, problem: Problem, channel: Channel
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same by integration, and whether the scale is loose enough to need it.
+
+    A few entries can fit a few unsaturated values at any scale. So A·x is blurred, until what
+    counts is how many values each bin gets. If that bounds the scale from below, the prior falls as
+    1/k², and x gets about the least scale that fits. If it does not, the prior is flat.
+    """
+    at = at._replace(z_var=at.z_var + _BLUR * abs2(at.z).mean(-1, keepdim=True))
+    steps = [half_steps / 2 for half_steps in range(-16, 13)]
+    slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
+    likelihood = torch.cumulative_trapezoid(torch.stack(slopes, -1), dx=0.5)
+    likelihood, log_k = (
+        likelihood - likelihood.amax(-1, keepdim=True),
+        at.z_var.new_tensor(steps[1:]),
+    )
+    bounded, k = likelihood[..., 0] < -10, log_k.exp()
+    chance = (likelihood + torch.where(bounded, -2, 1)[..., None] * log_k).softmax(-1)
+    mean = (chance @ k).clamp(max=1).where(bounded, 1)
+    scatter = (chance * (k - mean[..., None]).square()).sum(-1) + (mean / 4).square()  # half a step
+    inside = (Residual.of(at, problem, channel).s_var * at.var).mean(-1)
+    broad = (likelihood > -2).sum(-1) >= 3
+    return mean, scatter, broad | ((inside < _SATURATED) & (channel.levels > 2))
+
+
+def _scaled(at: Prediction, k: float, problem: Problem, channel: Channel) -> Residual:
+    factor = torch.full_like(problem.power, k)
+    estimates = at.estimates if channel.fixed else channel.rescale(at.estimates, factor)
+    return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates), problem, channel)
+
+
+def _slope(residual: Residual, channel: Channel) -> Tensor:
+    """The derivative (...) of the log-likelihood by the logarithm of the scale."""
+    at, s, s_var, _ = residual
+    var = at.z_var if channel.fixed else at.var
+    return 2 * half(s) * ((s.conj() * at.z).real + var * (abs2(s) - s_var)).sum(-1)
