@@ -99,7 +99,7 @@ class Task(NamedTuple):
         return gather(pieces, self.guess.x.shape[:-1])
 
     def first_answer(self) -> Answer:
-        thorough = EP in self.methods or bool(self.alike.any())
+        thorough = EP in self.methods or (not self.by_gamp and bool(self.alike.any()))
         return self.audited(self.first(), thorough, self.expects_picture)
 
     def run(

@@ -79,7 +79,9 @@ def _may_use_ep(task: Task) -> bool:
 def _starved(task: Task, answer: Answer) -> Tensor:
     """Far fewer rows than columns cannot show that only a few entries are not zero."""
     wide = 2 * task.survey.m < task.survey.n and task.sparse_prior is not task.options.prior
-    return answer.vague & _few(task, answer) & ~task.alike & (wide and EP not in task.methods)
+    if not wide or EP in task.methods:
+        return torch.zeros_like(answer.trusted)
+    return answer.vague & _few(task, answer) & ~task.alike
 
 
 def _start_sparse(task: Task, old: Answer) -> Answer:
@@ -89,15 +91,17 @@ def _start_sparse(task: Task, old: Answer) -> Answer:
 
 def _unsuited(task: Task, answer: Answer) -> Tensor:
     """Message passing failed, or had alike columns and too few entries to average over."""
-    if EP in task.methods:
+    if EP in task.methods or not _may_use_ep(task):
         return torch.zeros_like(answer.trusted)
+    if not (few := _few(task, answer)).any():
+        return failed(task, answer)
     alike = task.alike
     channel = task.options.channel
     if (
         channel.levels < math.inf and channel.carries_scale and not task.by_gamp
     ):  # a 0/1 mask repeats values of z
         alike = alike | (task.survey.offset & (answer.found.sum(-1) <= HANDFUL))
-    return (failed(task, answer) | (alike & _few(task, answer))) & _may_use_ep(task)
+    return failed(task, answer) | (alike & few)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:
@@ -108,9 +112,10 @@ def _use_ep(task: Task, old: Answer) -> Answer:
 def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
     """With a few entries among alike or very many columns, there are other answers to compare."""
     m, n = task.survey.m, task.survey.n
-    rivals = task.alike | (8 * m < n) | (answer.vague & (2 * m < n))
     allowed = _may_use_ep(task) and task.options.prior.scale_free and m >= 3
-    return rivals & _few(task, answer) & ~answer.dense & allowed
+    if not (few := _few(task, answer) & ~answer.dense & allowed).any():
+        return few
+    return few & (task.alike | (8 * m < n) | (answer.vague & (2 * m < n)))
 
 
 def _start_greedily(task: Task, old: Answer) -> Answer:

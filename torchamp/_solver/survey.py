@@ -128,10 +128,10 @@ class Survey:
     @cached_property
     def sampled_unevenly(self) -> Tensor:
         """Whether A leaves some entries all but unmeasured, as cameras and scanners do."""
-        if not self.per_entry or self.m >= 1.5 * self.n:
+        if not self.per_entry or self.m >= 1.5 * self.n or (self.white.all() and not self.is_small):
             return self.no
-        structured = ~self.white | self.alike if self.is_small else ~self.white
-        uneven = structured & self.uneven_columns if structured.any() else structured
+        if (uneven := self.uneven_columns).any():
+            uneven = uneven & (~self.white | self.alike if self.is_small else ~self.white)
         if not uneven.any():
             return uneven
         return uneven & (((self.column_energy - 1).square().mean(-1) > 0.2) | self.alike)

@@ -19,6 +19,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser("benchmark", help=summary, description=summary)
     benchmarks = parser.add_subparsers(title="benchmarks", metavar="BENCHMARK", required=True)
     _add_paper(benchmarks)
+    _add_instruments(benchmarks)
     _add_learned(benchmarks)
     _add_speed(benchmarks)
 
@@ -85,6 +86,21 @@ def _measure_paper(options: Options, args: argparse.Namespace) -> Sequence[Path]
 
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     return run_paper(options, experiment, args.methods, args.checkpoints)
+
+
+def _add_instruments(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "compare recovery with OMP and the pseudo-inverse on structured matrices"
+    add = _add_benchmark(benchmarks, "instruments", summary, _measure_instruments).add_argument
+    add(
+        "--kinds", nargs="+", metavar="KIND", help="such as echoes, angles or camera (default: all)"
+    )
+    add("--matrices", type=int, metavar="COUNT", help="per kind and channel (default: 23)")
+
+
+def _measure_instruments(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks.instruments._run import run_instruments
+
+    return run_instruments(options, args.kinds, args.matrices)
 
 
 def _add_learned(benchmarks: argparse._SubParsersAction) -> None:

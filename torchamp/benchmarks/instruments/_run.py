@@ -1,0 +1,117 @@
+"""`recover` beside OMP and the pseudo-inverse, and how often its status misleads."""
+
+import statistics
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import torchamp
+from torchamp import baselines
+from torchamp._numerics.complex import abs2
+from torchamp._simulation import snr_db
+from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._report import group, markdown_table, write_report
+from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw
+
+_MISLEADING = 10  # times the predicted error
+_METHODS = {"recover": "recover_db", "OMP": "omp_db", "pseudo-inverse": "pinv_db"}
+
+
+def run_instruments(
+    options: Options, kinds: Sequence[str] | None, matrices: int | None
+) -> list[Path]:
+    """Measure so many matrices of each kind with each channel, then report the whole folder."""
+    if unknown := set(kinds or ()) - KINDS.keys():
+        raise ValueError(f"There is no kind {min(unknown)!r}. Choose from: {' '.join(KINDS)}.")
+    if matrices is not None and matrices < 1:
+        raise ValueError(f"--matrices must be 1 or more, not {matrices}.")
+    run = Run("instruments", options, {})
+
+    def measure(kind: str, channel: str, number: int) -> Iterator[Row]:
+        return score(
+            draw(options.seed, kind, channel, number, 2 if options.quick else 10), options.device
+        )
+
+    run.complete(
+        Task(
+            {"kind": kind, "channel": channel, "matrix": number},
+            partial(measure, kind, channel, number),
+        )
+        for number in range(matrices or (1 if options.quick else 23))
+        for kind in kinds or KINDS
+        for channel in CHANNELS
+    )
+    return _report(run)
+
+
+def score(trial: Trial, device: str = "cpu") -> Iterator[Row]:
+    """A row for each signal. OMP is told the sparsity, so it is left out where there is none."""
+    y, A = trial.y.to(device), trial.A.to(device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the status is recorded
+        solution, seconds = timed(lambda: torchamp.recover(y, A, channel=trial.channel), device)
+    x, A, levels = solution.x.cpu(), trial.A.to(trial.x.dtype), trial.levels()
+    estimates = {"recover_db": x, "pinv_db": levels @ torch.linalg.pinv(A, rtol=1e-5).mT}
+    if trial.sparsity:
+        estimates["omp_db"] = baselines.omp(levels, A, trial.sparsity)
+    unit_norm = not trial.channel.carries_scale
+    columns = {
+        name: snr_db(value, trial.x, unit_norm=unit_norm) for name, value in estimates.items()
+    }
+    columns["error_ratio"] = abs2(x - trial.truth()).sum(-1) / solution.x_var.sum(-1).cpu()
+    columns["converged"] = solution.status == torchamp.Status.CONVERGED.value
+    for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+        yield dict(zip(columns, values, strict=True)) | {"seconds": seconds / len(x)}
+
+
+def is_misleading(row: Row) -> bool:
+    return row["converged"] and row["error_ratio"] > _MISLEADING
+
+
+def _summary(rows: Sequence[Row]) -> Row:
+    names = [name for name in (*_METHODS.values(), "error_ratio", "seconds") if name in rows[0]]
+    medians = {name: round(statistics.median(row[name] for row in rows), 3) for name in names}
+    flagged, misleading = sum(not row["converged"] for row in rows), sum(map(is_misleading, rows))
+    return {"signals": len(rows), **medians, "flagged": flagged, "misleading": misleading}
+
+
+def _report(run: Run) -> list[Path]:
+    rows = run.rows()
+    groups = group(rows, "kind", "channel")
+    cells = {(k, c): _summary(groups[k, c]) for k in KINDS for c in CHANNELS if (k, c) in groups}
+    kinds = list(dict.fromkeys(kind for kind, _ in cells))
+
+    def snrs(cell: Row) -> str:
+        return " / ".join(
+            f"{cell[name]:.1f}" if name in cell else "–" for name in _METHODS.values()
+        )
+
+    table = [
+        {"Kind": kind}
+        | {c.capitalize(): snrs(cells[kind, c]) for c in CHANNELS if (kind, c) in cells}
+        | {"Misleading": sum(cell["misleading"] for (k, _), cell in cells.items() if k == kind)}
+        for kind in kinds
+    ]
+    total = _summary([{k: v for k, v in row.items() if k != "omp_db"} for row in rows])
+    page = (
+        f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(_METHODS)}.\n\n"
+        f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were flagged, "
+        f"and {total['misleading']} were misleading: `CONVERGED` with over {_MISLEADING} times the "
+        f"predicted error. The median error was {total['error_ratio']:.2f} times the predicted one."
+    )
+    figure = Figure((10, 1.5 + 0.25 * len(kinds)), layout="constrained")
+    for axes, channel in zip(figure.subplots(1, len(CHANNELS), sharey=True), CHANNELS, strict=True):
+        for (label, name), marker in zip(_METHODS.items(), "ox+", strict=True):
+            values = [cells.get((kind, channel), {}).get(name, torch.nan) for kind in kinds]
+            axes.plot(values, kinds, marker, label=label)
+        axes.set(title=channel.capitalize(), xlabel="Median SNR (dB)", xlim=(-10, 62))
+    axes.invert_yaxis()
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    table_rows = [{"kind": k, "channel": c, **cell} for (k, c), cell in cells.items()]
+    return write_report(run, table_rows, page, figure)
