@@ -36,9 +36,7 @@ def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
 
 def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
     """A copy of `whole`, with the flat batch `part` in place of the signals in `mask` (...)."""
-    return map_tensors(
-        lambda a, b: a.masked_scatter(leading(mask[..., None], a), b.to(a.dtype)), whole, part
-    )
+    return map_tensors(lambda a, b: a.masked_scatter(leading(mask[..., None], a), b), whole, part)
 
 
 def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1) -> Tree:

@@ -12,6 +12,7 @@ from torchamp._numerics.trees import Tree
 from torchamp._solution import Solution
 from torchamp._solver.audit import FEW_ROWS, Answer, audit
 from torchamp._solver.loop import Loop, Piece, gather
+from torchamp._solver.residual import Prediction, log_ratio
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method
 from torchamp._solver.survey import Survey
@@ -99,7 +100,7 @@ class Task(NamedTuple):
         return gather(pieces, self.guess.x.shape[:-1])
 
     def first_answer(self) -> Answer:
-        thorough = EP in self.methods or (not self.by_gamp and bool(self.alike.any()))
+        thorough = EP in self.methods or bool((self.alike | self.survey.offset).any())
         return self.audited(self.first(), thorough, self.expects_picture)
 
     def run(
@@ -123,6 +124,11 @@ class Task(NamedTuple):
         return self.audited(
             gather(pieces, self.guess.x.shape[:-1]), method == EP, start == self.quietly
         )
+
+    def log_ratio(self, new: Answer, old: Answer) -> Tensor:
+        """By how much (...) the log-likelihood of the measurements is higher under `new`."""
+        ends = (Prediction.of(answer.solution, self.problem, self.survey) for answer in (new, old))
+        return log_ratio(next(ends), next(ends), self.problem, self.options.channel)
 
     def widened(self, solution: Solution, doubt: Tensor) -> Solution:
         """The solution with more variance."""

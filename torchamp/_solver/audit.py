@@ -26,7 +26,7 @@ from torchamp.priors import Prior
 FEW = 24  # entries, up to which the laws of large numbers are not to be relied on
 HANDFUL = 8
 FEW_ROWS = 64  # up to which even random columns are too alike to be judged one at a time
-_TRUSTED = 16  # entries, from which a fitted prior earns half of the trust that it claims
+_TRUSTED = 14  # entries, from which a fitted prior earns half of the trust that it claims
 _WRONG = 4.0  # times the predicted error, from which the error that is found fails an answer
 _UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
 _MOST_COMPARED = 96  # entries, whose columns are compared with each other
@@ -155,7 +155,7 @@ class _Look:
         hidden = uncertainty.hidden(self.energy, threshold, self.excess, problem.power)
         doubt = _shortfall(self.solution.x_var * ~self.found, hidden)
         doubt = doubt + _shortfall(x_var, self.energy.minimum(self.alone))
-        return x_var + doubt * (_TRUSTED / (_TRUSTED + self.count))
+        return x_var + doubt / (1 + (self.count / _TRUSTED) ** 2)
 
     def _with_rivals(
         self, x_var: Tensor, fit: support.Support, regression: support.Regression
@@ -164,9 +164,11 @@ class _Look:
         channel, problem, at, x = self.channel, self.problem, self.residual.at, self.solution.x
         quantised = channel.levels < math.inf
         x_var = x_var + support.mistaken(regression, self._fit(regression), rough=quantised)
+        # A 0/1 mask repeats the values of z, so that even signs bound an entry from one side only.
+        if quantised and (channel.carries_scale or self.survey.offset.any()):
+            x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
         if not (quantised and channel.carries_scale):
             return x_var
-        x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
         return x_var + uncertainty.clipped(x, at, problem, self.survey, channel) * self.found
 
     def _missed(self, surprise: Tensor) -> Tensor | float:

@@ -16,7 +16,7 @@ from torchamp._numerics.trees import choose_each, put
 from torchamp._solution import Status
 from torchamp._solver.attempt import Task
 from torchamp._solver.audit import FEW, HANDFUL, Answer
-from torchamp._solver.residual import Prediction, blurred, log_ratio
+from torchamp._solver.residual import Prediction, blurred, in_range
 from torchamp._solver.selection import EP
 from torchamp._solver.support import pursue
 from torchamp.layers import EPLayer, Layer, Problem, State
@@ -44,6 +44,15 @@ def better(new: Answer, old: Answer, preferred: Tensor | bool) -> Answer:
     return choose_each((ours < theirs) | ((ours == theirs) & new.trusted & preferred), new, old)
 
 
+def _likelier(task: Task, new: Answer, old: Answer, preferred: Tensor | None = None) -> Answer:
+    """The `better` answer, by default that with the higher odds. The loser adds to its variance."""
+    odds = task.log_ratio(new, old) - new.cost + old.cost
+    chance = (-odds.abs() / 2).sigmoid().nan_to_num() * (new.trusted & old.trusted)
+    doubt = chance[..., None] * abs2(new.solution.x - old.solution.x)
+    best = better(new, old, odds > 0 if preferred is None else preferred)
+    return best._replace(solution=task.widened(best.solution, doubt))
+
+
 def _is_picture(task: Task, answer: Answer) -> Tensor:
     """Whether a signal that is sampled unevenly seems to go on below the entries that were found.
 
@@ -68,8 +77,11 @@ def crowd(task: Task, answer: Answer) -> Tensor:
 
 
 def _few(task: Task, answer: Answer) -> Tensor:
-    """With many more rows than columns, message passing copes with all but a handful of entries."""
-    return answer.found.sum(-1) <= (FEW if task.survey.m < 2 * task.survey.n else HANDFUL)
+    """With many more rows than columns, and none alike, only a handful of entries are too few."""
+    count = answer.found.sum(-1)
+    return (count <= HANDFUL) | (
+        (count <= FEW) & (task.alike | (task.survey.m < 2 * task.survey.n))
+    )
 
 
 def _may_use_ep(task: Task) -> bool:
@@ -97,16 +109,15 @@ def _unsuited(task: Task, answer: Answer) -> Tensor:
         return failed(task, answer)
     alike = task.alike
     channel = task.options.channel
-    if (
-        channel.levels < math.inf and channel.carries_scale and not task.by_gamp
-    ):  # a 0/1 mask repeats values of z
+    if channel.levels < math.inf and channel.carries_scale and not task.by_gamp:
+        # A 0/1 mask repeats values of z.
         alike = alike | (task.survey.offset & (answer.found.sum(-1) <= HANDFUL))
     return failed(task, answer) | (alike & few)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:
     new = task.attempt(EP, task.sparse_prior)
-    return better(new, old, new.found.any(-1))
+    return _likelier(task, new, old, new.found.any(-1))
 
 
 def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
@@ -118,28 +129,38 @@ def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
     return few & (task.alike | (8 * m < n) | (answer.vague & (2 * m < n)))
 
 
-def _start_greedily(task: Task, old: Answer) -> Answer:
-    """Start EP from a greedy pursuit. The answer that loses still counts towards the variance."""
+def _start_greedily(task: Task, old: Answer, barred: Tensor | None = None) -> Answer:
+    """Start EP from a greedy pursuit, which may not use the column at the place `barred`."""
     survey, channel = task.survey, task.options.channel
     at = Prediction.of(old.solution, task.problem, survey)
-    regression = blurred(at, task.problem, channel, bins=0.25).regression(survey, even=0.02)
+    # A clipped peak would pass for a wider and lower one, so a fine converter's flanks must tell.
+    usable = in_range(at, task.problem, channel) if 8 <= channel.levels < math.inf else True
+    regression = blurred(at, task.problem, channel, bins=0.25).regression(survey, 0.02, usable)
+    if barred is not None:
+        regression = regression._replace(energy=regression.energy.scatter(-1, barred, math.inf))
     rival = pursue(regression, old.found.sum(-1), min(survey.m // 3, survey.n, FEW))
     x, z_var = rival.spread(rival.values, survey.n), abs2(rival.residual).mean(-1, keepdim=True)
     worth = rival.used.any(-1) & (((x != 0) != old.found).any(-1) | old.vague)
     if not worth.any():
         return old
-    task, (was, at, x, z_var) = task.select(worth, (old, at, x, z_var))
+    task, (was, x, z_var) = task.select(worth, (old, x, z_var))
 
     def start(layer: Layer, state: State, problem: Problem) -> State:
         return cast(EPLayer, layer).near(state, problem, x, z_var)
 
-    new = task.attempt(EP, task.sparse_prior, start)
-    odds = log_ratio(Prediction.of(new.solution, task.problem, survey), at, task.problem, channel)
-    odds = odds - new.cost + was.cost
-    chance = (-odds.abs() / 2).sigmoid().nan_to_num() * (new.trusted & was.trusted)
-    doubt = chance[..., None] * abs2(new.solution.x - was.solution.x)
-    best = better(new, was, odds > 0)
-    return put(old, worth, best._replace(solution=task.widened(best.solution, doubt)))
+    return put(old, worth, _likelier(task, task.attempt(EP, task.sparse_prior, start), was))
+
+
+def _may_be_ambiguous(task: Task, answer: Answer) -> Tensor:
+    """Signs do not tell the envelope of A·x, so quite another set of alike columns may fit too."""
+    if task.options.channel.levels > 2:
+        return torch.zeros_like(answer.trusted)
+    return _may_be_stuck(task, answer) & task.alike & (answer.found.sum(-1) > 1)
+
+
+def _start_elsewhere(task: Task, old: Answer) -> Answer:
+    weakest = old.excess.masked_fill(~old.found, math.inf).argmin(-1, keepdim=True)
+    return _start_greedily(task, old, barred=weakest)
 
 
 def _may_be_sparse(task: Task, answer: Answer) -> Tensor:
@@ -156,7 +177,9 @@ def _try_sparse(task: Task, old: Answer) -> Answer:
     )
     new = task._replace(options=trial).attempt(EP, task.sparse_prior)
     sharper = new.solution.x_var.sum(-1) < old.solution.x_var.sum(-1)
-    return choose_each(new.trusted & sharper & ~_is_picture(task, new), new, old)
+    # A flat picture on a quantiser's edge is sharp too, but predicts no better than a coin.
+    fits = task.log_ratio(new, old) > -math.log(task.survey.n)
+    return choose_each(new.trusted & sharper & fits & ~_is_picture(task, new), new, old)
 
 
 def _not_sparse(task: Task, answer: Answer) -> Tensor:
@@ -173,5 +196,6 @@ REMEDIES = (
     Remedy(_may_be_sparse, _try_sparse),
     Remedy(_unsuited, _use_ep),
     Remedy(_may_be_stuck, _start_greedily),
+    Remedy(_may_be_ambiguous, _start_elsewhere),
     Remedy(_not_sparse, _expect_compressible),
 )

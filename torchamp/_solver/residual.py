@@ -53,7 +53,9 @@ class Residual(NamedTuple):
         """The curvature, made positive."""
         return self.s_var.maximum(1e-3 * abs2(self.s)) + 1e-10 / self.at.var
 
-    def regression(self, survey: Survey, even: Tensor | float) -> Regression:
+    def regression(
+        self, survey: Survey, even: Tensor | float, usable: Tensor | bool = True
+    ) -> Regression:
         """The likelihood as least squares, with a share `even` of the weights spread evenly.
 
         The curvature is zero far from an edge, though a large step would cross one.
@@ -63,14 +65,21 @@ class Residual(NamedTuple):
         size = abs2(self.at.z).mean(-1, keepdim=True)
         usual = self.at.var.mean(-1, keepdim=True).rsqrt() * size.rsqrt()
         spread = weights.mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
-        weights, energy = survey.weigh(weights.lerp(spread, even))
-        return Regression(survey.A, self.at.z + self.s / weights, weights, energy)
+        weights = weights.lerp(spread, even)
+        target = self.at.z + self.s / weights
+        return Regression(survey.A, target, *survey.weigh(weights * (usable + 1e-3)))
 
 
 def blurred(at: Prediction, problem: Problem, channel: Channel, bins: float) -> Residual:
     """The residual as if A·x were uncertain by about so many bins, which span four deviations."""
     blur = problem.power * (4 * bins / channel.levels) ** 2
     return Residual.of(at._replace(z_var=at.z_var + blur), problem, channel)
+
+
+def in_range(at: Prediction, problem: Problem, channel: Channel) -> Tensor:
+    """Whether each measurement (..., M) would object to a far larger value, in both I and Q."""
+    far = blurred(at._replace(z=2 * at.z), problem, channel, bins=1)
+    return far.s_var * far.at.var > 0.7
 
 
 def log_ratio(new: Prediction, old: Prediction, problem: Problem, channel: Channel) -> Tensor:

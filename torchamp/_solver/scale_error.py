@@ -20,6 +20,7 @@ _LOOSE = 25.0  # below which the likelihood is far from Gaussian
 _FIRM = 500.0  # above which it cannot rest on a few unsaturated values
 _STEP = 0.1  # in that logarithm, over which the curvature is taken
 _BLUR = 0.05  # of the power of A·x
+_SUNK = 0.01  # of the power that was guessed
 _SATURATED = 0.25  # the share of the values inside the range, below which their count decides
 _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
 
@@ -91,9 +92,13 @@ def _from_counts(
 
     A few entries can fit a few unsaturated values at any scale. So A·x is blurred, until what
     counts is how many values each bin gets. If that bounds the scale from below, the prior falls as
-    1/k², and x gets about the least scale that fits. If it does not, the prior is flat.
+    1/k², and x gets about the least scale that fits; its variance allows for 1/k. If it does not,
+    the prior is flat.
     """
-    at = at._replace(z_var=at.z_var + _BLUR * abs2(at.z).mean(-1, keepdim=True))
+    size = abs2(at.z).mean(-1, keepdim=True)
+    # Where only the edge at zero is crossed, nothing stops the scale from sinking out of sight.
+    lift = (_SUNK * problem.power / (size + at.var.mean(-1, keepdim=True))).clamp(min=1).sqrt()
+    at = _scaled(at._replace(z_var=at.z_var + _BLUR * size), lift, problem, channel).at
     steps = [half_steps / 2 for half_steps in range(-16, 13)]
     slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
     likelihood = torch.cumulative_trapezoid(torch.stack(slopes, -1), dx=0.5)
@@ -104,14 +109,16 @@ def _from_counts(
     bounded, k = likelihood[..., 0] < -10, log_k.exp()
     chance = (likelihood + torch.where(bounded, -2, 1)[..., None] * log_k).softmax(-1)
     mean = (chance @ k).clamp(max=1).where(bounded, 1)
+    chance = (likelihood + torch.where(bounded, -1, 1)[..., None] * log_k).softmax(-1)
     scatter = (chance * (k - mean[..., None]).square()).sum(-1) + (mean / 4).square()  # half a step
+    mean, scatter = mean * lift[..., 0], scatter * lift[..., 0].square()
     inside = (Residual.of(at, problem, channel).s_var * at.var).mean(-1)
     broad = (likelihood > -2).sum(-1) >= 3
     return mean, scatter, broad | ((inside < _SATURATED) & (channel.levels > 2))
 
 
-def _scaled(at: Prediction, k: float, problem: Problem, channel: Channel) -> Residual:
-    factor = torch.full_like(problem.power, k)
+def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channel) -> Residual:
+    factor = torch.ones_like(problem.power) * k
     estimates = at.estimates if channel.fixed else channel.rescale(at.estimates, factor)
     return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates), problem, channel)
 

@@ -97,6 +97,7 @@ def _read_as_units(task: Task, old: Answer) -> Answer:
     solution = units.restored(new.solution, new.found, norms, unit_norm)
     solution = normalised(solution, options.channel) if unit_norm else solution
     fits_better = m / 2 * ((1 - old.explained) / (1 - new.explained)).log() > math.log(n) + 6
+    fits_better = fits_better & (not task.expects_picture)  # whose answer is vague by design
     preferred = fits_better | (units.evidence(solution.x, new.excess > 2, norms) > 1)
     # A dense answer in these units would magnify the noise in every weak column.
     usable = new.trusted & ~new.vague | preferred & (new.found.sum(-1) < m / 3)

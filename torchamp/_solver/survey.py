@@ -106,7 +106,7 @@ class Survey:
 
     @cached_property
     def alike(self) -> Tensor:
-        """Whether some column is far more like a few others than like the rest, as in a blur."""
+        """Whether one column, or each, is more like a few others than chance allows, as in a blur."""
         A, m, n = self.A, self.m, self.n
         if self._is_orthonormal and m >= n:
             return self.no
@@ -123,7 +123,11 @@ class Survey:
             if A.dtype.is_complex
             else (median / 0.23).clamp(min=2 / m)
         )
-        return overlaps.amax((0, -1)) > ((math.log(count * n) + 5) * usual).clamp(0.02, 0.9)
+        largest = overlaps.amax(-1)
+        one, each = math.log(count * n) + 5, math.log(n) + 1 + 5 / count**0.5
+        return (largest.amax(0) > (one * usual).clamp(0.02, 0.9)) | (
+            largest.mean(0) > (each * usual).clamp(0.02, 0.9)
+        )
 
     @cached_property
     def sampled_unevenly(self) -> Tensor:

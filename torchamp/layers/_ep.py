@@ -96,7 +96,8 @@ class EPLayer(Layer):
         mean, var = blend(old.mean, mean, weight), old.var * (var / old.var) ** weight
 
         # The two means agree in the end. Until then, only the model's fits the measurements.
-        belief = Belief(x, x_var + abs2(denoised - x), prior, channel)
+        # The other stays in the graph, as DDP needs a gradient for the last layer's weights too.
+        belief = Belief(x + 0 * denoised, x_var + abs2(denoised - x), prior, channel)
         belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
 
         floor = problem.A.rows * (problem.floor(power) + _FINEST**2 * problem.power)

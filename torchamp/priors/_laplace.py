@@ -12,9 +12,10 @@ from torchamp.priors._em import Mixture
 
 
 class Spread(NamedTuple):
-    """The logarithm (..., 1) of the deviation of x."""
+    """The logarithm (..., 1) of the deviation of x, and its mean, which is zero in x's type."""
 
     log_std: Tensor
+    mean: Tensor
 
 
 class Laplace(Prior):
@@ -28,23 +29,22 @@ class Laplace(Prior):
     scale_free = True
 
     def start(self, x: Tensor, power: Tensor) -> Spread:
-        return Spread(power.log() / 2)
+        return Spread(power.log() / 2, torch.zeros_like(x[..., :1]))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor]:
         mean, var, _ = _moments(r, r_var, estimates)
-        return join((mean * estimates.log_std.exp()).unbind()), var.sum(0) * (
-            2 * estimates.log_std
-        ).exp()
+        std = estimates.log_std.exp()
+        return join((mean * std).unbind()), var.sum(0) * std.square()
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Spread) -> Spread:
         """The EM step b ← E|x|, lengthened by the share of the entries that r says nothing of."""
         _, var, size = _moments(r, r_var, estimates)
         seen = (1 - var * len(var)).clamp(min=0).sum((0, -1))[..., None] + 1
         growth = 1 + (size - 1).sum((0, -1))[..., None] / seen
-        return Spread(estimates.log_std + growth.clamp(0.25, 4).log())
+        return estimates._replace(log_std=estimates.log_std + growth.clamp(0.25, 4).log())
 
     def rescale(self, estimates: Spread, factor: Tensor) -> Spread:
-        return Spread(estimates.log_std + factor.log())
+        return estimates._replace(log_std=estimates.log_std + factor.log())
 
     def report(self, estimates: Spread) -> Mixture:
         """Three Gaussians with the same first five even moments, as the default prior reports."""
@@ -54,9 +54,8 @@ class Laplace(Prior):
             *power.shape[:-1], 3
         )
         variances = power * power.new_tensor([0.41577456, 2.29428036, 6.28994508])
-        return Mixture(
-            torch.ones_like(power[..., 0]), weights, torch.zeros_like(variances), variances
-        )
+        means = estimates.mean.expand(variances.shape)
+        return Mixture(torch.ones_like(power[..., 0]), weights, means, variances)
 
 
 def _moments(r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor, Tensor]:

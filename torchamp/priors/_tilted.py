@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchamp.priors._base import Prior
 
@@ -34,7 +34,8 @@ class Tilted(Prior):
     def __init__(self, inner: Prior, energy: Tensor) -> None:
         super().__init__()
         strong = energy.topk(energy.shape[-1] // 50 + 1).values[..., -1:]
-        self.inner, self.log_norms = inner, (energy / strong).clamp(_WEAKEST, 1).log() / 2
+        self.inner = inner
+        self.log_norms = nn.Buffer((energy / strong).clamp(_WEAKEST, 1).log() / 2)
 
     def start(self, x: Tensor, power: Tensor) -> Tilt:
         return Tilt(self.inner.start(x, power), torch.zeros_like(power))

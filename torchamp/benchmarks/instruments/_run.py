@@ -99,9 +99,10 @@ def _report(run: Run) -> list[Path]:
     total = _summary([{k: v for k, v in row.items() if k != "omp_db"} for row in rows])
     page = (
         f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(_METHODS)}.\n\n"
-        f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were flagged, "
-        f"and {total['misleading']} were misleading: `CONVERGED` with over {_MISLEADING} times the "
-        f"predicted error. The median error was {total['error_ratio']:.2f} times the predicted one."
+        f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were "
+        f"flagged, and {total['misleading']} were misleading: `CONVERGED` with over {_MISLEADING} "
+        f"times the predicted error. The median error was {total['error_ratio']:.2f} times the "
+        f"predicted one."
     )
     figure = Figure((10, 1.5 + 0.25 * len(kinds)), layout="constrained")
     for axes, channel in zip(figure.subplots(1, len(CHANNELS), sharey=True), CHANNELS, strict=True):
