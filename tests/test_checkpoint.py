@@ -66,6 +66,7 @@ def rewrite(path, change):
         {"learn": "init", "damping": 0.6, "estimate": False},
         {"algorithm": "gvamp", "per_entry": True},
         {"remove_mean": True},
+        {"algorithm": "ep"},
         {"prior": Mixture(4)},
         {"prior": Mixture(nonzero_fraction=0.2, fixed=True)},
         {"prior": Mixture(means=[0.0], variances=[2.0], fixed=["variances"])},

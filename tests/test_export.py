@@ -22,7 +22,12 @@ def fresh_compiler():
 
 @pytest.mark.parametrize(
     ("kind", "field", "algorithm"),
-    [("sign", "real", "gamp"), ("bins", "complex", "gamp"), ("dither", "real", "gvamp")],
+    [
+        ("sign", "real", "gamp"),
+        ("bins", "complex", "gamp"),
+        ("dither", "real", "gvamp"),
+        ("bins", "real", "ep"),
+    ],
 )
 def test_the_whole_network_is_one_graph(kind, field, algorithm):
     c = case(kind, field=field)

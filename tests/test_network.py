@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchamp
-from problems import DEVICES, case, every_algorithm, every_channel, real_and_complex
+from problems import DEVICES, case, every_channel, every_method, real_and_complex
 from torchamp import UnrolledAMP
 from torchamp.operators import Matrix
 
@@ -23,7 +23,7 @@ def test_a_classical_network_has_no_weights():
     assert [type(layer) for layer in net.layers] == [torchamp.GAMPLayer] * 10
 
 
-@every_algorithm
+@every_method
 @pytest.mark.parametrize("damping", [1.0, 0.6])
 def test_an_untrained_network_is_the_classical_one(algorithm, damping):
     y, A, *_ = case(double=True)
@@ -33,7 +33,7 @@ def test_an_untrained_network_is_the_classical_one(algorithm, damping):
     torch.testing.assert_close(learned(y, A), classical(y, A))
 
 
-@every_algorithm
+@every_method
 def test_every_weight_gets_a_gradient(algorithm):
     c = case()
     net = UnrolledAMP(4, algorithm=algorithm, learn=BOTH)
@@ -41,7 +41,7 @@ def test_every_weight_gets_a_gradient(algorithm):
     assert [name for name, weight in net.named_parameters() if not weight.grad.any()] == []
 
 
-@every_algorithm
+@every_method
 @every_channel
 @real_and_complex
 def test_gradcheck(algorithm, kind, field):
@@ -78,7 +78,7 @@ def test_gvamp_has_a_gradient_where_singular_values_repeat(shape, field):
     )
 
 
-@every_algorithm
+@every_method
 @every_channel
 @pytest.mark.parametrize("value", [-1e4, -8, 8, 1e4])
 def test_extreme_weights_give_finite_gradients(algorithm, kind, value):
@@ -116,7 +116,7 @@ class OneDevice(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-@every_algorithm
+@every_method
 @every_channel
 @real_and_complex
 @pytest.mark.parametrize("per_entry", [False, True])
@@ -140,7 +140,7 @@ def test_a_device_agrees_with_the_cpu(device):
     torch.testing.assert_close(net.to(device)(y, A.to(device)).x.cpu(), expected, atol=1e-4, rtol=0)
 
 
-@every_algorithm
+@every_method
 def test_copies_threads_and_inference_mode_change_nothing(algorithm):
     cases = [case("dither", field="complex", seed=seed) for seed in range(4)]
     net = UnrolledAMP(4, channel=cases[0].channel, algorithm=algorithm, learn=BOTH)

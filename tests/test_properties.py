@@ -27,7 +27,7 @@ MATRICES = [
     ("row-gains", 1e3),
     ("column-gains", 1e3),
 ]
-algorithms = st.sampled_from(["auto", "gamp", "gvamp"])
+algorithms = st.sampled_from(["auto", "gamp", "gvamp", "ep"])
 
 
 @st.composite

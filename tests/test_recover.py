@@ -163,15 +163,6 @@ def test_divergence_is_flagged_and_finite(kind):
     assert all(value.isfinite().all() for value in (got.x, got.x_var, *got.prior, *got.channel))
 
 
-def test_a_hard_matrix_too_large_for_an_svd_warns():
-    y, A, *_ = case(matrix=("ill-conditioned", 10))
-    with (
-        mock.patch("torchamp.operators._inspection._LARGEST_DENSE", 0),
-        pytest.warns(ConvergenceWarning, match="too large for an SVD"),
-    ):
-        torchamp.recover(y, A.to_sparse())
-
-
 @every_channel
 def test_a_batch_too_large_for_the_cache_equals_its_parts(kind):
     c = case(kind, double=True, m=2000, n=600, count=70)

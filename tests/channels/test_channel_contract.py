@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torchamp
-from problems import draw, every_algorithm
+from problems import draw, every_method
 from releases.test_subclasses import Flipped
 from torchamp import channels
 from torchamp._numerics.trees import map_tensors
@@ -140,7 +140,7 @@ def test_no_value_is_read(given):
     assert run(*map_tensors(lambda t: t.to("meta"), given))[0].is_meta
 
 
-@every_algorithm
+@every_method
 def test_its_own_estimates_reach_the_solution_and_the_weights(algorithm):
     A, x = draw()
     y = add_noise(seeded(0), 50 * x @ A.T, 0.01) + 3

@@ -153,6 +153,11 @@ class _Look:
             x_var = self._with_rivals(x_var, self.fit, regression).where(few, x_var)
             threshold = threshold / (self.alone * regression.energy).clamp(max=1).where(few, 1)
         hidden = uncertainty.hidden(self.energy, threshold, self.excess, problem.power)
+        # With nothing found, nothing says that the entries of weak columns are as small as any.
+        blind = (
+            (self.count == 0) & survey.uneven_columns[..., None] & (survey.column_energy > 1e-13)
+        )
+        hidden = hidden / survey.column_energy.clamp(max=1).where(blind, 1)
         doubt = _shortfall(self.solution.x_var * ~self.found, hidden)
         doubt = doubt + _shortfall(x_var, self.energy.minimum(self.alone))
         return x_var + doubt / (1 + (self.count / _TRUSTED) ** 2)

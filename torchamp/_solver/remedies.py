@@ -107,12 +107,7 @@ def _unsuited(task: Task, answer: Answer) -> Tensor:
         return torch.zeros_like(answer.trusted)
     if not (few := _few(task, answer)).any():
         return failed(task, answer)
-    alike = task.alike
-    channel = task.options.channel
-    if channel.levels < math.inf and channel.carries_scale and not task.by_gamp:
-        # A 0/1 mask repeats values of z.
-        alike = alike | (task.survey.offset & (answer.found.sum(-1) <= HANDFUL))
-    return failed(task, answer) | (alike & few)
+    return failed(task, answer) | (task.alike & few)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:
