@@ -12,7 +12,7 @@ from torchamp._numerics.trees import Tree
 from torchamp._solution import Solution
 from torchamp._solver.audit import FEW_ROWS, Answer, audit
 from torchamp._solver.loop import Loop, Piece, gather
-from torchamp._solver.residual import Prediction, log_ratio
+from torchamp._solver.residual import log_ratio
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method
 from torchamp._solver.survey import Survey
@@ -127,8 +127,7 @@ class Task(NamedTuple):
 
     def log_ratio(self, new: Answer, old: Answer) -> Tensor:
         """By how much (...) the log-likelihood of the measurements is higher under `new`."""
-        ends = (Prediction.of(answer.solution, self.problem, self.survey) for answer in (new, old))
-        return log_ratio(next(ends), next(ends), self.problem, self.options.channel)
+        return log_ratio(new.at, old.at, self.problem, self.options.channel)
 
     def widened(self, solution: Solution, doubt: Tensor) -> Solution:
         """The solution with more variance."""
@@ -141,8 +140,6 @@ class Task(NamedTuple):
         )
 
     def audited(self, solution: Solution, thorough: bool, dense: bool = False) -> Answer:
-        """A `dense` solution has no few entries whose columns could be compared."""
         prior, channel, *_ = self.options
-        thorough = (thorough or self.survey.m <= FEW_ROWS) and not dense
-        answer = audit(solution, self.problem, self.survey, prior, channel, thorough)
-        return answer._replace(dense=answer.dense | dense)
+        thorough = thorough or self.survey.m <= FEW_ROWS
+        return audit(solution, self.problem, self.survey, prior, channel, thorough, dense)

@@ -36,6 +36,7 @@ class Answer(NamedTuple):
     """A solution, and what its audit saw.
 
     Attributes:
+        at: What the solver predicts of the measurements, by its own variance.
         excess: Each entry's squared size (..., N) over the least that stands clear of the noise.
         explained: The share (...) of the power of A·x + w that the answer accounts for.
         vague: Whether most of the predicted error lies in entries that were not found.
@@ -45,6 +46,7 @@ class Answer(NamedTuple):
     """
 
     solution: Solution
+    at: Prediction
     excess: Tensor
     explained: Tensor
     vague: Tensor
@@ -68,13 +70,15 @@ def audit(
     prior: Prior,
     channel: Channel,
     thorough: bool,
+    dense: bool,
 ) -> Answer:
     """The solution with its `x_var` completed, and marked as diverged if it fails.
 
-    If `thorough`, the columns of the entries that were found are compared with all others.
+    If `thorough`, the columns of the entries that were found are compared with all others. A
+    `dense` solution has no few entries to compare.
     """
     residual = Residual.of(Prediction.of(solution, problem, survey), problem, channel)
-    look = _Look(solution, residual, problem, survey, channel, thorough)
+    look = _Look(solution, residual, problem, survey, channel, thorough and not dense)
     x, claimed = solution.x, solution.x_var.sum(-1)
 
     x_var = look.checked()
@@ -85,6 +89,8 @@ def audit(
 
     if prior.scale_free:  # then it was fitted to these very entries
         x_var = look.completed(x_var)
+    if dense and 2 < channel.levels < math.inf:
+        x_var = x_var + uncertainty.overflow(residual.at, problem, survey, channel)
     solution = solution._replace(x_var=x_var, status=status)
     solution = with_scale_error(
         solution, residual, problem, survey, channel, Anchor.of(prior, channel)
@@ -96,11 +102,12 @@ def audit(
     signal = abs2(residual.at.z).mean(-1)
     return Answer(
         _bounded(solution, failed, problem),
+        residual.at,
         look.excess,
         explained=signal / (signal + residual.at.var.mean(-1)),
         vague=claimed > _WRONG * (look.alone * look.found).sum(-1),
         cost=torch.where(look.found, price, share).sum(-1),
-        dense=torch.zeros_like(failed),
+        dense=torch.full_like(failed, dense),
         final=torch.zeros_like(failed),
     )
 
@@ -146,7 +153,7 @@ class _Look:
         """`x_var`, with the errors that a prior hides once it is fitted to a few entries."""
         survey, problem = self.survey, self.problem
         # Rows beyond the number of columns tell faint entries from noise.
-        threshold = self.threshold * survey.column_energy.clamp(max=1) * min(survey.n / survey.m, 1)
+        threshold = self.threshold * min(survey.n / survey.m, 1)
         if self.fit is not None and (few := self.count <= FEW).any():
             local = survey.alike[..., None] | (survey.m > FEW_ROWS)
             regression = self.residual.regression(survey, torch.where(local, 0.05, 0.5).to(x_var))

@@ -16,7 +16,7 @@ from torchamp._numerics.trees import choose_each, put
 from torchamp._solution import Status
 from torchamp._solver.attempt import Task
 from torchamp._solver.audit import FEW, HANDFUL, Answer
-from torchamp._solver.residual import Prediction, blurred, in_range
+from torchamp._solver.residual import blurred, in_range
 from torchamp._solver.selection import EP
 from torchamp._solver.support import pursue
 from torchamp.layers import EPLayer, Layer, Problem, State
@@ -47,9 +47,17 @@ def better(new: Answer, old: Answer, preferred: Tensor | bool) -> Answer:
 def _likelier(task: Task, new: Answer, old: Answer, preferred: Tensor | None = None) -> Answer:
     """The `better` answer, by default that with the higher odds. The loser adds to its variance."""
     odds = task.log_ratio(new, old) - new.cost + old.cost
-    chance = (-odds.abs() / 2).sigmoid().nan_to_num() * (new.trusted & old.trusted)
-    doubt = chance[..., None] * abs2(new.solution.x - old.solution.x)
     best = better(new, old, odds > 0 if preferred is None else preferred)
+    # An answer that did not settle can still show that the other is not the only one.
+    odds = (
+        torch.where(old.trusted, odds, -odds)
+        .clamp(max=0)
+        .where(new.trusted != old.trusted, -odds.abs())
+    )
+    rival = new.solution.status.maximum(old.solution.status) != Status.DIVERGED.value
+    doubt = ((odds / 2).sigmoid().nan_to_num() * rival)[..., None] * abs2(
+        new.solution.x - old.solution.x
+    )
     return best._replace(solution=task.widened(best.solution, doubt))
 
 
@@ -126,8 +134,7 @@ def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
 
 def _start_greedily(task: Task, old: Answer, barred: Tensor | None = None) -> Answer:
     """Start EP from a greedy pursuit, which may not use the column at the place `barred`."""
-    survey, channel = task.survey, task.options.channel
-    at = Prediction.of(old.solution, task.problem, survey)
+    survey, channel, at = task.survey, task.options.channel, old.at
     # A clipped peak would pass for a wider and lower one, so a fine converter's flanks must tell.
     usable = in_range(at, task.problem, channel) if 8 <= channel.levels < math.inf else True
     regression = blurred(at, task.problem, channel, bins=0.25).regression(survey, 0.02, usable)

@@ -3,6 +3,8 @@
 They matter where few entries are found, and fade as more are.
 """
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import Solution
-from torchamp._solver.residual import Prediction, blurred
+from torchamp._solver.residual import Prediction, blurred, in_range
 from torchamp._solver.support import Support
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
@@ -47,15 +49,26 @@ def slack(
     the likelihood objects. Curvature takes an edge to hold from both sides, but it holds from one.
     """
     x, x_var = (part.gather(-1, fit.places) for part in solution[:2])
-    directions = (fit.atoms * x.sgn()[..., None]).movedim(-2, 0)  # (K, ..., M)
+    ways = [x.sgn()]
+    if x.is_complex() and not problem.A.dtype.is_complex:  # then I and Q are bounded separately
+        ways = [x.real.sign(), 1j * x.imag.sign()]
     size, std, reach = x.abs().movedim(-1, 0), x_var.sqrt().movedim(-1, 0), x_var.new_zeros(())
     rest = map_tensors(lambda t: t.expand(len(size), *t.shape), (at.z_var, at.estimates))
-    for deviations in 4, -4, 12, -12, 36, -36:
+    for way, deviations in product(ways, (4, -4, 12, -12, 36, -36)):
+        directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
         step = (deviations * std).clamp(-size, 2 * size)
         s = channel(problem.observed, at.z + step[..., None] * directions, *rest)[0]
         loss = -2 * half(s) * inner(directions, s)[..., 0] * step  # for a Gaussian, (step/std)²
         reach = reach.maximum(step.square() * (loss < 4))
     return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])
+
+
+def overflow(at: Prediction, problem: Problem, survey: Survey, channel: Channel) -> Tensor:
+    """The variance (..., N) if one of the saturated measurements is twice what it seems. A picture's
+    mean is often far beyond the range, and nothing else measures it."""
+    beyond = ~in_range(at, problem, channel)
+    doubled = problem.A.H(at.z * beyond / survey.row_energy.clamp(min=1e-8))
+    return abs2(doubled) / beyond.sum(-1, keepdim=True).clamp(min=1)
 
 
 def clipped(
@@ -66,4 +79,4 @@ def clipped(
     residual = blurred(at, problem, channel, bins=0.75)
     inside = residual.weights() * residual.at.var
     usual = survey.weigh(inside.mean(-1, keepdim=True).expand_as(inside))[1]
-    return abs2(x) * (1 - survey.weigh(inside)[1] / (_CLIPPED * usual)).relu().square()
+    return abs2(x / 2) * (1 - survey.weigh(inside)[1] / (_CLIPPED * usual)).relu().square()
