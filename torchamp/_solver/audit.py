@@ -181,6 +181,7 @@ class _Look:
             x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
         if not (quantised and channel.carries_scale):
             return x_var
+        x_var = x_var + fit.spread(uncertainty.confounded(fit, self.residual), self.survey.n)
         return x_var + uncertainty.clipped(x, at, problem, self.survey, channel) * self.found
 
     def _missed(self, surprise: Tensor) -> Tensor | float:

@@ -8,12 +8,12 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half, split
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import Solution
-from torchamp._solver.residual import Prediction, blurred, in_range
+from torchamp._solver.residual import Prediction, Residual, blurred, in_range
 from torchamp._solver.support import Support
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
@@ -61,6 +61,23 @@ def slack(
         loss = -2 * half(s) * inner(directions, s)[..., 0] * step  # for a Gaussian, (step/std)²
         reach = reach.maximum(step.square() * (loss < 4))
     return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])
+
+
+def confounded(fit: Support, residual: Residual) -> Tensor:
+    """The variance (..., K) that the entries in `fit` inherit from the estimate of the noise.
+
+    A value near an edge tells only its distance over the noise. So the measurements' scores for
+    the noise are regressed on those for the entries; what is left is the noise's own information.
+    """
+    at, s, s_var, _ = residual
+    by_noise = 2 * half(s) * (abs2(s) - s_var) * at.estimates.noise_var[..., None]
+    by_entry = torch.cat(split(2 * half(s) * fit.atoms.conj() * s[..., None, :]), -2)
+    gram = by_entry @ by_entry.mT
+    ridge = 1e-4 * gram.diagonal(dim1=-2, dim2=-1) + TINY
+    shift = torch.linalg.solve_ex(gram + ridge.diag_embed(), by_entry @ by_noise[..., None]).result
+    left = (by_noise - (shift * by_entry).sum(-2)).square().sum(-1, keepdim=True)
+    var = shift[..., 0].square().unflatten(-1, (-1, fit.places.shape[-1])).sum(-2)
+    return (var / (left + 1)).nan_to_num(0, 0, 0).minimum(abs2(fit.values))
 
 
 def overflow(at: Prediction, problem: Problem, survey: Survey, channel: Channel) -> Tensor:
