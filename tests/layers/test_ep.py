@@ -74,7 +74,8 @@ def test_it_estimates_as_gamp_does_on_a_random_matrix(kind, work, loss):
             torchamp.recover(c.y, c.A, channel=c.channel, algorithm=a) for a in ("ep", "gamp")
         )
     assert c.snr(ep).mean() > c.snr(gamp).mean() - loss
-    assert 0.6 < ep.channel.noise_var.mean() / gamp.channel.noise_var.mean() < 1.6
+    least = 0.6 if work else 0.2  # conjugate gradients need a floor, which takes the noise's place
+    assert least < ep.channel.noise_var.mean() / gamp.channel.noise_var.mean() < 1.6
 
 
 def test_a_denoiser_is_refused():

@@ -60,6 +60,14 @@ class Task(NamedTuple):
         return self.survey.no if self.by_gamp and not self.survey.is_small else self.survey.alike
 
     @property
+    def delicate(self) -> Tensor:
+        """Whether entries must be judged together: their columns are alike, or A is a 0/1 mask,
+        which shows a quantiser the same few values again and again."""
+        if self.options.channel.levels == math.inf or self.by_gamp:
+            return self.alike
+        return self.alike | self.survey.offset
+
+    @property
     def sparse_prior(self) -> Prior:
         """The prior, expecting as many non-zeros as the measurements are sure to find."""
         m, n = self.survey.m, self.survey.n
@@ -100,7 +108,7 @@ class Task(NamedTuple):
         return gather(pieces, self.guess.x.shape[:-1])
 
     def first_answer(self) -> Answer:
-        thorough = EP in self.methods or bool((self.alike | self.survey.offset).any())
+        thorough = EP in self.methods or bool(self.delicate.any())
         return self.audited(self.first(), thorough, self.expects_picture)
 
     def run(

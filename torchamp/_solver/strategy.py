@@ -54,7 +54,7 @@ def _one_matrix_at_a_time(task: Task) -> Solution:
     if by_ep.any():  # GAMP holds their places
         task = task._replace(methods=methods | {plain: methods.get(plain, survey.no) | by_ep})
     answer = task.audited(task.first(), thorough=False)
-    doubts = by_ep | task.alike | (survey.row_energy == 0).any(-1) | ~answer.trusted
+    doubts = by_ep | task.delicate | (survey.row_energy == 0).any(-1) | ~answer.trusted
     for remedy in _ALL:
         doubts = doubts | remedy.doubts(task, answer)
     solution = answer.solution
