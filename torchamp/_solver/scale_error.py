@@ -20,6 +20,7 @@ _LOOSE = 25.0  # below which the likelihood is far from Gaussian
 _FIRM = 500.0  # above which it cannot rest on a few unsaturated values
 _STEP = 0.1  # in that logarithm, over which the curvature is taken
 _BLUR = 0.05  # of the power of A·x
+_FAINT = 4.0  # the predicted error over ‖x‖², from which x is shrunk
 _SUNK = 0.01  # of the power that was guessed
 _SATURATED = 0.25  # the share of the values inside the range, below which their count decides
 _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
@@ -40,8 +41,12 @@ def with_scale_error(
         )
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
-        return solution._replace(x=x * k, x_var=x_var * (k.square() + k_var) + abs2(x) * k_var)
-    return solution
+        x, x_var = x * k, x_var * (k.square() + k_var) + abs2(x) * k_var
+    if anchor is Anchor.MEASUREMENTS:
+        # What is far smaller than its own error can gain little, and with a wrong scale loses much.
+        kept = (_FAINT * abs2(x).sum(-1) / (x_var.sum(-1) + TINY)).clamp(max=1)[..., None]
+        x, x_var = x * kept, x_var + abs2(x * (1 - kept))
+    return solution._replace(x=x, x_var=x_var)
 
 
 def normalised(solution: Solution, channel: Channel) -> Solution:

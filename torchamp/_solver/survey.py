@@ -106,7 +106,7 @@ class Survey:
 
     @cached_property
     def alike(self) -> Tensor:
-        """Whether one column, or each, is more like a few others than chance allows, as in a blur."""
+        """Whether one column, or each, is more like a few others than chance allows."""
         A, m, n = self.A, self.m, self.n
         if self._is_orthonormal and m >= n:
             return self.no
