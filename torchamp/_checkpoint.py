@@ -5,6 +5,9 @@ plain arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its 
 `sha256`. The tensors are those of `state_dict`, but the shared prior's and channel's appear once,
 as "prior.*" and "channel.*". A 1-bit channel's thresholds are the tensor "thresholds". A complex
 tensor is stored as real pairs, with ":complex" after its name.
+
+Format 2 adds a channel's `fault_rate`, `offset` and `codes`, names in its `fixed`, and the tensor
+"edges" where those differ between measurements. A network that uses none of them gets format 1.
 """
 
 import errno
@@ -16,7 +19,7 @@ from collections.abc import Mapping
 from importlib.resources import files
 from itertools import starmap
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors
 import safetensors.torch
@@ -26,10 +29,12 @@ from torch import Tensor, nn
 from torchamp._files.atomic import atomic_path
 from torchamp._network import UnrolledAMP
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+from torchamp.channels._converter import Converter
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_VERSION = 1
+_VERSION = 2
 _COMPLEX = ":complex"
+_LEVELS = ("thresholds", "edges")  # the arguments of channels that may be tensors
 _MOST_PARTS = 10_000  # layers or components, so that a small file cannot claim all memory
 _BUILT_IN: dict[str, dict[str, type[nn.Module]]] = {
     "prior": {"mixture": BernoulliGaussianMixture},
@@ -47,14 +52,15 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     tensors = {_stored_name(name): value for name, value in network.state_dict().items()}
     if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
         raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
-    if type(network.channel) is OneBit and network.channel.thresholds is not None:
-        tensors["thresholds"] = network.channel.thresholds
+    levels, channel = _levels(network.channel), describe(network.channel)
+    tensors |= levels
+    first_format = {"noise_var", "fixed", "edges"} >= channel.get("arguments", {}).keys()
     tensors = dict(starmap(_pack, tensors.items()))
     header = {
-        "version": _VERSION,
+        "version": 1 if first_format and "edges" not in levels else _VERSION,
         "network": network.settings,
         "prior": describe(network.prior),
-        "channel": describe(network.channel),
+        "channel": channel,
     }
     _check_sizes(header)
     header["sha256"] = _digest(header, tensors)
@@ -85,13 +91,11 @@ def load(
     try:
         header, tensors = _read(path)
         _check_sizes(header)
-        thresholds = {"thresholds": tensors.pop("thresholds")} if "thresholds" in tensors else {}
+        levels = {name: tensors.pop(name) for name in _LEVELS if name in tensors}
         network = UnrolledAMP(
             **header["network"],
             prior=build("prior", header["prior"]) if prior is None else prior,
-            channel=build("channel", header["channel"], **thresholds)
-            if channel is None
-            else channel,
+            channel=build("channel", header["channel"], **levels) if channel is None else channel,
         )
         _fill(network, tensors)
     except ValueError as error:
@@ -129,8 +133,7 @@ def describe(part: Prior | Channel) -> dict[str, Any]:
         if means := arguments["means"]:
             arguments["means"] = [[m.real, m.imag] if isinstance(m, complex) else m for m in means]
     else:
-        arguments = {"noise_var": part.noise_var, "fixed": part.fixed}
-        arguments |= {"edges": part.edges} if isinstance(part, Quantized) else {}
+        arguments = _channel_arguments(cast(Converter, part))
     return {"kind": kinds[type(part)], "arguments": arguments}
 
 
@@ -144,7 +147,25 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
     arguments = dict(description["arguments"])
     if means := arguments.get("means"):
         arguments["means"] = [complex(*m) if isinstance(m, list) else m for m in means]
+    if isinstance(offset := arguments.get("offset"), list):
+        arguments["offset"] = complex(*offset)
     return _BUILT_IN[role][description["kind"]](**arguments, **tensors)
+
+
+def _channel_arguments(channel: Converter) -> dict[str, Any]:
+    arguments = channel.flaws.arguments(channel.noise_var, channel.fixed)
+    if isinstance(offset := arguments.get("offset"), complex):
+        arguments["offset"] = [offset.real, offset.imag]
+    if isinstance(channel, Quantized):
+        lists = {"edges": channel.edges, "codes": channel.codes}
+        arguments |= {name: value for name, value in lists.items() if isinstance(value, tuple)}
+    return arguments
+
+
+def _levels(channel: Channel) -> dict[str, Tensor]:
+    if type(channel) not in _BUILT_IN["channel"].values():
+        return {}
+    return {name: v for name in _LEVELS if isinstance(v := getattr(channel, name, None), Tensor)}
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -118,20 +118,40 @@ class UnrolledAMP(nn.Module):
         """The channel that the layers share."""
         return self._first.channel
 
-    def forward(self, y: Any, A: Any, *, check: bool = True, recompute: bool = False) -> Solution:
+    def forward(
+        self,
+        y: Any,
+        A: Any,
+        *,
+        check: bool = True,
+        recompute: bool = False,
+        mask: Any = None,
+        real: bool = False,
+    ) -> Solution:
         """The solution after the last layer, for `y` (..., M) and `A` as `recover` takes them.
 
         Args:
             check: Check the values of `y` and `A`. Nothing else in a GAMP pass waits for a GPU.
             recompute: Save memory by running each layer again in the backward pass.
+            mask: Bool (..., M). Where it is False, y is ignored and may be NaN.
+            real: x is real, though A and y are complex.
         """
-        return next(self._solutions(y, A, check, recompute, first=len(self.layers)))
+        start = self._first.start(y, A, check=check, mask=mask, real=real)
+        return next(self._solutions(*start, recompute, first=len(self.layers)))
 
     def trajectory(
-        self, y: Any, A: Any, *, check: bool = True, recompute: bool = False
+        self,
+        y: Any,
+        A: Any,
+        *,
+        check: bool = True,
+        recompute: bool = False,
+        mask: Any = None,
+        real: bool = False,
     ) -> list[Solution]:
         """The solution after each layer. The arguments are those of `forward`."""
-        return list(self._solutions(y, A, check, recompute, first=1))
+        start = self._first.start(y, A, check=check, mask=mask, real=real)
+        return list(self._solutions(*start, recompute, first=1))
 
     def compile(self, **options: Any) -> None:
         """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
@@ -142,9 +162,8 @@ class UnrolledAMP(nn.Module):
         return self.layers[0]  # type: ignore[return-value]
 
     def _solutions(
-        self, y: Any, A: Any, check: bool, recompute: bool, first: int
+        self, state: State, problem: Problem, recompute: bool, first: int
     ) -> Iterator[Solution]:
-        state, problem = self._first.start(y, A, check=check)
         state = self._shift(state)
         for count, layer in enumerate(self.layers, 1):
             with full_precision(state.x.device):

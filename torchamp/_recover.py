@@ -13,12 +13,15 @@ from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp._solver.attempt import Options
-from torchamp._solver.loop import Loop
+from torchamp._solver.gaps import pose_each
+from torchamp._solver.loop import Loop, gather
 from torchamp._solver.strategy import solve
 from torchamp.channels import Channel
 from torchamp.layers._compile import CompiledIteration, iterate
-from torchamp.layers._problem import parts, pose
+from torchamp.layers._entry import Given, accept
+from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL
+from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
 _LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which a warning is due
@@ -35,6 +38,8 @@ def recover(
     max_iterations: int = 300,
     tol: float = DEFAULT_TOL,
     compile: bool = False,
+    mask: Any = None,
+    real: bool = False,
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
@@ -56,6 +61,8 @@ def recover(
         tol: A signal stops when an iteration changes it by less than this share of its predicted
             squared error. With 0, every iteration of the first method runs, and nothing is checked.
         compile: Compile the iteration. This takes a while the first time.
+        mask: Bool (..., M). Where it is False, y is ignored and may be NaN: that row is dropped.
+        real: x is real, though A and y are complex.
 
     Warns:
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
@@ -79,13 +86,24 @@ def recover(
     step = CompiledIteration() if compile else iterate
     options = Options(prior, channel, algorithm, damping, Loop(step, max_iterations, tol))
     with torch.no_grad():
-        guess, problem = pose(y, A, prior, channel, check=True, prune=True)
-        with full_precision(guess.x.device), torch.inference_mode():
-            solution = solve(options, guess, problem)
-            solution = solution._replace(channel=channel.rescale(solution.channel, problem.unit))
+        A = as_operator(A)
+        with full_precision(A.device):
+            solution = _solve_each(options, accept(y, A, mask, real, check=True))
         solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
     _warn(solution, options)
     return solution
+
+
+def _solve_each(options: Options, given: Given) -> Solution:
+    pieces = []
+    for places, guess, problem in pose_each(given, options.prior, options.channel):
+        with torch.inference_mode():
+            solution = solve(options, guess, problem)
+            solution = solution._replace(channel=problem.report(options.channel, solution.channel))
+        if places is None:
+            return solution
+        pieces.append((places, solution))
+    return gather(pieces, given.y.shape[:-1])
 
 
 def _warn(solution: Solution, options: Options) -> None:

@@ -2,10 +2,12 @@
 
 import hashlib
 import math
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Generator, Tensor
+
+from torchamp._numerics.complex import join, split
 
 MatrixKind = Literal[
     "gaussian", "correlated", "ill-conditioned", "offset", "zero-one", "row-gains", "column-gains"
@@ -80,6 +82,20 @@ def add_noise(generator: Generator, z: Tensor, noise_var: float | Tensor) -> Ten
     """`z` plus white Gaussian noise, circular where `z` is complex."""
     noise = torch.randn(z.shape, generator=generator, dtype=z.dtype).to(z.device)
     return z + noise_var**0.5 * noise
+
+
+def add_faults(generator: Generator, y: Tensor, channel: Any, rate: float | Tensor) -> Tensor:
+    """`y` with each value wrong at this `rate`, as `channel` spoils it; I and Q separately."""
+    if not hasattr(channel, "spoil"):
+        raise ValueError(
+            f"Cannot simulate the faults of a {type(channel).__name__}. Give it a method "
+            f"spoil(y, generator) that returns a wrong value for each of y, or add them in measure."
+        )
+    parts = []
+    for part in split(y):
+        wrong = torch.rand(y.shape, generator=generator) < rate
+        parts.append(torch.where(wrong.to(y.device), channel.spoil(part, generator), part))
+    return join(parts)
 
 
 def quantize(u: Tensor, edges: Tensor | None = None) -> Tensor:

@@ -35,7 +35,9 @@ class Solution(NamedTuple):
         iterations: How many iterations (...) the try took that gave each answer.
         prior: The prior's estimates. The default prior's are `nonzero_fraction` (...) and
             `weights`, `means` and `variances` (..., components).
-        channel: The channel's estimate, `noise_var` (...).
+        channel: The channel's estimates (...). A built-in channel's are `noise_var`; `fault_rate`,
+            the share of the measurements that are wrong; and `offset`, a comparator's unknown
+            threshold in the units of A·x. The last two are zero unless they were called for.
     """
 
     x: Tensor
@@ -55,5 +57,7 @@ def arrays(solution: Solution) -> dict[str, np.ndarray]:
         "iterations": solution.iterations,
         "nonzero_fraction": getattr(solution.prior, "nonzero_fraction", None),
         "noise_var": solution.channel.noise_var,
+        "fault_rate": getattr(solution.channel, "fault_rate", None),
+        "offset": getattr(solution.channel, "offset", None),
     }
     return {name: value.numpy(force=True) for name, value in fields.items() if value is not None}

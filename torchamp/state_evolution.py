@@ -46,7 +46,8 @@ def predict(
 
     Args:
         prior: The true prior, with its `nonzero_fraction` and `variances` given.
-        channel: A real built-in channel, with the true `noise_var` given.
+        channel: A real built-in channel, with the true `noise_var` given, and its `fault_rate` and
+            `offset` if it has any.
         row_norm: The norm of A's rows. By default its columns have unit norm, as in the paper.
 
     Example:
@@ -120,18 +121,14 @@ def _evolve(
 
 def _information(channel: Channel, q_power: float, var: float) -> float:
     """The mean τs: the Fisher information about q ~ N(0, q_power) in the bin of N(q, var)."""
-    if isinstance(channel, Gaussian):
-        return 1 / var
-    edges = shifts = torch.zeros(1, dtype=torch.float64)
-    if isinstance(channel, Quantized):
-        edges = edges.new_tensor(channel.edges)
-    elif not isinstance(channel, OneBit):
+    if not isinstance(channel, Gaussian | OneBit | Quantized):
         raise TypeError("State evolution knows the channels OneBit, Quantized and Gaussian only.")
-    elif channel.thresholds is not None:
-        if channel.thresholds.is_complex():
-            raise ValueError("State evolution is for real signals, but the thresholds are complex.")
-        shifts = channel.thresholds.detach().cpu().double().flatten().sort().values
-        shifts = shifts[len(shifts) // 2048 :: len(shifts) // 1024 + 1]
+    stray = (channel.flaws.fault_rate or 0) / (1 - 1 / channel.levels)
+    if isinstance(channel, Gaussian):
+        if stray:
+            raise ValueError("State evolution has no glitches. Lower ratio by their share instead.")
+        return 1 / var
+    edges, shifts = _levels(channel)
 
     # In deviations of the noise, only a q within a few of an edge is informative.
     edges, shifts, cell = edges / var**0.5, shifts / var**0.5, 1 / 8
@@ -146,8 +143,23 @@ def _information(channel: Channel, q_power: float, var: float) -> float:
     zero = torch.zeros_like(t[:, :1])
     chance = torch.special.ndtr(t).diff(prepend=zero, append=zero + 1)
     slope = _density(t).diff(prepend=zero, append=zero)
+    chance, slope = (1 - stray) * chance + stray / channel.levels, (1 - stray) * slope
     information = (slope.square() / (chance + 1e-15)).sum(-1)
     return float(information @ (above - below).mean(-1)) / var
+
+
+def _levels(channel: OneBit | Quantized) -> tuple[Tensor, Tensor]:
+    """The edges, and about a thousand of the thresholds that shift them."""
+    zero = torch.zeros(1, dtype=torch.float64)
+    if isinstance(channel, Quantized):
+        if not isinstance(channel.edges, tuple):
+            raise ValueError("State evolution needs one list of edges for all measurements.")
+        return zero.new_tensor(channel.edges), zero
+    shifts = zero if channel.thresholds is None else channel.thresholds.detach().cpu()
+    if (shifts := shifts + (channel.flaws.offset or 0)).is_complex():
+        raise ValueError("State evolution is for real signals, but the thresholds are complex.")
+    shifts = shifts.double().flatten().sort().values
+    return zero, shifts[len(shifts) // 2048 :: len(shifts) // 1024 + 1]
 
 
 def _least_error(prior: BernoulliGaussianMixture, power: float, r_var: float) -> float:

@@ -10,8 +10,16 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
 
-from torchamp._numerics.complex import real_dtype
-from torchamp._simulation import MatrixKind, Values, add_noise, draw_matrix, draw_signals, seeded
+from torchamp._numerics.complex import join, real_dtype, split
+from torchamp._simulation import (
+    MatrixKind,
+    Values,
+    add_faults,
+    add_noise,
+    draw_matrix,
+    draw_signals,
+    seeded,
+)
 from torchamp.channels import Channel
 
 from ._sources import Layout, Span, checked_span, is_file, read_matrix, read_rows, sample
@@ -23,12 +31,17 @@ _HELD_OUT = 256
 
 
 class Batch(NamedTuple):
-    """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known."""
+    """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known.
+
+    `mask` and `real` are for the network.
+    """
 
     y: Tensor
     A: Tensor
     x: Tensor | None
     number: int
+    mask: Tensor | None = None
+    real: bool = False
 
 
 @dataclass
@@ -49,7 +62,7 @@ class RecoveryData(LightningDataModule):
     """Problems whose matrix and signals are each simulated or read from a file.
 
     A pair [low, high] in place of a number is drawn uniformly: `ratio` and `level` for each batch,
-    `nonzero_fraction` and `noise_var` for each signal. The network's channel does the measuring.
+    and the others for each signal. The network's channel does the measuring.
 
     Args:
         matrix: A file, or the kind that is drawn anew for each batch: gaussian, correlated,
@@ -61,6 +74,11 @@ class RecoveryData(LightningDataModule):
         size: N, unless a file sets it. By default 256.
         nonzero_fraction: The share of a simulated signal's entries that are not zero.
         noise_var: The variance of the simulated noise, before the quantiser.
+        fault_rate: The share of the simulated measurements that are wrong: flipped signs, random
+            bins or glitches.
+        offset: A simulated comparator's unknown threshold, in the units of A·x.
+        gaps: The share of the simulated measurements that are not taken.
+        real: The signals are real, though the matrix is complex.
         measurements: A file of recorded measurements, to predict from. To train on them too, give
             their signals in the same order.
         layout: Whether the files hold signals as rows or columns, if the shape does not tell.
@@ -81,6 +99,10 @@ class RecoveryData(LightningDataModule):
         size: int | None = None,
         nonzero_fraction: Span = 0.1,
         noise_var: Span = 0.001,
+        fault_rate: Span = 0.0,
+        offset: Span = 0.0,
+        gaps: Span = 0.0,
+        real: bool = False,
         measurements: str | None = None,
         layout: Layout | None = None,
         batch_size: int = 32,
@@ -101,6 +123,11 @@ class RecoveryData(LightningDataModule):
         self.nonzero_fraction = checked_span(
             "nonzero_fraction", nonzero_fraction, "above 0 and at most 1", lambda f: 0 < f <= 1
         )
+        self.fault_rate, self.gaps = (
+            checked_span(name, share, "from 0 to below 1", lambda f: 0 <= f < 1)
+            for name, share in (("fault_rate", fault_rate), ("gaps", gaps))
+        )
+        self.offset, self.real = checked_span("offset", offset, "finite", math.isfinite), real
         self._A = self._x = self._y = None
         if is_file("matrix", matrix, get_args(MatrixKind)):
             self._A = read_matrix(matrix)
@@ -122,17 +149,21 @@ class RecoveryData(LightningDataModule):
         if split == "predict":
             if self._A is None or self._y is None:
                 return self.draw("test", number, channel)
-            return Batch(
-                self._y[number * self.batch_size :][: self.batch_size], self._A, None, number
-            )
+            y = self._y[number * self.batch_size :][: self.batch_size]
+            return Batch(y, self._A, None, number, real=self.real)
         generator = seeded(self.seed, split, number)
         A = self._draw_matrix(generator) if self._A is None else self._A
         x, y = self._draw_signals(generator, split, number)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
+        mask = None
         if y is None:
-            noise_var = sample(generator, self.noise_var, len(x), 1).to(real_dtype(A.dtype))
-            y = channel.measure(add_noise(generator, x @ A.mT.to(x.dtype), noise_var))
-        return Batch(y, A, x, number)
+            y = self._measure(generator, x @ A.mT.to(x.dtype), channel)
+            if self.gaps:
+                mask = (
+                    torch.rand(y.shape, generator=generator).argsort()
+                    >= (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
+                )
+        return Batch(y, A, x, number, mask, self.real)
 
     def training_signals(self, count: int) -> Tensor:
         """At least `count` training signals (signals, N), without their measurements."""
@@ -176,6 +207,14 @@ class RecoveryData(LightningDataModule):
 
     def _numbers(self, signals: int) -> range:
         return range(math.ceil(signals / self.batch_size))
+
+    def _measure(self, generator: Generator, z: Tensor, channel: Channel) -> Tensor:
+        def each(span: Span) -> Tensor:
+            return sample(generator, span, len(z), 1).to(real_dtype(z.dtype))
+
+        u = add_noise(generator, z, each(self.noise_var))
+        y = channel.measure(u - join([each(self.offset) for _ in split(u)]) if self.offset else u)
+        return add_faults(generator, y, channel, each(self.fault_rate)) if self.fault_rate else y
 
     def _draw_matrix(self, generator: Generator) -> Tensor:
         ratio, level = (float(sample(generator, span)) for span in (self.ratio, self.level))

@@ -88,9 +88,9 @@ class RecoveryTask(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         if self.layer_weight:
-            solutions = self.network.trajectory(batch.y, batch.A, recompute=self.recompute)
+            solutions = self.network.trajectory(**_inputs(batch), recompute=self.recompute)
         else:
-            solutions = [self.network(batch.y, batch.A, recompute=self.recompute)]
+            solutions = [self.network(**_inputs(batch), recompute=self.recompute)]
         snr = self._snr(solutions, batch)
         loss = -torch.lerp(snr[-1].mean(), snr.mean(), self.layer_weight)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.y))
@@ -113,7 +113,7 @@ class RecoveryTask(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         networks = self.network, self._untrained[0].to(self.device)
-        curves = [self._snr(net.trajectory(batch.y, batch.A), batch) for net in networks]
+        curves = [self._snr(net.trajectory(**_inputs(batch)), batch) for net in networks]
         self._curves.append(torch.stack(curves))
 
     def on_validation_epoch_end(self) -> None:
@@ -126,7 +126,7 @@ class RecoveryTask(LightningModule):
         self._report("test")
 
     def predict_step(self, batch: Batch) -> Solution:
-        return self.network(batch.y, batch.A)
+        return self.network(**_inputs(batch))
 
     def configure_optimizers(self) -> Any:
         optimizer = Adam(self.parameters(), self.learning_rate)
@@ -172,3 +172,10 @@ class RecoveryTask(LightningModule):
         if self.trainer.is_global_zero and not self.trainer.sanity_checking:
             for logger in self.loggers:
                 log_layers(logger, stage, self.global_step, self.network, trained, untrained)
+
+
+def _inputs(batch: Batch) -> dict[str, Any]:
+    """The network's arguments. A batch from a loader of the user's own may have only y and A."""
+    options = {name: getattr(batch, name, None) for name in ("mask", "real")}
+    given = {name: v for name, v in options.items() if v is not None and v is not False}
+    return {"y": batch.y, "A": batch.A, **given}

@@ -25,8 +25,8 @@ class Biased(NamedTuple):
 class UnknownBias(Gaussian):
     """A channel with an estimate of its own, whose start can be learned."""
 
-    def start(self, power, unit):
-        noise_var = super().start(power, unit).noise_var
+    def start(self, power, unit, dtype):
+        noise_var = super().start(power, unit, dtype).noise_var
         return Biased(noise_var, torch.zeros_like(noise_var))
 
     def infer(self, observed, q, std, estimates):
@@ -67,7 +67,7 @@ def given(request):
     channel, generator = CHANNELS[request.param](), seeded("contract")
     q = torch.randn(2, 3, M, generator=generator, dtype=torch.float64)
     one = torch.ones_like(q[..., :1])
-    estimates = channel.start(one, one)._replace(noise_var=0.1 * one[..., 0])
+    estimates = channel.start(one, one, q.dtype)._replace(noise_var=0.1 * one[..., 0])
     return channel, channel.measure(add_noise(generator, q, 0.4)).double(), q, 0.3 * one, estimates
 
 

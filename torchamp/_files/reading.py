@@ -35,24 +35,27 @@ def read_array(
     variable: str | None = None,
     length: int | None = None,
     integers: bool = False,
+    finite: bool = True,
 ) -> np.ndarray:
-    """The array in a file: finite, not empty, C-contiguous, writable and in native byte order.
+    """The array in a file: `finite`, not empty, C-contiguous, writable and in native byte order.
 
-    Among several arrays, `variable` or a path of the form "data.mat:y" chooses one. The other two
-    arguments only settle what a text file leaves open: `length` is that of one signal, which tells
+    Among several arrays, `variable` or a path of the form "data.mat:y" chooses one. `length` and
+    `integers` only settle what a text file leaves open: `length` is that of one signal, which tells
     an index from data, and `integers` says that "1,5" is two numbers.
 
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
     with _naming(path):
         array = _read(path, variable, length, integers)
+        if finite:
+            _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
 
 
 def read_matrix(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
     """Like `read_array` for a 2-D array, but a large sparse one comes as a SciPy COO array."""
     with _naming(path):
-        matrix = _read(path, variable)
+        _check_finite(matrix := _read(path, variable))
         if matrix.ndim != 2:
             raise FileError(f"A matrix has two axes, but its shape is {matrix.shape}. Save M x N.")
         if isinstance(matrix, np.ndarray):
@@ -152,7 +155,7 @@ def _choose(variables: Mapping[str, Variable], name: str | None, path: Path) -> 
 
 
 def _checked(array: Any) -> Any:
-    """`array` in a form that torch accepts, if it holds finite numbers."""
+    """`array` in a form that torch accepts, if it holds numbers."""
     if array.dtype.kind not in "biufc":
         raise FileError(f"It holds values of type {array.dtype}. Save plain numbers.")
     if 0 in array.shape:
@@ -162,16 +165,17 @@ def _checked(array: Any) -> Any:
         dtype = np.dtype(complex if dtype.kind == "c" else float)
 
     if isinstance(array, np.ndarray):
-        array = values = np.require(array, dtype, ["C", "W"])
-    else:
-        array = _as_coo(array).astype(dtype, copy=False)
-        values = array.data
+        return np.require(array, dtype, ["C", "W"])
+    return _as_coo(array).astype(dtype, copy=False)
+
+
+def _check_finite(array: Any) -> None:
+    values = array if isinstance(array, np.ndarray) else array.data
     if not (finite := np.isfinite(values)).all():
         first = np.unravel_index(finite.argmin(), values.shape)
         index = ", ".join(str(i + 1) for i in first)
         where = f" at ({index}), counting from 1" if array is values and first else ""
         raise FileError(f"It holds {values[first]}{where}. Every value must be finite.")
-    return array
 
 
 def _as_coo(matrix: Any) -> Any:

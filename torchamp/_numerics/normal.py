@@ -64,6 +64,13 @@ def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
     return tuple(torch.lerp(w, s, narrow) for w, s in zip(wide, series, strict=True))
 
 
+def probability(near: Tensor, width: Tensor) -> Tensor:
+    """The probability of that bin. Where the difference cancels, the least density bounds it."""
+    far = near + width
+    between = (torch.erfc(near * math.sqrt(0.5)) - torch.erfc(far * math.sqrt(0.5))) / 2
+    return between.maximum(width * exp_floored(-0.5 * far * far) / math.sqrt(2 * math.pi))
+
+
 def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The bin as the tail beyond its near edge less the tail beyond its far edge."""
     far = near + width

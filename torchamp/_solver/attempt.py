@@ -11,14 +11,14 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import Tree
 from torchamp._solution import Solution
 from torchamp._solver.audit import FEW_ROWS, Answer, audit
-from torchamp._solver.loop import Loop, Piece, gather
+from torchamp._solver.loop import Loop, Piece, Result, gather
 from torchamp._solver.residual import log_ratio
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import GAMPLayer, Layer, Problem, State
-from torchamp.layers._problem import Guess
+from torchamp.layers._problem import Guess, guessed
 from torchamp.layers._scale import Anchor
 from torchamp.priors import Prior
 from torchamp.priors._tilted import Tilted
@@ -60,6 +60,11 @@ class Task(NamedTuple):
         return self.survey.no if self.by_gamp and not self.survey.is_small else self.survey.alike
 
     @property
+    def tangled(self) -> Tensor:
+        """Whether alike columns can stand in for one another, which message passing cannot see."""
+        return self.alike & self.survey.degenerate if self.alike.any() else self.alike
+
+    @property
     def delicate(self) -> Tensor:
         """Whether entries must be judged together: their columns are alike, or A is a 0/1 mask,
         which shows a quantiser the same few values again and again."""
@@ -95,8 +100,8 @@ class Task(NamedTuple):
         noise_var = state.channel.noise_var * (0.01 if layer.channel.noise_var is None else 1)
         return state._replace(channel=state.channel._replace(noise_var=noise_var))
 
-    def first(self) -> Solution:
-        """The solution of the methods that the matrices suit."""
+    def first(self) -> Result:
+        """The result of the methods that the matrices suit."""
         pieces: list[Piece] = []
         for method, wanted in self.methods.items():
             if self.expects_picture:
@@ -133,6 +138,22 @@ class Task(NamedTuple):
             gather(pieces, self.guess.x.shape[:-1]), method == EP, start == self.quietly
         )
 
+    def through(self, channel: Channel) -> Self:
+        """The task with another model of the same measurements."""
+        guess, problem = guessed(self.guess, self.problem, self.options.prior, channel)
+        return self._replace(
+            options=self.options._replace(channel=channel), guess=guess, problem=problem
+        )
+
+    def doubts(self, answer: Answer) -> list[tuple[Tensor, Channel]]:
+        """The channel's wider models, each with about what it would gain."""
+        return self.options.channel.doubts(self.problem.observed, *answer.left_out.as_real())
+
+    def foresight(self, answer: Answer) -> Tensor:
+        """The log-likelihood (...) of the measurements, each as predicted by all the others."""
+        at = answer.left_out.as_real()
+        return self.options.channel.log_likelihood(self.problem.observed, *at).sum(-1)
+
     def log_ratio(self, new: Answer, old: Answer) -> Tensor:
         """By how much (...) the log-likelihood of the measurements is higher under `new`."""
         return log_ratio(new.at, old.at, self.problem, self.options.channel)
@@ -147,7 +168,7 @@ class Task(NamedTuple):
             else solution
         )
 
-    def audited(self, solution: Solution, thorough: bool, dense: bool = False) -> Answer:
+    def audited(self, result: Result, thorough: bool, dense: bool = False) -> Answer:
         prior, channel, *_ = self.options
         thorough = thorough or self.survey.m <= FEW_ROWS
-        return audit(solution, self.problem, self.survey, prior, channel, thorough, dense)
+        return audit(result, self.problem, self.survey, prior, channel, thorough, dense)

@@ -15,6 +15,7 @@ from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._solution import Solution, Status
 from torchamp._solver import support, uncertainty
+from torchamp._solver.loop import Result
 from torchamp._solver.residual import Prediction, Residual
 from torchamp._solver.scale_error import with_scale_error
 from torchamp._solver.survey import Survey
@@ -37,6 +38,7 @@ class Answer(NamedTuple):
 
     Attributes:
         at: What the solver predicts of the measurements, by its own variance.
+        left_out: What it predicts of each measurement from the others alone.
         excess: Each entry's squared size (..., N) over the least that stands clear of the noise.
         explained: The share (...) of the power of A·x + w that the answer accounts for.
         vague: Whether most of the predicted error lies in entries that were not found.
@@ -47,6 +49,7 @@ class Answer(NamedTuple):
 
     solution: Solution
     at: Prediction
+    left_out: Prediction
     excess: Tensor
     explained: Tensor
     vague: Tensor
@@ -64,7 +67,7 @@ class Answer(NamedTuple):
 
 
 def audit(
-    solution: Solution,
+    result: Result,
     problem: Problem,
     survey: Survey,
     prior: Prior,
@@ -77,6 +80,7 @@ def audit(
     If `thorough`, the columns of the entries that were found are compared with all others. A
     `dense` solution has no few entries to compare.
     """
+    solution = result.solution
     residual = Residual.of(Prediction.of(solution, problem, survey), problem, channel)
     look = _Look(solution, residual, problem, survey, channel, thorough and not dense)
     x, claimed = solution.x, solution.x_var.sum(-1)
@@ -102,7 +106,8 @@ def audit(
     signal = abs2(residual.at.z).mean(-1)
     return Answer(
         _bounded(solution, failed, problem),
-        residual.at,
+        residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape)),
+        Prediction(*result.left_out),
         look.excess,
         explained=signal / (signal + residual.at.var.mean(-1)),
         vague=claimed > _WRONG * (look.alone * look.found).sum(-1),

@@ -1,17 +1,25 @@
 """Repeat one layer until each signal has stopped."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchamp._numerics.trees import map_tensors
+from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._solution import Solution, Status
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._state import restrain
 
-Piece = tuple[Tensor, Solution]  # some signals' places in the flat batch, and their solutions
+
+class Result(NamedTuple):
+    """A solution, and what the other measurements predict of each: q, τq and the estimates."""
+
+    solution: Solution
+    left_out: tuple[Tensor, Tensor, Any]
+
+
+Piece = tuple[Tensor, Result]  # some signals' places in the flat batch, and their results
 
 
 class Loop(NamedTuple):
@@ -38,7 +46,7 @@ class Loop(NamedTuple):
         running = wanted.expand(batch)
         shared = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
         shrink = shared and not (len(batch) == 1 and running.all())
-        problem = problem._replace(unit=torch.ones_like(problem.unit))
+        problem = problem._replace(unit=torch.ones_like(problem.unit), stacked=False)
         for count in range(1, self.max_iterations + 1):
             if shrink:
                 state, problem = problem.select(running, state)
@@ -51,15 +59,16 @@ class Loop(NamedTuple):
                 status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
             stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
             if final or stopping.any():  # the iteration's one synchronisation with the host
-                stopped = problem.select(stopping, state._replace(memory=None))
-                yield places[stopping], layer.solution(*stopped, status[stopping], count)
+                last, theirs = problem.select(stopping, state._replace(memory=None))
+                solution = layer.solution(last, theirs, status[stopping], count)
+                yield places[stopping], Result(solution, (*layer.prediction(last), last.channel))
                 running, shrink = running & ~stopping, shared
                 if not running.any():
                     return
 
 
-def gather(pieces: Iterable[Piece], batch: torch.Size) -> Solution:
-    """One solution for the whole batch."""
-    places, solutions = zip(*pieces, strict=True)
+def gather(pieces: Iterable[tuple[Tensor, Tree]], batch: torch.Size) -> Tree:
+    """The pieces as one, for the whole batch."""
+    places, trees = zip(*pieces, strict=True)
     order = torch.cat(places).argsort().reshape(batch)
-    return map_tensors(lambda *parts: torch.cat(parts)[order], *solutions)
+    return map_tensors(lambda *parts: torch.cat(parts)[order], *trees)

@@ -85,11 +85,11 @@ def crowd(task: Task, answer: Answer) -> Tensor:
 
 
 def _few(task: Task, answer: Answer) -> Tensor:
-    """With many more rows than columns, and none alike, only a handful of entries are too few."""
+    """With many more rows than columns, and none tangled, only a handful of entries are too few."""
     count = answer.found.sum(-1)
-    return (count <= HANDFUL) | (
-        (count <= FEW) & (task.alike | (task.survey.m < 2 * task.survey.n))
-    )
+    if task.survey.m < 2 * task.survey.n or not (count <= FEW).any():
+        return count <= FEW
+    return count <= torch.where(task.tangled, FEW, HANDFUL)
 
 
 def _may_use_ep(task: Task) -> bool:
@@ -101,7 +101,7 @@ def _starved(task: Task, answer: Answer) -> Tensor:
     wide = 2 * task.survey.m < task.survey.n and task.sparse_prior is not task.options.prior
     if not wide or EP in task.methods:
         return torch.zeros_like(answer.trusted)
-    return answer.vague & _few(task, answer) & ~task.alike
+    return answer.vague & _few(task, answer) & ~task.tangled
 
 
 def _start_sparse(task: Task, old: Answer) -> Answer:
@@ -115,7 +115,7 @@ def _unsuited(task: Task, answer: Answer) -> Tensor:
         return torch.zeros_like(answer.trusted)
     if not (few := _few(task, answer)).any():
         return failed(task, answer)
-    return failed(task, answer) | (task.alike & few)
+    return failed(task, answer) | (task.tangled & few)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:
@@ -129,7 +129,7 @@ def _may_be_stuck(task: Task, answer: Answer) -> Tensor:
     allowed = _may_use_ep(task) and task.options.prior.scale_free and m >= 3
     if not (few := _few(task, answer) & ~answer.dense & allowed).any():
         return few
-    return few & (task.alike | (8 * m < n) | (answer.vague & (2 * m < n)))
+    return few & (task.tangled | (8 * m < n) | (answer.vague & (2 * m < n)))
 
 
 def _start_greedily(task: Task, old: Answer, barred: Tensor | None = None) -> Answer:
@@ -157,7 +157,7 @@ def _may_be_ambiguous(task: Task, answer: Answer) -> Tensor:
     """Signs do not tell the envelope of A·x, so quite another set of alike columns may fit too."""
     if task.options.channel.levels > 2:
         return torch.zeros_like(answer.trusted)
-    return _may_be_stuck(task, answer) & task.alike & (answer.found.sum(-1) > 1)
+    return _may_be_stuck(task, answer) & task.tangled & (answer.found.sum(-1) > 1)
 
 
 def _start_elsewhere(task: Task, old: Answer) -> Answer:

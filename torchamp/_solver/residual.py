@@ -11,6 +11,7 @@ from torchamp._solution import Solution
 from torchamp._solver.support import Regression
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
+from torchamp.channels._base import as_real
 from torchamp.layers import Problem
 
 
@@ -34,6 +35,11 @@ class Prediction(NamedTuple):
     def var(self) -> Tensor:
         """The variance of what the quantiser is given."""
         return self.z_var + self.estimates.noise_var[..., None]
+
+    def as_real(self) -> tuple[Tensor, Tensor, Any]:
+        """The q, std and estimates that a channel's own methods take."""
+        q, var = as_real(self.z, self.var)
+        return q, var.sqrt(), self.estimates
 
 
 class Residual(NamedTuple):

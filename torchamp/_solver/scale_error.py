@@ -12,7 +12,7 @@ from torchamp._solver.residual import Prediction, Residual
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
-from torchamp.layers._scale import Anchor
+from torchamp.layers._scale import Anchor, rescaled
 
 # Information is about the logarithm of the scale.
 _GRANTED = 4.0  # the information of a weak prior
@@ -124,7 +124,7 @@ def _from_counts(
 
 def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channel) -> Residual:
     factor = torch.ones_like(problem.power) * k
-    estimates = at.estimates if channel.fixed else channel.rescale(at.estimates, factor)
+    estimates = rescaled(channel, at.estimates, factor)
     return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates), problem, channel)
 
 

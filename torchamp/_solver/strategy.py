@@ -15,21 +15,23 @@ from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method, choose
 from torchamp._solver.survey import Survey
 from torchamp.layers import GAMPLayer, Problem
-from torchamp.layers._problem import Guess, without_dead_rows
+from torchamp.layers._problem import Guess
 from torchamp.layers._scale import Anchor
 from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
+
+_CLEAR = 3.0  # the gain in log-likelihood from which a wider model is tried, and then believed
 
 
 def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
     """The best solution for each signal, with the channel's estimates in the solver's units."""
     task = _task(options, guess, problem)
     if not options.loop.tol or guess.x.numel() == 0:
-        return task.first()
+        return task.first().solution
     if len(problem.A.shape) == 2:
-        return _answer(task, _ALL).solution
-    if not (task.survey.per_entry and can_form(problem.A)):
+        return _best(task).solution
+    if not can_form(problem.A):
         return task.first_answer().solution
     return _one_matrix_at_a_time(task)
 
@@ -37,6 +39,21 @@ def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
 def _task(options: Options, guess: Guess, problem: Problem) -> Task:
     survey = Survey(problem.A, per_entry=not options.prior.needs_white_noise)
     return Task(options, guess, problem, survey, choose(survey, options.algorithm))
+
+
+def _best(task: Task) -> Answer:
+    """The answer under the channel's model, or under a wider one that predicts clearly better."""
+    answer = _answer(task, _ALL)
+    # No other measurement predicts a picture's largest values, so they would pass for glitches.
+    settled = answer.dense & task.expects_picture
+    for gain, channel in task.doubts(answer):
+        if (which := (gain > _CLEAR) & ~settled).any():
+            part, old = task.select(which, answer)
+            new = _best(wider := part.through(channel))
+            wins = wider.foresight(new) - part.foresight(old) > _CLEAR
+            wins = wins & (new.solution.status <= old.solution.status.clamp(min=1))
+            answer, settled = put((answer, settled), which, (choose_each(wins, new, old), wins))
+    return answer
 
 
 def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
@@ -54,9 +71,11 @@ def _one_matrix_at_a_time(task: Task) -> Solution:
     if by_ep.any():  # GAMP holds their places
         task = task._replace(methods=methods | {plain: methods.get(plain, survey.no) | by_ep})
     answer = task.audited(task.first(), thorough=False)
-    doubts = by_ep | task.delicate | (survey.row_energy == 0).any(-1) | ~answer.trusted
-    for remedy in _ALL:
+    doubts = by_ep | task.delicate | ~answer.trusted
+    for remedy in _ALL if survey.per_entry else ():
         doubts = doubts | remedy.doubts(task, answer)
+    for gain, _ in task.doubts(answer):
+        doubts = doubts | (gain > _CLEAR)
     solution = answer.solution
     if not doubts.any():
         return solution
@@ -65,7 +84,7 @@ def _one_matrix_at_a_time(task: Task) -> Solution:
     for number in owner[doubts].unique().tolist():
         guess, problem = task.problem.select(which := doubts & (owner == number), task.guess)
         problem = problem._replace(A=Scaled(Matrix(entries[number]), factors[number]))
-        solution = put(solution, which, solve(task.options, *without_dead_rows(guess, problem)))
+        solution = put(solution, which, solve(task.options, guess, problem))
     return solution
 
 

@@ -14,6 +14,7 @@ from torchamp.operators._balance import energies, gains, probed_row_energy, row_
 from torchamp.operators._base import empty, probe_vectors
 from torchamp.operators._inspection import columns, dense
 from torchamp.operators._simple import Scaled
+from torchamp.operators._svd import can_decompose
 
 _PROBES = 4
 _POWER_STEPS = 4
@@ -128,6 +129,14 @@ class Survey:
         return (largest.amax(0) > (one * usual).clamp(0.02, 0.9)) | (
             largest.mean(0) > (each * usual).clamp(0.02, 0.9)
         )
+
+    @cached_property
+    def degenerate(self) -> Tensor:
+        """Whether some combination of the columns may be measured hardly at all."""
+        if self.m < 2 * self.n or not can_decompose(self.A):
+            return ~self.no
+        power = self.A.svd().values.square()
+        return power.amin(-1) < 2e-3 * power.mean(-1)
 
     @cached_property
     def sampled_unevenly(self) -> Tensor:

@@ -6,17 +6,18 @@ Batch axes broadcast, and each signal stops on its own. Signs may be -1/+1, 0/1 
 no norm, so compare estimates from signs by direction.
 
 `back_projection`, `iht`, `omp`, `cosamp`, `l1` and `amp_awgn` fit y ≈ Ax, so they take unquantised
-measurements too. `biht` and `amp_oracle` model the signs.
+measurements too. `biht`, `aop` and `amp_oracle` model the signs.
 """
 
 from torchamp.baselines._amp import amp_awgn, amp_oracle
-from torchamp.baselines._biht import biht
+from torchamp.baselines._biht import aop, biht
 from torchamp.baselines._greedy import back_projection, cosamp, iht, omp
 from torchamp.baselines._l1 import l1, tune_l1
 
 __all__ = [
     "amp_awgn",
     "amp_oracle",
+    "aop",
     "back_projection",
     "biht",
     "cosamp",

@@ -26,7 +26,7 @@ def amp_awgn(y: Tensor, A: Tensor, **options: Any) -> Tensor:
 
     `options` go to `torchamp.recover`.
     """
-    return recover(*checked(y, A), channel=Gaussian(), **options).x
+    return recover(*checked(y, A), channel=Gaussian(ideal=True), **options).x
 
 
 def oracle_model(
@@ -36,4 +36,4 @@ def oracle_model(
     prior = BernoulliGaussianMixture(
         nonzero_fraction=nonzero_fraction, means=[0.0], variances=[1.0], fixed=True
     )
-    return prior, OneBit(noise_var=noise_var, fixed=True)
+    return prior, OneBit(noise_var=noise_var, fixed=True, ideal=True)

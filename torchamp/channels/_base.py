@@ -96,8 +96,8 @@ class Channel(nn.Module, ABC):
             f"noisy analogue values into y, or set data.measurements to a file of recorded ones."
         )
 
-    def start(self, power: Tensor, unit: Tensor) -> Estimates:
-        """The starting estimates, given the power (..., 1) of z in multiples of `unit`."""
+    def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
+        """The starting estimates, for y of type `dtype` and z of `power` (..., 1) in `unit`s."""
         if self.noise_var is None:
             return Noise(_STARTING_NOISE * power[..., 0])
         return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
@@ -112,6 +112,25 @@ class Channel(nn.Module, ABC):
         """The estimates for z times `factor` (..., 1)."""
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
+
+    def holds(self) -> tuple[str, ...]:
+        """The names of the estimates that stay as they are when the signal's scale is corrected."""
+        return ("noise_var",) if self.fixed else ()
+
+    def doubts(
+        self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
+    ) -> list[tuple[Tensor, "Channel"]]:
+        """Wider models for `recover` to try, each with about the log-likelihood (...) it gains.
+
+        They observe as this one does, have estimates of the same type, and define `log_likelihood`.
+        """
+        return []
+
+    def log_likelihood(
+        self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
+    ) -> Tensor:
+        """log p(y) of shape (..., M), up to a term that the wider models share."""
+        raise NotImplementedError(f"{type(self).__name__} has doubts, so it needs log_likelihood.")
 
     def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""
@@ -134,18 +153,16 @@ class Channel(nn.Module, ABC):
     ) -> tuple[Tensor, Tensor, Estimates]:
         noise_var = estimates.noise_var[..., None]
         var = q_var + noise_var
-        if q.is_complex():  # I and Q are measurements of their own, each with half the variance
-            spread = var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)
-            std = (spread / 2).sqrt()
-            score, estimates = self.infer(observed, interleave(q), std, estimates)
+        parts, spread = as_real(q, var)
+        std = spread.sqrt()
+        score, estimates = self.infer(observed, parts, std, estimates)
+        if q.is_complex():
             s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
             s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
         else:
-            spread, std = var, var.sqrt()
-            score, estimates = self.infer(observed, q, std, estimates)
             s, s_var = score.slope / std, score.curvature / var
         if not self.fixed:
-            noise_var = (noise_var + newton_step(score, spread)).clamp(min=0)
+            noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
         return s, s_var, estimates._replace(noise_var=noise_var[..., 0])
 
     def extra_repr(self) -> str:
@@ -162,6 +179,13 @@ class Channel(nn.Module, ABC):
         mean = mean / (row_sums.square().sum(-1, keepdim=True) + ridge)
         power = (levels - mean * row_sums).square().mean(-1, keepdim=True) + 2 * mean.square()
         return mean, power.where(levels.abs().amax(-1, keepdim=True) > 0, 1.0)
+
+
+def as_real(q: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+    """A mean and its variance, with I and Q as measurements that each have half of it."""
+    if not q.is_complex():
+        return q, var
+    return interleave(q), (var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)) / 2
 
 
 def newton_step(score: Score, var: Tensor) -> Tensor:

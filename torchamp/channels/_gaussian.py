@@ -1,21 +1,41 @@
 """Unquantised measurements."""
 
+import math
+from collections.abc import Collection
+
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchamp.channels._base import Channel, Observed, Score
+from torchamp._numerics.tensors import TINY, exp_floored
+from torchamp.channels._base import Observed, Score
+from torchamp.channels._converter import Converter
+
+_WILD = 10.0  # times the usual size of y: a simulated glitch
 
 
-class Gaussian(Channel):
+class Gaussian(Converter):
     """y = z + w, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
 
-    Args:
-        noise_var: Where the estimate of the variance of w starts.
-        fixed: Hold `noise_var` instead of estimating it.
+    A fault is a glitch: a value from a Cauchy law, a few times as wide as the usual ones. The
+    arguments are those of `OneBit`.
     """
+
+    def __init__(
+        self,
+        *,
+        noise_var: float | None = None,
+        fixed: bool | Collection[str] = False,
+        fault_rate: float | None = None,
+        ideal: bool = False,
+    ) -> None:
+        super().__init__(noise_var, fault_rate, None, fixed, ideal)
 
     def measure(self, u: Tensor) -> Tensor:
         return u
+
+    def spoil(self, y: Tensor, generator: Generator) -> Tensor:
+        size = _WILD * y.square().mean(-1, keepdim=True).sqrt()
+        return size * torch.randn(y.shape, generator=generator).to(y)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         return (y / unit,)
@@ -23,3 +43,17 @@ class Gaussian(Channel):
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         residual = (observed[0] - q) / std
         return Score(residual, torch.ones_like(residual), 1 + residual.square())
+
+    def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
+        y = observed[0]
+        width = 4 * y.detach().abs().sqrt().mean(-1, keepdim=True).square() + TINY**0.5
+        density = exp_floored(-0.5 * ((y - q) / std).square()) / math.sqrt(2 * math.pi)
+        return density * (math.pi * width / std) * (1 + (y / width).square())
+
+    def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
+        y = observed[0]
+        if self.flaws.fault_rate:  # huge glitches must not set the scale
+            usual = y.abs().sort().values[..., int(0.7 * y.shape[-1]), None]
+            most = (2 * _WILD * usual).where(usual > 0, math.inf)
+            y = y.clamp(-most, most)
+        return super().guess((y,), unit, row_sums)

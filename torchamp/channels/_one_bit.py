@@ -1,46 +1,65 @@
 """The paper's channel: the sign of each noisy measurement."""
 
-from typing import Any, cast
+import math
+from collections.abc import Collection
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp._numerics.normal import tail
 from torchamp._simulation import quantize
-from torchamp.channels._base import Channel, Observed, Score
+from torchamp.channels._base import Observed, Score
+from torchamp.channels._converter import Converter
 
 
-class OneBit(Channel):
-    """y = sign(z + w − threshold), as −1/+1, 0/1 or bool; complex signs are ±1±1j.
+class OneBit(Converter):
+    """y = sign(z + w − threshold − offset), as −1/+1, 0/1 or bool; complex signs are ±1±1j.
 
     With σ² = τq + γw, c = y·(q − threshold)/σ and R = φ(c)/Φ(c), the score is s = y·R/σ and its
     curvature is τs = R·(R + c)/σ².
 
+    `recover` estimates a fault rate and an offset for those signals whose measurements call for
+    them. A network estimates each only if it is given a start.
+
     Args:
         noise_var: Where the estimate of the variance of w starts.
-        fixed: Hold `noise_var` instead of estimating it.
+        fixed: The names of the given values to hold instead of estimating, or True for all given.
         thresholds: Known thresholds (dither): a number, or (..., M). They restore the signal's
             norm. For complex signs they are complex, I's threshold plus 1j times Q's.
+        fault_rate: Where the estimate of the share of flipped signs starts; 0 rules them out.
+        offset: Where the estimate of an unknown threshold starts, in the units of A·x.
+        ideal: Rule out faults and an offset, as the paper does.
 
     Example:
         >>> known_noise = OneBit(noise_var=0.02, fixed=True)
         >>> dithered = OneBit(thresholds=torch.linspace(-1, 1, 500))
+        >>> known_flips = OneBit(fault_rate=0.05, fixed=True)
     """
 
     levels = 2
 
     def __init__(
-        self, *, noise_var: float | None = None, fixed: bool = False, thresholds: Any = None
+        self,
+        *,
+        noise_var: float | None = None,
+        fixed: bool | Collection[str] = False,
+        thresholds: Any = None,
+        fault_rate: float | None = None,
+        offset: float | complex | None = None,
+        ideal: bool = False,
     ) -> None:
-        super().__init__(noise_var=noise_var, fixed=fixed)
+        super().__init__(noise_var, fault_rate, offset, fixed, ideal)
+        self._known_offset = (self.flaws.offset or 0.0) * self.flaws.holds_offset
         # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
         self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
         if self.thresholds is not None and not self.thresholds.isfinite().all():
             raise ValueError("thresholds holds NaN or infinity. Drop those measurements.")
-        self.carries_scale = self.thresholds is not None and (
-            self.thresholds.requires_grad or bool(self.thresholds.any())
+        self.carries_scale = bool(self._known_offset) or (
+            self.thresholds is not None
+            and (self.thresholds.requires_grad or bool(self.thresholds.any()))
         )
 
     def check(self, y: Tensor) -> None:
@@ -61,27 +80,37 @@ class OneBit(Channel):
         if (negative.any(-1) & zero.any(-1)).any():
             raise ValueError(
                 "y holds both -1 and 0, so it is neither -1/+1 nor 0/1. If the zeros come from "
-                "sign(0), pass y > 0; if they mark missing measurements, drop those rows."
+                "sign(0), pass y > 0; if they mark missing measurements, pass mask=y != 0."
             )
 
     def measure(self, u: Tensor) -> Tensor:
         return quantize(u - self._thresholds(u) if self.carries_scale else u)
 
+    def spoil(self, y: Tensor, generator: Generator) -> Tensor:
+        return -y
+
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         signs = torch.complex(_signs(y.real), _signs(y.imag)) if y.is_complex() else _signs(y)
-        if self.thresholds is None or not self.carries_scale:
+        if not self.carries_scale:
             return (signs,)
         return self._thresholds(y) / unit, signs
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        y = observed[-1]
-        c = y * (q - observed[0] if self.carries_scale else q) / std
+        c = self._margin(observed, q, std)
         ratio, _, curvature = tail(c)
-        return Score(y * ratio, curvature, c * c * curvature)
+        return Score(observed[-1] * ratio, curvature, c * c * curvature)
+
+    def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
+        return torch.erfc(self._margin(observed, q, std) * -math.sqrt(0.5))
+
+    def _margin(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
+        return observed[-1] * (q - observed[0] if self.carries_scale else q) / std
 
     def _thresholds(self, y: Tensor) -> Tensor:
-        """The thresholds in the type of `y`, which they must fit."""
-        thresholds = cast(Tensor, self.thresholds)
+        """The thresholds and a held offset in the type of `y`, which they must fit."""
+        if isinstance(self._known_offset, complex) and not y.is_complex():
+            raise ValueError("offset is complex but y is real. Give a real offset.")
+        thresholds = y.new_zeros(()) if self.thresholds is None else self.thresholds
         if thresholds.is_complex() != y.is_complex():
             raise ValueError(
                 "y and thresholds must be both real or both complex. For complex signs, pass "
@@ -92,7 +121,7 @@ class OneBit(Channel):
                 f"thresholds has shape {tuple(thresholds.shape)}, which does not broadcast to y's "
                 f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."
             )
-        return thresholds.to(y)
+        return thresholds.to(y) + self._known_offset
 
 
 def _signs(y: Tensor) -> Tensor:

@@ -1,96 +1,195 @@
 """A quantiser with any number of bins."""
 
-import itertools
-import math
 import reprlib
-from typing import Any
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchamp._numerics.complex import interleave
-from torchamp._numerics.inputs import as_tensor
-from torchamp._numerics.normal import interval
-from torchamp._simulation import quantize
-from torchamp.channels._base import Channel, Observed, Score, newton_step
+from torchamp._numerics.complex import interleave, join, split
+from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.normal import interval, probability
+from torchamp.channels._base import Observed, Score, newton_step
+from torchamp.channels._codes import as_codes, decode
+from torchamp.channels._converter import Converter
 
 _FAR = 30.0  # deviations from which an edge has no effect, even in float64
+_MOST_BITS = 20
 
 
-class Quantized(Channel):
-    """y is the number, from 0, of the bin that holds z + w; if complex, I's plus 1j times Q's.
+class Quantized(Converter):
+    """y names the bin that holds z + w; if complex, it is I's name plus 1j times Q's.
+
+    A fault is a bin that is drawn at random. See `OneBit` for the other arguments.
 
     Args:
         edges: The inner edges, increasing and in the units of A·x: 2ᵇ − 1 of them for b bits.
             The outer bins are open. A leading −inf or a trailing +inf only says so, and adds
-            no bin.
-        noise_var: Where the estimate of the variance of w starts.
-        fixed: Hold `noise_var` instead of estimating it.
+            no bin. Edges (..., M, 2ᵇ − 1) are each measurement's own, and if they are complex,
+            I's plus 1j times Q's.
+        codes: What y holds for each bin, from the lowest; by default 0, 1, 2, … A list, or "odd"
+            for ±1, ±3, …, "signed" for −2ᵇ⁻¹ to 2ᵇ⁻¹ − 1, or "twos-complement" for those numbers'
+            bits read as unsigned.
 
     Example:
-        >>> Quantized([-0.5, 0.0, 0.5]).levels
-        4
+        >>> Quantized([-0.5, 0.0, 0.5], codes="odd").measure(torch.tensor([-2.0, 0.1]))
+        tensor([-3.,  1.])
     """
 
-    def __init__(self, edges: Any, *, noise_var: float | None = None, fixed: bool = False) -> None:
-        super().__init__(noise_var=noise_var, fixed=fixed)
-        self.edges = _inner_edges(edges)
-        self.levels = len(self.edges) + 1
-        self.carries_scale = self.edges != (0.0,)
+    def __init__(
+        self,
+        edges: Any,
+        *,
+        noise_var: float | None = None,
+        fixed: bool | Collection[str] = False,
+        codes: Any = None,
+        fault_rate: float | None = None,
+        ideal: bool = False,
+    ) -> None:
+        super().__init__(noise_var, fault_rate, None, fixed, ideal)
+        # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
+        table = _inner_edges(edges)
+        self.edges: Any = table if table.ndim > 1 else tuple(table.tolist())
+        self.levels = table.shape[-1] + 1
+        self.codes = None if codes is None else as_codes(codes, self.levels)
+        self.carries_scale = table.requires_grad or bool(table.any())
+        sizes = torch.cat(split(table.detach())).abs()
+        self._finest = float(sizes.where(sizes > 0, sizes.max()).amin(-1).median())
+
+    @classmethod
+    def uniform(cls, bits: int, step: Any, *, centre: Any = 0.0, **options: Any) -> Self:
+        """2ᵇⁱᵗˢ bins of one width. `options` are those of `Quantized`.
+
+        Args:
+            bits: The resolution.
+            step: The width of a bin in the units of A·x: a number, or one for each measurement.
+            centre: The middle edge, likewise. For a converter that rounds, it is −step/2.
+
+        Example:
+            >>> Quantized.uniform(2, 0.5).edges
+            (-0.5, 0.0, 0.5)
+        """
+        if not (isinstance(bits, Integral) and 0 < int(bits) <= _MOST_BITS):
+            raise ValueError(
+                f"bits must be a whole number from 1 to {_MOST_BITS}, not {bits}. Finer values "
+                f"are as good as analogue: use Gaussian()."
+            )
+        step, centre = as_tensor(step, "step"), as_tensor(centre, "centre")
+        if not all((part > 0).all() for part in split(step)):
+            raise ValueError(f"step is the width of a bin, so it must be positive, not {step}.")
+        if broadcast(step.shape, centre.shape) is None:
+            raise ValueError("Give step and centre one value each, or one for each measurement.")
+        if step.is_complex() != centre.is_complex():  # I and Q share the real one
+            step, centre = (v if v.is_complex() else v * (1 + 1j) for v in (step, centre))
+        steps = torch.arange(1, 2**bits, device=step.device) - 2 ** (bits - 1)
+        return cls(centre[..., None].to(step.device) + step[..., None] * steps, **options)
 
     def check(self, y: Tensor) -> None:
         y = interleave(y) if y.is_complex() else y
-        if not (valid := (y >= 0) & (y < self.levels) & (y == y.round())).all():
+        if self.codes is not None and not (valid := decode(y, self.codes)[1]).all():
             raise ValueError(
-                f"y must hold bin numbers from 0 to {len(self.edges)}, but it holds "
-                f"{y[~valid][0]:g}. Subtract 1 if the bins count from 1; turn analogue values or "
-                f"output levels into bin numbers with torch.bucketize(y, edges)."
+                f"y holds {y[~valid][0]:g}, which is none of the codes {reprlib.repr(self.codes)}. "
+                f"Give codes one value for each bin, as the converter writes it."
+            )
+        if not (self.codes or (valid := (y >= 0) & (y < self.levels) & (y == y.round())).all()):
+            raise ValueError(
+                f"y must hold bin numbers from 0 to {self.levels - 1}, but it holds "
+                f"{y[~valid][0]:g}. If the converter names its bins otherwise, pass codes: "
+                f'"odd" for ±1, ±3, "signed", or a list. Only analogue values go through '
+                f"channel.measure first."
             )
 
     def measure(self, u: Tensor) -> Tensor:
-        return quantize(u, torch.tensor(self.edges, dtype=torch.float64))
+        names = []
+        for part, edges in zip(split(u), self._tables(u), strict=True):
+            shared = edges.ndim == 1
+            bins = torch.bucketize(part, edges) if shared else (part[..., None] > edges).sum(-1)
+            names.append(self._name(bins, part))
+        return join([name.to(u.real.dtype) for name in names]) if u.is_complex() else names[0]
+
+    def spoil(self, y: Tensor, generator: Generator) -> Tensor:
+        jump = torch.randint(1, int(self.levels), y.shape, generator=generator).to(y.device)
+        return self._name((self._bins(y) + jump) % int(self.levels), y).to(y.dtype)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
-        if y.is_complex():
-            parts = self.observe(y.real, unit), self.observe(y.imag, unit)
-            return tuple(torch.complex(i, q) for i, q in zip(*parts, strict=True))
         # An open bin gets a far edge that is huge but finite, so no infinity meets a gradient.
-        edges, last, huge = y.new_tensor(self.edges), len(self.edges), torch.finfo(y.dtype).max / 8
-        lower = (edges[(y - 1).long().clamp(0, last - 1)] / unit).masked_fill(y == 0, -huge)
-        upper = (edges[y.long().clamp(0, last - 1)] / unit).masked_fill(y == last, huge)
-        return lower.clamp(-huge, huge), upper.clamp(-huge, huge)
+        last, huge, lower, upper = int(self.levels) - 1, torch.finfo(unit.dtype).max / 8, [], []
+        for part, edges in zip(split(y), self._tables(y), strict=True):
+            bins, edges = self._bins(part), edges.expand(*y.shape, last)
+            ends = edges.gather(-1, torch.stack([bins - 1, bins], -1).clamp(0, last - 1))
+            lower.append((ends[..., 0] / unit).masked_fill(bins == 0, -huge).clamp(-huge, huge))
+            upper.append((ends[..., 1] / unit).masked_fill(bins == last, huge).clamp(-huge, huge))
+        return join(lower), join(upper)
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        lower, upper = observed
-        above, below = lower - q, q - upper
-        upward = (above - below).detach().sign().clamp(min=0)  # otherwise the bin is reflected
-        near = torch.lerp(below, above, upward).maximum(-_FAR * std) / std
-        slope, *rest = interval(near, (upper - lower).minimum(2 * _FAR * std) / std)
+        upward, near, width = _standardised(observed, q, std)
+        slope, *rest = interval(near, width)
         return Score((2 * upward - 1) * slope, *rest)
 
+    def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
+        return self.levels * probability(*_standardised(observed, q, std)[1:])
+
     def extra_repr(self) -> str:
-        return ", ".join(filter(None, [f"edges={reprlib.repr(self.edges)}", super().extra_repr()]))
+        edges = self.edges if isinstance(self.edges, tuple) else self.edges.shape
+        return ", ".join(filter(None, [f"edges={reprlib.repr(edges)}", super().extra_repr()]))
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         """Two Newton steps from the edges nearest zero: a wide bin's other edge means nothing."""
         lower, upper = observed
-        finest = min(abs(edge) for edge in self.edges if edge) / unit
-        var = (
-            lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True) + finest.square() / 4
-        )
+        var = lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True)
+        var = var + (self._finest / unit).square() / 4
         for _ in range(2):
             var = var + newton_step(self.score(observed, torch.zeros_like(lower), var.sqrt()), var)
         return torch.zeros_like(var), var
 
+    def _tables(self, y: Tensor) -> tuple[Tensor, ...]:
+        """The edges for each real part of `y`, which they must fit."""
+        if isinstance(self.edges, tuple):
+            return (y.real.new_tensor(self.edges),) * (1 + y.is_complex())
+        if self.edges.is_complex() and not y.is_complex():
+            raise ValueError("edges is complex but y is real. Give real edges.")
+        if broadcast(self.edges.shape[:-1], y.shape) != tuple(y.shape):
+            raise ValueError(
+                f"edges has shape {tuple(self.edges.shape)}, but y is {tuple(y.shape)}. Pass one "
+                f"list of edges, or a row of them for each measurement."
+            )
+        tables = tuple(table.to(y.real) for table in split(self.edges))
+        return tables * (2 if y.is_complex() and len(tables) == 1 else 1)
 
-def _inner_edges(edges: Any) -> tuple[float, ...]:
+    def _bins(self, y: Tensor) -> Tensor:
+        return (y if self.codes is None else decode(y, self.codes)[0]).long()
+
+    def _name(self, bins: Tensor, like: Tensor) -> Tensor:
+        return bins if self.codes is None else like.new_tensor(self.codes)[bins]
+
+
+def _standardised(observed: Observed, q: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether each bin lies above q, as it is reflected otherwise; its near edge; and its width."""
+    lower, upper = observed
+    above, below = lower - q, q - upper
+    upward = (above - below).detach().sign().clamp(min=0)
+    near = torch.lerp(below, above, upward).maximum(-_FAR * std) / std
+    return upward, near, (upper - lower).minimum(2 * _FAR * std) / std
+
+
+def _inner_edges(edges: Any) -> Tensor:
     given = as_tensor(edges, "edges")
-    if given.ndim != 1 or given.is_complex():
-        raise ValueError("edges must be one list of real numbers, which I and Q share.")
-    values = [float(edge) for edge in given.tolist()]
-    inner = tuple(edge for edge in values if not math.isinf(edge))
-    if not inner or any(math.isnan(edge) for edge in inner):
-        raise ValueError(f"edges must have at least one finite edge and no NaN, not {values}.")
-    if any(a >= b for a, b in itertools.pairwise(values)):
-        raise ValueError(f"edges must be strictly increasing: sort {values} and drop repeats.")
+    if given.ndim == 0 or given.numel() == 0:
+        raise ValueError("edges must be a list of numbers, or a row of them for each measurement.")
+    if given.ndim == 1:
+        given = given[None] if given.is_complex() else given.detach().double()
+    for part in split(given):
+        if not (part.diff() > 0).all() and not part.isnan().any():
+            raise ValueError(
+                f"edges must be strictly increasing: sort {reprlib.repr(part.tolist())} along the "
+                f"last axis and drop repeats."
+            )
+    inner = given[..., ~given.isinf().reshape(-1, given.shape[-1]).all(0)]
+    if inner.numel() == 0 or not inner.isfinite().all():
+        raise ValueError(
+            f"edges must have at least one finite edge and no NaN, not "
+            f"{reprlib.repr(given.tolist())}."
+        )
     return inner

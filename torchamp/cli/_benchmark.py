@@ -20,6 +20,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     benchmarks = parser.add_subparsers(title="benchmarks", metavar="BENCHMARK", required=True)
     _add_paper(benchmarks)
     _add_instruments(benchmarks)
+    _add_converters(benchmarks)
     _add_learned(benchmarks)
     _add_speed(benchmarks)
 
@@ -101,6 +102,18 @@ def _measure_instruments(options: Options, args: argparse.Namespace) -> Sequence
     from torchamp.benchmarks.instruments._run import run_instruments
 
     return run_instruments(options, args.kinds, args.matrices)
+
+
+def _add_converters(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "compare recovery with BIHT and adaptive outlier pursuit as more signs are flipped"
+    add = _add_benchmark(benchmarks, "converters", summary, _measure_converters).add_argument
+    add("--rates", type=float, nargs="+", metavar="F", help="of flips (default: 0 to 0.2)")
+
+
+def _measure_converters(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks.converters import run_converters
+
+    return run_converters(options, args.rates)
 
 
 def _add_learned(benchmarks: argparse._SubParsersAction) -> None:

@@ -19,10 +19,11 @@ import torchamp
 from torchamp import _files
 from torchamp._solution import arrays
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
+from torchamp.cli._recover_channel import add_options, as_floats, channel_of, sources
 from torchamp.cli._recover_report import PLOT_FORMATS, Results, divergence, plot, summary
-from torchamp.operators import Operator, as_operator
+from torchamp.operators import as_operator
 
-Solver = Callable[[Tensor, Operator], torchamp.Solution]
+Solver = Callable[..., torchamp.Solution]
 
 _EXIT_DIVERGED = 3
 _CHUNK_ENTRIES = 1 << 20  # signals in a chunk, times M + N
@@ -58,20 +59,13 @@ def add_parser(subparsers: Any) -> None:
         choices=("rows", "columns"),
         help="how the measurements hold the signals; needed only if they are square",
     )
+    add("--mask", metavar="FILE", help="1 where a measurement was taken: M values, or one for each")
     add("--plot", type=_path, metavar="FILE", help="draw the first signals to .png, .pdf or .svg")
 
-    group = parser.add_argument_group("quantiser (default: signs, with the threshold at zero)")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--thresholds", metavar="T", help="signs, against this number or a file of M numbers")
-    add(
-        "--edges",
-        nargs="+",
-        metavar="E",
-        help="bin numbers from 0, between these inner edges or those in a file",
-    )
-    add("--unquantized", action="store_true", help="analogue values")
+    add_options(parser)
 
     add = parser.add_argument_group("solver").add_argument
+    add("--real", action="store_true", help="x is real, though A is complex")
     add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
     add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
     add("--checkpoint", metavar="NAME", help="run a trained network: a shipped one, or a file")
@@ -84,15 +78,17 @@ def run(args: argparse.Namespace) -> int:
     A = _files.read_matrix(args.matrix)
     m, n = A.shape
     solve, channel = _solver(args, m, device)
-    quantized = not isinstance(channel, Gaussian)
-    y = _files.read_array(args.measurements, length=m, integers=quantized)
+    codes = getattr(channel, "codes", None) or ()
+    quantized = not isinstance(channel, Gaussian) and all(code % 1 == 0 for code in codes)
+    y = _files.read_array(args.measurements, length=m, integers=quantized, finite=not args.mask)
     layout = _layout(args, y.shape, m, n)
     rows = np.atleast_2d(y.T if layout == "columns" else y)
-    _check_values(args.measurements, rows, channel)
+    mask = _mask(args.mask, y.shape, layout, m) if args.mask else None
+    _check_values(args.measurements, rows, mask, channel)
     itemsize = np.result_type(A.dtype, np.complex64 if np.iscomplexobj(y) else np.float32).itemsize
     _files.check_output(args.output, size=len(rows) * n * itemsize)
 
-    results = _solve_in_chunks(solve, rows, _tensor(A, device))
+    results = _solve_in_chunks(partial(solve, real=args.real), rows, mask, as_floats(A, device))
 
     if args.plot:
         plot(args.plot, results)
@@ -117,8 +113,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
     _files.check_output(args.output)
     if args.plot:
         _files.check_output(args.plot, suffixes=PLOT_FORMATS)
-    sources = [args.matrix, args.measurements, args.thresholds, *(args.edges or ())]
-    for source in filter(None, sources):
+    inputs = [args.matrix, args.measurements, args.mask, *sources(args)]
+    for source in filter(None, inputs):
         path, _ = _files.split_variable(source)
         if path.exists() and args.output.exists() and path.samefile(args.output):
             raise ValueError(f"--output would overwrite the input {path}. Name another file.")
@@ -145,72 +141,50 @@ def _layout(args: argparse.Namespace, shape: tuple[int, ...], m: int, n: int) ->
         raise ValueError(f"{args.measurements}: {error}{advice}") from None
 
 
-def _check_values(source: str, rows: np.ndarray, channel: Channel) -> None:
-    """Refuse a wrong value now, and by the file's name, rather than in some late chunk."""
-    try:
-        for chunk in _chunks(rows, rows.shape[1]):
-            channel.check(_tensor(chunk, torch.device("cpu")))
-    except ValueError as error:
+def _mask(source: str, shape: tuple[int, ...], layout: str, m: int) -> np.ndarray:
+    """The mask for measurements of this shape, as rows."""
+    mask = _files.read_array(source, length=m, integers=True)
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"{source}: A mask holds 1 for a measurement that was taken, and else 0.")
+    if mask.size == m and m in mask.shape:
+        rows = np.broadcast_to(mask.ravel() != 0, (np.prod(shape) // m, m))
+    elif mask.shape == shape:
+        rows = (mask.T if layout == "columns" else mask) != 0
+    else:
         raise ValueError(
-            f"{source}: {error} On the command line, --edges is for bin numbers and "
-            "--unquantized for analogue values."
-        ) from None
-    if isinstance(channel, Quantized) and rows.size and rows.real.min() > 0:
+            f"{source}: The mask is {mask.shape}. Give it the shape of the measurements, {shape}, "
+            f"or {m} values for all signals."
+        )
+    if not (some := rows.any(-1)).all():
+        raise ValueError(f"{source}: Signal {some.argmin() + 1} has no measurement. Remove it.")
+    return rows
+
+
+def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channel: Channel) -> None:
+    """Refuse a wrong value now, and by the file's name, rather than in some late chunk."""
+    for chunk in _chunks(*rows.shape):
+        values = rows[chunk] if mask is None else rows[chunk][mask[chunk]][:, None]
+        if not np.isfinite(values).all():
+            raise ValueError(f"{source}: It holds NaN or infinity where the mask is 1. Make it 0.")
+        try:
+            channel.check(as_floats(values, torch.device("cpu")))
+        except ValueError as error:
+            raise ValueError(
+                f"{source}: {error} On the command line, --edges is for bin numbers, --codes for "
+                "other names of bins, and --unquantized for analogue values."
+            ) from None
+    if isinstance(channel, Quantized) and not channel.codes and rows.size and rows.real.min() > 0:
         note = "%s never uses bin 0. Bins count from 0: if yours count from 1, subtract 1."
         logging.getLogger("torchamp").info(note, source)
 
 
-def _chunks(rows: np.ndarray, entries_per_row: int) -> Iterator[np.ndarray]:
+def _chunks(count: int, entries_per_row: int) -> Iterator[slice]:
     size = max(1, _CHUNK_ENTRIES // entries_per_row)
-    return (rows[start : start + size] for start in range(0, len(rows), size))
-
-
-def _tensor(array: Any, device: torch.device) -> Tensor:
-    """A NumPy or SciPy COO array on `device`, as floating point numbers that the device has."""
-    if array.dtype.kind not in "fc" or device.type == "mps":
-        array = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
-    if isinstance(array, np.ndarray):
-        return torch.as_tensor(array, device=device)
-    indices = torch.as_tensor(np.stack(array.coords))
-    entries = torch.sparse_coo_tensor(indices, array.data, array.shape, check_invariants=True)
-    return entries.coalesce().to(device)
-
-
-def _vector(option: str, words: list[str], device: torch.device) -> Tensor:
-    """The numbers given to `option`, or those in the file that it names."""
-    try:
-        values = np.array([float(word) for word in words])
-    except ValueError:
-        if len(words) > 1 or not Path(words[0]).suffix[1:2].isalpha():
-            raise ValueError(
-                f"{option} takes one file, or numbers with decimal points and spaces between "
-                f"them, not {' '.join(words)!r}."
-            ) from None
-        values = _files.read_array(words[0])
-    if values.size != max(values.shape, default=1):
-        raise ValueError(f"{option} takes a vector, but {words[0]} has the shape {values.shape}.")
-    return _tensor(values.ravel(), device)
-
-
-def _channel(args: argparse.Namespace, m: int, device: torch.device) -> Channel | None:
-    """The channel that the options describe, or None if they leave it to the default."""
-    if args.unquantized:
-        return Gaussian()
-    if args.edges:
-        return Quantized(_vector("--edges", args.edges, device))
-    if args.thresholds:
-        thresholds = _vector("--thresholds", [args.thresholds], device)
-        if len(thresholds) not in (1, m):
-            raise ValueError(
-                f"--thresholds takes one number or one for each of the {m} measurements, but "
-                f"{args.thresholds} holds {len(thresholds)}."
-            )
-        return OneBit(thresholds=thresholds.squeeze())
-    return None
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _solver(args: argparse.Namespace, m: int, device: torch.device) -> tuple[Solver, Channel]:
-    channel = _channel(args, m, device)
+    channel = channel_of(args, m, device)
     settings: dict[str, Any] = {
         "channel": channel,
         "algorithm": args.algorithm,
@@ -229,7 +203,9 @@ def _solver(args: argparse.Namespace, m: int, device: torch.device) -> tuple[Sol
 
 
 @torch.no_grad()
-def _solve_in_chunks(solve: Solver, rows: np.ndarray, A: Tensor) -> Results:
+def _solve_in_chunks(
+    solve: Solver, rows: np.ndarray, mask: np.ndarray | None, A: Tensor
+) -> Results:
     from tqdm import tqdm
 
     operator = as_operator(A)  # factorised once, for all chunks
@@ -240,7 +216,8 @@ def _solve_in_chunks(solve: Solver, rows: np.ndarray, A: Tensor) -> Results:
     ):
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
         warnings.filterwarnings("once", "A does not look|The measurements say")
-        for chunk in _chunks(rows, sum(A.shape)):
-            parts.append(arrays(solve(_tensor(chunk, A.device), operator)))
-            progress.update(len(chunk))
+        for chunk in _chunks(len(rows), sum(A.shape)):
+            y, taken = as_floats(rows[chunk], A.device), None if mask is None else mask[chunk]
+            parts.append(arrays(solve(y, operator, mask=taken)))
+            progress.update(len(y))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

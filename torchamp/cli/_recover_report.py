@@ -26,7 +26,12 @@ def summary(results: Results, m: int, n: int) -> str:
         "Iterations": spread(results["iterations"]),
         "Non-zero fraction": spread(results["nonzero_fraction"]),
         "Noise variance": spread(results["noise_var"]),
+        "Fault rate": spread(results["fault_rate"]),
     }
+    if np.iscomplexobj(offset := results["offset"]) and offset.any():
+        lines |= {"Offset of I": spread(offset.real), "Offset of Q": spread(offset.imag)}
+    elif offset.any():
+        lines["Offset"] = spread(offset)
     return "\n".join(f"{name:<19}{text}" for name, text in lines.items())
 
 

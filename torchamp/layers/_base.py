@@ -12,11 +12,15 @@ from torchamp._numerics.trees import leading, map_tensors
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers._damping import Damping, adapt
+from torchamp.layers._entry import accept
 from torchamp.layers._problem import Guess, Problem, parts, pose
 from torchamp.layers._scale import Anchor, Belief, hold, shrink, stretch
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_away
+from torchamp.operators import as_operator
 from torchamp.operators._simple import Scaled
 from torchamp.priors import Prior
+
+_ENDLESS = 1e10  # times the signal's power
 
 
 class Evidence(NamedTuple):
@@ -76,16 +80,20 @@ class Layer(nn.Module, ABC):
     # What a driver calls: `start` (or `pose`, then `init`), `forward` until `status` says to stop,
     # and `solution`.
 
-    def start(self, y: Any, A: Any, *, check: bool = True) -> tuple[State, Problem]:
+    def start(
+        self, y: Any, A: Any, *, check: bool = True, mask: Any = None, real: bool = False
+    ) -> tuple[State, Problem]:
         """The state before the first iteration, and the problem that every iteration is given."""
-        return self.init(*pose(y, A, self.prior, self.channel, check))
+        A = as_operator(A)
+        with full_precision(A.device):
+            return self.init(*pose(accept(y, A, mask, real, check), self.prior, self.channel))
 
     def init(self, guess: Guess, problem: Problem) -> tuple[State, Problem]:
         """`start`, for a problem that has been posed."""
         power = problem.power
         with full_precision(power.device):
             prior = self.prior.start(guess.x, power)
-            channel = self.channel.start(power, problem.unit)
+            channel = problem.start(self.channel, guess.q)
             A, (x, q), q_var, memory = self._prepare(problem.A, guess, power)
         x_var = power.expand_as(x).contiguous()
         variances = torch.cat([power, power], -1)
@@ -101,6 +109,10 @@ class Layer(nn.Module, ABC):
         """Each signal's `Status` (...). Until the `final` iteration, MAX_ITERATIONS means go on."""
         return assess(state, problem, tol, final=final)
 
+    def prediction(self, state: State) -> tuple[Tensor, Tensor]:
+        """The mean and variance (..., M) of each measurement's z, according to all the others."""
+        return state.q, state.q_var.expand(state.q.shape)
+
     def solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
         belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
@@ -110,7 +122,7 @@ class Layer(nn.Module, ABC):
             belief, unknown = belief.times(factor, self.prior, self.channel), 1 / n
         lost = ran_away(state, problem)
         x, x_var = belief.x.masked_fill(lost, 0), torch.where(lost, unknown, belief.x_var)
-        channel = self.channel.rescale(belief.channel, problem.unit)
+        channel = problem.report(self.channel, belief.channel)
         reported = x_var, self.prior.report(belief.prior), channel
         x_var, prior, channel = map_tensors(lambda v: v.where(v.isfinite(), 0), reported)
         return Solution(x, x_var, status, torch.full_like(status, count), prior, channel)
@@ -128,7 +140,12 @@ class Layer(nn.Module, ABC):
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update."""
-        return Evidence(*self.channel(problem.observed, state.q, state.q_var, state.channel))
+        if (taken := problem.taken) is None:
+            return Evidence(*self.channel(problem.observed, state.q, state.q_var, state.channel))
+        # A gap is a measurement with endless noise, so no channel learns from it.
+        q_var = state.q_var + _ENDLESS * problem.power * (1 - taken)
+        s, s_var, proposal = self.channel(problem.observed, state.q, q_var, state.channel)
+        return Evidence(s * taken, s_var * taken, proposal)
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
         """The paper's estimate of the input parameters λ: a damped EM step."""

@@ -61,6 +61,9 @@ class MeanRemovalLayer(GAMPLayer):
         measured = evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
         return super()._stretch(measured, _measured(state))
 
+    def prediction(self, state: State) -> tuple[Tensor, Tensor]:
+        return super().prediction(_measured(state))
+
     def solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
         signal = state._replace(x=state.x[..., :-2], x_var=state.x_var[..., :-2])
         return super().solution(signal, problem, status, count)

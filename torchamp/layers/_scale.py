@@ -46,13 +46,18 @@ class Belief(NamedTuple):
 
     def times(self, k: Tensor, prior: Prior, channel: Channel) -> "Belief":
         """The belief about the signal times `k` (..., 1). What the parts hold stays."""
-        estimates = channel.rescale(self.channel, k)
         return Belief(
             self.x * k,
             self.x_var * k.square(),
             prior.rescale(self.prior, k) if prior.scale_free else self.prior,
-            estimates._replace(noise_var=self.channel.noise_var) if channel.fixed else estimates,
+            rescaled(channel, self.channel, k),
         )
+
+
+def rescaled(channel: Channel, estimates: Any, k: Tensor) -> Any:
+    """The channel's estimates for z times `k` (..., 1), but for those that it holds."""
+    held = {name: getattr(estimates, name) for name in channel.holds()}
+    return channel.rescale(estimates, k)._replace(**held)
 
 
 def starting_power(
@@ -66,7 +71,7 @@ def starting_power(
     if given is not None:
         return given
     if channel.fixed and channel.noise_var:
-        return _SUPPOSED_SNR * channel.start(unit, unit).noise_var[..., None]
+        return _SUPPOSED_SNR * (channel.noise_var**0.5 / unit).square()
     return torch.full_like(unit, 1 / n)
 
 

@@ -1,12 +1,14 @@
-"""Leaving out the rows of an operator that measure nothing."""
+"""Operators with other rows: fewer of them, or I and Q apart."""
 
 import torch
 from torch import Tensor
 
+from torchamp._numerics.complex import interleave, real_dtype
 from torchamp.operators._algebra import Composition
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._matrix import Matrix
 from torchamp.operators._sampling import Samples
+from torchamp.operators._simple import Scaled
 
 
 def live_rows(A: Operator) -> Tensor:
@@ -24,9 +26,40 @@ def rows_of(A: Operator, kept: Tensor) -> Operator:
     return _Rows(Samples(A.shape[-2], kept, dtype=A.dtype, device=A.device), A)
 
 
+def real_parts(A: Operator) -> Operator:
+    """The real operator (2M, N) that gives I and Q of each entry of A·x in turn, for real x."""
+    return Matrix(interleave(A.entries.mT).mT) if isinstance(A, Matrix) else _Parts(A)
+
+
 class _Rows(Composition):
     """Samples of an operator's result. Unlike any composition, it knows its squared entries."""
 
+    def norm(self) -> Tensor:
+        if (squared := self.inner.squared()) is None:
+            return super().norm()
+        return self.inner.norm() * self._share(squared)[..., 0].sqrt()
+
     def squared(self) -> Operator | None:
-        squared = self.inner.squared()
-        return None if squared is None else _Rows(self.outer, squared)
+        if (squared := self.inner.squared()) is None:
+            return None
+        return Scaled(Composition(self.outer, squared), 1 / self._share(squared))
+
+    def _share(self, squared: Operator) -> Tensor:
+        """The part (..., 1) of the squared norm that lies in these rows."""
+        return self.outer(squared(empty(squared).new_ones(self.shape[-1]))).sum(-1, keepdim=True)
+
+
+class _Parts(Operator):
+    def __init__(self, inner: Operator) -> None:
+        *batch, m, n = inner.shape
+        super().__init__((*batch, 2 * m, n), real_dtype(inner.dtype), inner.device)
+        self.inner = inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return interleave(self.inner(x))
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.inner.adjoint(torch.complex(z[..., ::2], z[..., 1::2])).real
+
+    def norm(self) -> Tensor:
+        return self.inner.norm()

@@ -1,0 +1,126 @@
+"""SNR against the share of flipped signs, beside methods that ignore flips or are told of them."""
+
+import statistics
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchamp
+from torchamp import baselines
+from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded, snr_db
+from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._report import (
+    group,
+    interval,
+    markdown_table,
+    plot_intervals,
+    write_report,
+)
+from torchamp.channels import OneBit
+from torchamp.priors import BernoulliGaussianMixture
+
+_RATES = (0.0, 0.002, 0.01, 0.03, 0.1, 0.2)
+_FRACTIONS = (0.02, 0.1)
+_METHODS = ("recover", "told the rate", "ideal", "AOP", "BIHT")
+_PREDICTED = "state evolution"
+
+
+def run_converters(options: Options, rates: Sequence[float] | None) -> list[Path]:
+    """Measure every method at each of the `rates` of flips, then report the whole folder."""
+    rates = rates or (_RATES[::4] if options.quick else _RATES)
+    for rate in rates:
+        OneBit(fault_rate=rate)  # which checks it
+    run = Run("converters", options, {})
+    run.complete(
+        Task(
+            {"fraction": fraction, "rate": rate, "matrix": number},
+            partial(_measure, options, fraction, rate, number),
+        )
+        for number in range(1 if options.quick else 4)
+        for fraction in _FRACTIONS
+        for rate in rates
+    )
+    return _report(run)
+
+
+def _measure(options: Options, fraction: float, rate: float, number: int) -> Iterator[Row]:
+    n, count = (300, 4) if options.quick else (1000, 25)
+    generator = seeded(options.seed, "converters", str(fraction), number)
+    A, x = draw_matrix(generator, 2 * n, n), draw_signals(generator, count, n, fraction)
+    clean = OneBit().measure(x @ A.T)
+    y = add_faults(generator, clean, OneBit(), rate)
+    sparsity, flips = int(x[0].count_nonzero()), (y != clean).sum(-1).tolist()
+    y, A, found = y.to(options.device), A.to(options.device), {}
+
+    def amp(method: str, channel: OneBit) -> Tensor:
+        found[method] = solution = torchamp.recover(y, A, channel=channel)
+        return solution.x
+
+    solvers: list[Callable[[], Tensor]] = [
+        partial(amp, "recover", OneBit()),
+        partial(amp, "told the rate", OneBit(fault_rate=rate, offset=0, fixed=True)),
+        partial(amp, "ideal", OneBit(ideal=True)),
+        lambda: torch.stack(
+            [baselines.aop(v, A, sparsity, k) for v, k in zip(y, flips, strict=True)]
+        ),
+        lambda: baselines.biht(y, A, sparsity),
+    ]
+    for method, solve in zip(_METHODS, solvers, strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", torchamp.ConvergenceWarning)
+            estimate, seconds = timed(solve, options.device)
+        rates = found[method].channel.fault_rate.tolist() if method in found else [0.0] * count
+        for snr, estimated in zip(snr_db(estimate.cpu(), x).tolist(), rates, strict=True):
+            yield {
+                "method": method,
+                "snr_db": snr,
+                "fault_rate": estimated,
+                "seconds": seconds / count,
+            }
+
+
+def _predict(fraction: float, rate: float) -> float:
+    prior = BernoulliGaussianMixture(nonzero_fraction=fraction, variances=[1.0])
+    channel = OneBit(noise_var=0.0, fault_rate=rate)
+    return torchamp.state_evolution.predict(prior, channel, 2, 100).snr_db[-1].item()
+
+
+def _report(run: Run) -> list[Path]:
+    groups = group(run.rows(), "fraction", "rate", "method")
+    snr = {key: interval([row["snr_db"] for row in rows]) for key, rows in groups.items()}
+    cells = sorted({key[:2] for key in groups})
+    predicted = {cell: _predict(*cell) for cell in cells}
+
+    def mean(name: str, key: tuple) -> float:
+        return statistics.fmean(row[name] for row in groups[key])
+
+    table = [
+        {"Non-zero": cell[0], "Flipped": cell[1]}
+        | {"Estimated": f"{mean('fault_rate', (*cell, 'recover')):.3f}"}
+        | {method: f"{snr[*cell, method].mean:.1f}" for method in _METHODS}
+        | {_PREDICTED: f"{predicted[cell]:.1f}"}
+        for cell in cells
+    ]
+    page = f"# Converters\n\nMean SNR in dB, from noiseless signs at M = 2N.\n\n{markdown_table(table)}"
+    figure = Figure((10, 4), layout="constrained")
+    for axes, fraction in zip(figure.subplots(1, len(_FRACTIONS)), _FRACTIONS, strict=True):
+        rates = [rate for share, rate in cells if share == fraction]
+        for method in _METHODS:
+            points = {100 * rate: snr[fraction, rate, method] for rate in rates}
+            plot_intervals(axes, points, label=method, marker=".")
+        curve = [predicted[fraction, rate] for rate in rates]
+        axes.plot([100 * rate for rate in rates], curve, "k:", label=_PREDICTED)
+        axes.set(title=f"{fraction:.0%} non-zero", xlabel="Flipped signs (%)", ylabel="SNR (dB)")
+    axes.legend(frameon=False)
+    rows = [
+        dict(zip(("fraction", "rate", "method"), key, strict=True))
+        | {"snr_db": snr[key].mean, "margin_db": snr[key].margin}
+        | {name: mean(name, key) for name in ("fault_rate", "seconds")}
+        for key in sorted(groups)
+    ]
+    return write_report(run, rows, page, figure)

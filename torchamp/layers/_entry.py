@@ -1,0 +1,123 @@
+"""The user's measurements, matrix and mask, checked once. Only `check` reads values back."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.tensors import readable
+from torchamp.channels._base import Channel, Observed
+from torchamp.operators import Operator, as_operator
+from torchamp.operators._inspection import check_products
+
+
+class Given(NamedTuple):
+    """What was passed. `y` has all the batch axes, and A's precision and device.
+
+    Attributes:
+        size: A's norm (..., 1).
+        taken: Whether each measurement was taken, or None if all were.
+        stacked: Whether x is real though y is complex, so that I and Q are rows of their own.
+        check: Whether values may be read back to be checked.
+    """
+
+    y: Tensor
+    A: Operator
+    size: Tensor
+    taken: Tensor | None
+    stacked: bool
+    check: bool
+
+    def observe(self, channel: Channel, unit: Tensor) -> Observed:
+        """The channel's view (..., M) of y. A gap holds a copy of a value that was taken."""
+        y = self.y
+        if self.taken is not None:
+            places = torch.arange(y.shape[-1], device=y.device) * self.taken
+            first = self.taken.int().argmax(-1, keepdim=True)
+            y = y.gather(-1, places.cummax(-1).values.maximum(first).expand(y.shape))
+            y = y.where(self.taken.any(-1, keepdim=True), 0)
+        if self.check:
+            _check_values(y)
+            channel.check(y)
+        return tuple(part.expand_as(y) for part in channel.observe(y, unit))
+
+
+def accept(y: Any, A: Any, mask: Any, real: bool, check: bool) -> Given:
+    A = as_operator(A)
+    y = _conform(as_tensor(y, "y"), A)
+    check, size = check and readable(y), A.norm()[..., None]
+    if check:
+        _check_matrix(A, size)
+    if real and y.is_complex() and not A.dtype.is_complex:
+        raise ValueError("A and x are real, so Q holds only noise. Pass y.real.")
+    taken = None if mask is None else _as_mask(mask, y, check)
+    return Given(y, A, size, taken, bool(real) and y.is_complex(), check)
+
+
+def _as_mask(mask: Any, y: Tensor, check: bool) -> Tensor:
+    taken = as_tensor(mask, "mask").to(y.device)
+    if taken.dtype != torch.bool:
+        raise TypeError(
+            f"mask must be bool, and True where y was measured, but it is {taken.dtype}. For zeros "
+            f"and ones, pass mask > 0."
+        )
+    if taken.shape[-1:] != y.shape[-1:] or broadcast(taken.shape, y.shape) != tuple(y.shape):
+        raise ValueError(
+            f"mask is {tuple(taken.shape)} and y is {tuple(y.shape)}. Give the mask y's shape, or "
+            f"one value for each of its measurements."
+        )
+    if check and not (some := taken.any(-1)).all():
+        raise ValueError(
+            f"mask leaves no measurement of signal {tuple((~some).nonzero()[0].tolist())}. Drop "
+            f"that signal. The mask is True where y was measured."
+        )
+    return taken
+
+
+def _conform(y: Tensor, A: Operator) -> Tensor:
+    """`y` on A's device, in A's precision, and with the batch axes of both."""
+    *batch, m, n = A.shape
+    if m == 0 or n == 0:
+        raise ValueError(f"A has shape {A.shape}: it needs at least one row and one column.")
+    if y.ndim == 0 or y.shape[-1] != m:
+        if y.ndim == 2 and y.shape[0] == m:
+            remedy = "Signals go in the rows of y, so pass y.T."
+        elif y.ndim and y.shape[-1] == n:
+            remedy = "A looks transposed, so pass A.T (or A.mT for a batch)."
+        else:
+            remedy = "Give y one measurement for each row of A."
+        raise ValueError(
+            f"y must be (..., M) and A (..., M, N), but y is {tuple(y.shape)} and A is "
+            f"{A.shape}. {remedy}"
+        )
+    if (signals := broadcast(batch, y.shape[:-1])) is None:
+        raise ValueError(
+            f"The batch axes of y {tuple(y.shape[:-1])} and of A {tuple(batch)} do not broadcast. "
+            f"Pass one matrix, or one for each signal."
+        )
+    if A.dtype.is_complex and not y.is_complex():
+        raise ValueError(
+            "A is complex but y is real. Pass I + 1j*Q as y; if only the real part of A·x was "
+            "measured and x is real, pass A.real."
+        )
+    dtype = real_dtype(A.dtype)
+    y = y.to(A.device, torch.promote_types(dtype, torch.complex64) if y.is_complex() else dtype)
+    return y.expand(*signals, m)
+
+
+def _check_matrix(A: Operator, size: Tensor) -> None:
+    if not size.isfinite().all():
+        raise ValueError("A holds NaN or infinity. Remove or replace those entries.")
+    if not (size > 0).all():
+        raise ValueError("A is all zeros, so y says nothing about x. Check how A was made.")
+    check_products(A)
+
+
+def _check_values(y: Tensor) -> None:
+    if not (finite := y.isfinite()).all():
+        raise ValueError(
+            f"y holds NaN or infinity, first at index {tuple((~finite).nonzero()[0].tolist())}. "
+            f"If those were not measured, pass mask=y.isfinite()."
+        )
