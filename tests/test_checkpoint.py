@@ -76,6 +76,12 @@ def rewrite(path, change):
         {"channel": OneBit(thresholds=torch.linspace(-1, 1, 80, dtype=torch.float64)[::2])},
         {"channel": Quantized([-0.3, 0.0, 0.1], noise_var=0.02)},
         {"channel": Gaussian(noise_var=0.0)},
+        {"channel": Gaussian(fault_rate=0.03)},
+        {"channel": OneBit(ideal=True)},
+        {"channel": OneBit(fault_rate=0.02, offset=0.0)},
+        {"channel": OneBit(noise_var=0.01, fault_rate=0.02, offset=0.1, fixed=["offset"])},
+        {"channel": Quantized([-0.3, 0.0, 0.1], codes="odd", fault_rate=0.1, fixed=True)},
+        {"channel": Quantized.uniform(2, torch.linspace(0.1, 0.2, 40), centre=0.01)},
     ],
     ids=lambda options: ",".join(options),
 )
@@ -175,7 +181,7 @@ def test_no_truncation_or_changed_bit_goes_unnoticed(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, t: h.update(version=2), "version 2.*Upgrade"),
+        (lambda h, t: h.update(version=3), "version 3.*Upgrade"),
         (lambda h, t: h["prior"].update(kind="os.system"), "damaged"),
         (lambda h, t: h["network"].update(depth=10**9), "at most"),
         (lambda h, t: h["network"].update(depth=3), "absent in the file"),

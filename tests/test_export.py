@@ -11,6 +11,7 @@ from torch._dynamo.testing import CompileCounter, CompileCounterWithBackend
 import torchamp
 from problems import case, every_channel
 from torchamp import UnrolledAMP
+from torchamp.channels import Gaussian, OneBit, Quantized
 
 BOTH = ("damping", "init")
 
@@ -34,6 +35,24 @@ def test_the_whole_network_is_one_graph(kind, field, algorithm):
     net = UnrolledAMP(2, channel=c.channel, algorithm=algorithm, learn=BOTH)
     compiled = torch.compile(net, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(c.y, c.A), net(c.y, c.A), atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("field", "channel"),
+    [
+        ("complex", OneBit(fault_rate=0.02, offset=0)),
+        ("real", Quantized.uniform(2, torch.linspace(0.1, 0.2, 400), codes="odd", fault_rate=0.02)),
+        ("complex", Gaussian(fault_rate=0.02)),
+    ],
+)
+def test_flaws_and_gaps_keep_it_one_graph(field, channel):
+    c, net = case(field=field), UnrolledAMP(2, channel=channel)
+    y = channel.measure(c.x @ c.A.T)
+    options = {"mask": torch.arange(400) % 7 > 0, "real": isinstance(channel, Gaussian)}
+    compiled = torch.compile(net, fullgraph=True, backend="eager")
+    torch.testing.assert_close(
+        compiled(y, c.A, **options), net(y, c.A, **options), atol=1e-4, rtol=1e-3
+    )
 
 
 def test_one_layer_is_compiled_for_any_depth_and_batch():

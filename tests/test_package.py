@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 PUBLIC = {
     "torchamp": "ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Solution Status UnrolledAMP "
     "channels layers load operators priors recover save state_evolution",
-    "torchamp.baselines": "amp_awgn amp_oracle back_projection biht cosamp iht l1 omp tune_l1",
+    "torchamp.baselines": "amp_awgn amp_oracle aop back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
     "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "

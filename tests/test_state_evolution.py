@@ -5,7 +5,8 @@ import torch
 
 import torchamp
 from problems import draw, every_channel, measure
-from torchamp.channels import Gaussian, OneBit
+from torchamp._simulation import add_faults, seeded
+from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture
 from torchamp.state_evolution import measurements_needed, predict
 
@@ -26,6 +27,19 @@ def test_the_measured_error_follows_at_every_iteration(large, kind):
     oracle = torchamp.UnrolledAMP(12, prior=PRIOR, channel=c.channel).trajectory(c.y, c.A)
     predicted = predict(PRIOR, c.channel, ratio=2, iterations=12).snr_db
     assert [c.snr(s).mean() for s in oracle] == pytest.approx(predicted.tolist(), abs=0.3)
+    assert estimated == pytest.approx(predicted[-1].item(), abs=0.3)
+
+
+@pytest.mark.parametrize("kind", ["sign", "bins"])
+def test_it_follows_with_faults_too(large, kind):
+    c = measure(*large, kind, noise=0.01)
+    y = add_faults(seeded(0), c.y, c.channel, 0.05)
+    given = {"noise_var": c.noise_var, "fault_rate": 0.05, "fixed": True}
+    channel = OneBit(**given) if kind == "sign" else Quantized(c.channel.edges, **given)
+    oracle = torchamp.UnrolledAMP(12, prior=PRIOR, channel=channel).trajectory(y, c.A)
+    predicted = predict(PRIOR, channel, ratio=2, iterations=12).snr_db
+    assert [c.snr(s).mean() for s in oracle] == pytest.approx(predicted.tolist(), abs=0.3)
+    estimated = c.snr(torchamp.recover(y, c.A, channel=c.channel)).mean()
     assert estimated == pytest.approx(predicted[-1].item(), abs=0.3)
 
 

@@ -8,10 +8,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import map_tensors
-from torchamp._solution import ConvergenceWarning, Solution, Status
+from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
 from torchamp._solver.attempt import Options
 from torchamp._solver.gaps import pose_each
 from torchamp._solver.loop import Loop, gather
@@ -23,8 +22,6 @@ from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
-
-_LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which a warning is due
 
 
 def recover(
@@ -108,7 +105,7 @@ def _solve_each(options: Options, given: Given) -> Solution:
 
 def _warn(solution: Solution, options: Options) -> None:
     status, tol = solution.status, options.loop.tol
-    blind = int((abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)).sum())
+    blind = int(is_blind(solution).sum())
     diverged, unfinished = (
         int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
     )

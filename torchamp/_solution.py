@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import exportable
+
+_LEAST_FOUND = 0.02  # ‖x‖² over its predicted error
 
 
 class Status(IntEnum):
@@ -46,6 +49,11 @@ class Solution(NamedTuple):
     iterations: Tensor
     prior: Any
     channel: Any
+
+
+def is_blind(solution: Solution) -> Tensor:
+    """Whether the measurements say next to nothing about each signal (...)."""
+    return abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)
 
 
 def arrays(solution: Solution) -> dict[str, np.ndarray]:

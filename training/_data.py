@@ -31,17 +31,23 @@ _HELD_OUT = 256
 
 
 class Batch(NamedTuple):
-    """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known.
-
-    `mask` and `real` are for the network.
-    """
+    """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known."""
 
     y: Tensor
     A: Tensor
     x: Tensor | None
     number: int
-    mask: Tensor | None = None
-    real: bool = False
+
+
+class MarkedBatch(NamedTuple):
+    """A `Batch` with the network's `mask` and `real`, for data that need either."""
+
+    y: Tensor
+    A: Tensor
+    x: Tensor | None
+    number: int
+    mask: Tensor | None
+    real: bool
 
 
 @dataclass
@@ -49,12 +55,12 @@ class Stream:
     """A loader that makes each batch when it is asked for, so that none is drawn ahead."""
 
     numbers: Sequence[int]
-    make: Callable[[int], Batch]
+    make: Callable[[int], Batch | MarkedBatch]
 
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | MarkedBatch]:
         return map(self.make, self.numbers)
 
 
@@ -144,26 +150,23 @@ class RecoveryData(LightningDataModule):
         self.held_out = held_out or min(_HELD_OUT, share)
         self._drawn = 0
 
-    def draw(self, split: Split, number: int, channel: Channel) -> Batch:
+    def draw(self, split: Split, number: int, channel: Channel) -> Batch | MarkedBatch:
         """Batch `number` of `split`. Without recorded measurements, "predict" is the test."""
         if split == "predict":
             if self._A is None or self._y is None:
                 return self.draw("test", number, channel)
-            y = self._y[number * self.batch_size :][: self.batch_size]
-            return Batch(y, self._A, None, number, real=self.real)
-        generator = seeded(self.seed, split, number)
+            recorded = self._y[number * self.batch_size :][: self.batch_size]
+            return self._marked(Batch(recorded, self._A, None, number), None)
+        generator, mask = seeded(self.seed, split, number), None
         A = self._draw_matrix(generator) if self._A is None else self._A
         x, y = self._draw_signals(generator, split, number)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
-        mask = None
         if y is None:
             y = self._measure(generator, x @ A.mT.to(x.dtype), channel)
             if self.gaps:
-                mask = (
-                    torch.rand(y.shape, generator=generator).argsort()
-                    >= (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
-                )
-        return Batch(y, A, x, number, mask, self.real)
+                missing = (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
+                mask = torch.rand(y.shape, generator=generator).argsort() >= missing
+        return self._marked(Batch(y, A, x, number), mask)
 
     def training_signals(self, count: int) -> Tensor:
         """At least `count` training signals (signals, N), without their measurements."""
@@ -172,7 +175,7 @@ class RecoveryData(LightningDataModule):
         return torch.cat([x for x, _ in draws])
 
     def train_dataloader(self) -> Stream:
-        def make(_: int) -> Batch:
+        def make(_: int) -> Batch | MarkedBatch:
             number = self._drawn + self._run.global_rank
             self._drawn += self._run.world_size
             return self._batch("train", number)
@@ -202,11 +205,14 @@ class RecoveryData(LightningDataModule):
     def _run(self) -> Trainer:
         return cast(Trainer, self.trainer)
 
-    def _batch(self, split: Split, number: int) -> Batch:
+    def _batch(self, split: Split, number: int) -> Batch | MarkedBatch:
         return self.draw(split, number, cast(Any, self._run.lightning_module).network.channel)
 
     def _numbers(self, signals: int) -> range:
         return range(math.ceil(signals / self.batch_size))
+
+    def _marked(self, batch: Batch, mask: Tensor | None) -> Batch | MarkedBatch:
+        return MarkedBatch(*batch, mask, self.real) if self.real or mask is not None else batch
 
     def _measure(self, generator: Generator, z: Tensor, channel: Channel) -> Tensor:
         def each(span: Span) -> Tensor:

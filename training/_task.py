@@ -19,7 +19,7 @@ from torchamp._solution import Solution
 from torchamp.priors import Prior
 
 from ._dashboard import log_layers
-from ._data import Batch
+from ._data import Batch, MarkedBatch
 from ._start import fit_mixture
 
 _FITTED_ENTRIES = 1 << 16
@@ -174,8 +174,6 @@ class RecoveryTask(LightningModule):
                 log_layers(logger, stage, self.global_step, self.network, trained, untrained)
 
 
-def _inputs(batch: Batch) -> dict[str, Any]:
-    """The network's arguments. A batch from a loader of the user's own may have only y and A."""
-    options = {name: getattr(batch, name, None) for name in ("mask", "real")}
-    given = {name: v for name, v in options.items() if v is not None and v is not False}
-    return {"y": batch.y, "A": batch.A, **given}
+def _inputs(batch: Batch | MarkedBatch) -> dict[str, Any]:
+    marks = {"mask": batch.mask, "real": batch.real} if isinstance(batch, MarkedBatch) else {}
+    return {"y": batch.y, "A": batch.A, **marks}

@@ -6,6 +6,7 @@ import torch
 from sklearn.linear_model import Lasso, orthogonal_mp
 from torch.testing import assert_close
 
+from problems import case
 from torchamp import ConvergenceWarning, baselines
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded, snr_db
 
@@ -156,3 +157,11 @@ def test_the_scale_of_a_does_not_change_the_direction(method, scale):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call(*problem()[:2])
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_outlier_pursuit_shrugs_off_the_flips_that_it_is_told_of(field):
+    c = case(noise=0, m=1000, n=100, field=field)
+    y = c.y * torch.where(torch.arange(1000) % 20 == 0, -1, 1)
+    told = baselines.aop(y, c.A, 10, 50 * (1 + y.is_complex()))
+    assert snr_db(told, c.x).mean() > snr_db(baselines.biht(y, c.A, 10), c.x).mean() + 6

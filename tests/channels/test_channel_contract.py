@@ -11,8 +11,9 @@ from problems import draw, every_method
 from releases.test_subclasses import Flipped
 from torchamp import channels
 from torchamp._numerics.trees import map_tensors
-from torchamp._simulation import add_noise, seeded
+from torchamp._simulation import add_faults, add_noise, seeded
 from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.channels._converter import Faults
 
 M = 4000
 
@@ -56,6 +57,10 @@ CHANNELS = {
     "dither": lambda: OneBit(thresholds=torch.linspace(-1, 1, M)),
     "bins": lambda: Quantized([-1.0, -0.1, 0.0, 0.6]),
     "analogue": Gaussian,
+    "own edges": lambda: Quantized.uniform(3, torch.linspace(0.3, 0.6, M), codes="odd"),
+    "flips and offset": lambda: OneBit(fault_rate=0.05, offset=0.0),
+    "wrong bins": lambda: Quantized([-1.0, -0.1, 0.0, 0.6], fault_rate=0.05),
+    "glitches": lambda: Gaussian(fault_rate=0.05),
     "a user's": lambda: SimulatedFlips(0.05),
     "own estimates": UnknownBias,
 }
@@ -68,7 +73,10 @@ def given(request):
     q = torch.randn(2, 3, M, generator=generator, dtype=torch.float64)
     one = torch.ones_like(q[..., :1])
     estimates = channel.start(one, one, q.dtype)._replace(noise_var=0.1 * one[..., 0])
-    return channel, channel.measure(add_noise(generator, q, 0.4)).double(), q, 0.3 * one, estimates
+    y = channel.measure(add_noise(generator, q, 0.4)).double()
+    if isinstance(estimates, Faults):
+        y = add_faults(generator, y, channel, estimates.fault_rate[..., None])
+    return channel, y, q, 0.3 * one, estimates
 
 
 def run(channel, y, q, q_var, estimates, unit=1.0):

@@ -47,7 +47,8 @@ def test_npz_holds_the_solution_and_the_summary_describes_it(recover):
     for name in ("x", "x_var", "status", "iterations"):
         assert_close(output.pop(name), getattr(solution, name))
     assert_close(output.pop("nonzero_fraction"), solution.prior.nonzero_fraction)
-    assert_close(output.pop("noise_var"), solution.channel.noise_var)
+    for name in ("noise_var", "fault_rate", "offset"):
+        assert_close(output.pop(name), getattr(solution.channel, name))
     assert not output
     assert "3 converged, 0 max iterations, 0 diverged" in printed
     assert f"median {solution.prior.nonzero_fraction.median():.4g}" in printed
@@ -146,9 +147,47 @@ def test_plot(recover, tmp_path):
     assert (tmp_path / "x.PNG").read_bytes().startswith(b"\x89PNG")
 
 
+def test_faults_and_an_offset_are_found_and_reported(recover):
+    B = draw_matrix(seeded(1), 1000, N).double()
+    x = torch.nn.functional.normalize(X)
+    np.save("A.npy", B)
+    np.save("y.npy", (x @ B.T > 0.01) ^ (torch.arange(1000) % 20 == 0))
+    printed = recover("--output x.npz").out
+    np.testing.assert_allclose(np.load("x.npz")["fault_rate"], 0.05, atol=0.005)
+    np.testing.assert_allclose(np.load("x.npz")["offset"], 0.01, atol=0.001)
+    assert "Fault rate" in printed
+    assert "Offset" in printed
+    recover("--output x.npz --ideal")
+    assert not np.load("x.npz")["fault_rate"].any()
+    recover("--output x.npz --fault-rate 0.04 --fixed fault-rate")
+    assert_close(np.load("x.npz")["fault_rate"], 0.04)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("options", ["", "--checkpoint gaussian"])
+def test_a_mask_marks_the_gaps(recover, shared, options):
+    mask = torch.rand(M if shared else Y.shape, generator=seeded(2)) < 0.7
+    np.savetxt("y.csv", Y.where(mask, torch.nan).T, delimiter=",")
+    np.save("mask.npy", mask.numpy().T)
+    recover(f"--measurements y.csv --mask mask.npy {options}")
+    solve = torchamp.load("gaussian") if options else torchamp.recover
+    assert_close(np.load("x.npy").T, solve(Y, A, mask=mask).x.detach())
+
+
+def test_a_receiver_with_its_own_gains_codes_and_a_real_signal(recover):
+    C, step = torch.complex(A, A.flip(0)), torch.linspace(0.05, 0.2, M).double()
+    channel = Quantized.uniform(3, step, centre=-0.01, codes="twos-complement")
+    y = channel.measure(X.to(C) @ C.T)
+    for name, array in {"A": C, "y": y, "step": step, "edges": channel.edges}.items():
+        np.save(f"{name}.npy", array)
+    for options in "--bits 3 --step step.npy --centre -0.01", "--edges edges.npy":
+        recover(f"{options} --codes twos-complement --real")
+        assert_close(np.load("x.npy"), torchamp.recover(y, C, channel=channel, real=True).x)
+
+
 def test_divergence_is_written_and_fails_the_command(recover, monkeypatch):
     solution = torchamp.recover(Y, A)._replace(status=torch.tensor([0, 2, 0]))
-    monkeypatch.setattr(torchamp, "recover", lambda y, A: solution)
+    monkeypatch.setattr(torchamp, "recover", lambda y, A, **_: solution)
     assert "1 of 3 signals diverged, so do not trust them: 2 " in recover("--output x.npz", 3).err
     assert np.load("x.npz")["status"].tolist() == [0, 2, 0]
 
@@ -162,7 +201,13 @@ def test_divergence_is_written_and_fails_the_command(recover, monkeypatch):
         ("--measurements analogue.npy --edges 0 1", "bin numbers"),
         ("--edges 1 0", "increasing"),
         ("--edges=-0.5,0,0.5", "spaces between"),
-        ("--edges A.npy", "takes a vector"),
+        ("--edges y.npy", "takes a vector"),
+        ("--bits 3", "both --bits and --step"),
+        ("--codes odd", "Add one of them"),
+        ("--unquantized --offset 1", "for signs"),
+        ("--fixed offset", "add --offset"),
+        ("--ideal --fault-rate 0.1", "Leave it out"),
+        ("--mask y.npy", "A mask holds 1"),
         ("--thresholds y.npy", "takes a vector"),
         ("--max-iterations 0", "iterations"),
         ("--device abacus", "--device abacus is not available"),

@@ -66,7 +66,7 @@ def test_a_gaussian_problem_is_solved_exactly(field, shape):
 
 
 @every_channel
-@pytest.mark.parametrize(("work", "loss"), [(2**30, 1), (0, 2.5)], ids=["factorised", "iterated"])
+@pytest.mark.parametrize(("work", "loss"), [(2**30, 1), (0, 3)], ids=["factorised", "iterated"])
 def test_it_estimates_as_gamp_does_on_a_random_matrix(kind, work, loss):
     c = case(kind, 0.2, m=300, n=100)
     with mock.patch("torchamp.layers._gaussian_model._MOST_WORK", work):

@@ -32,6 +32,7 @@ def test_random_problems_of_every_kind_rarely_mislead():
     assert 0.25 < statistics.median(row["error_ratio"] for row in rows) < 2
 
 
+@pytest.mark.filterwarnings("ignore:The measurements say")
 @pytest.mark.parametrize("kind", ["sign", "bins", "linear"])
 def test_tiny_problems_know_their_error(kind):
     c = case(kind, 0.003, m=48 if kind == "sign" else 20, n=20, count=300)
@@ -62,7 +63,7 @@ def test_signs_of_a_real_matrix_leave_i_against_q_open():
 
 def test_an_answer_that_the_measurements_contradict_is_flagged():
     c = case("linear", 0.1)
-    channel = Gaussian(noise_var=c.noise_var / 1000, fixed=True)
+    channel = Gaussian(noise_var=c.noise_var / 1000, fixed=True, ideal=True)
     with pytest.warns(ConvergenceWarning, match="do not fit their measurements"):
         got = torchamp.recover(c.y, c.A, channel=channel, algorithm="gvamp")
     assert (got.status == Status.DIVERGED).all()

@@ -39,6 +39,34 @@ def saved(folder, name, array):
     return str(folder / f"{name}.npy")
 
 
+def test_the_simulation_has_the_flaws_that_it_is_given():
+    options = {"size": 500, "noise_var": 0, "offset": 0.1, "gaps": 0.25}
+    batch = small(**options, fault_rate=0.1).draw("test", 0, OneBit())
+    flipped = (batch.y > 0) != (batch.x @ batch.A.T > 0.1)
+    assert flipped.float().mean().item() == pytest.approx(0.1, abs=0.01)
+    assert (batch.mask.sum(-1) == 1125).all()
+
+
+def test_a_network_learns_on_a_flawed_converter():
+    data = small(size=128, ratio=6, fault_rate=[0.02, 0.06], offset=[0, 0.08], gaps=0.2, batches=6)
+    scores = []
+    for channel in OneBit(), OneBit(fault_rate=0.01, offset=0):
+        task = RecoveryTask(UnrolledAMP(10, channel=channel, learn=BOTH), learning_rate=0.02)
+        trainer().fit(task, data)
+        scores.append(trainer().test(task, data, verbose=False)[0]["test/snr_db"])
+    assert task.network.offsets["fault_rate"] != 0
+    assert scores[1] > scores[0] + 3
+
+
+def test_a_real_signal_trains_through_a_complex_matrix(tmp_path):
+    matrix = saved(tmp_path, "A", torch.randn(48, 32, generator=seeded(0), dtype=torch.complex64))
+    task, scores = RecoveryTask(UnrolledAMP(8, learn=BOTH), learning_rate=0.01), []
+    for real in False, True:
+        trainer().fit(task, data := small(matrix=matrix, real=real))
+        scores.append(trainer().test(task, data, verbose=False)[0]["test/snr_db"])
+    assert scores[1] > scores[0] + 2
+
+
 def test_training_beats_the_untrained_network():
     task = RecoveryTask(UnrolledAMP(5, damping=0.5, learn=BOTH), learning_rate=0.2)
     data = small(matrix="correlated", level=0.8, batches=40, batch_size=32, held_out=128)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.trees import choose_each, map_tensors, put
-from torchamp._solution import Solution
+from torchamp._solution import Solution, Status, is_blind
 from torchamp._solver import units
 from torchamp._solver.attempt import Options, Task
 from torchamp._solver.audit import Answer
@@ -51,7 +51,8 @@ def _best(task: Task) -> Answer:
             part, old = task.select(which, answer)
             new = _best(wider := part.through(channel))
             wins = wider.foresight(new) - part.foresight(old) > _CLEAR
-            wins = wins & (new.solution.status <= old.solution.status.clamp(min=1))
+            lost = (new.solution.status == Status.DIVERGED.value) | is_blind(new.solution)
+            wins = wins & ~lost
             answer, settled = put((answer, settled), which, (choose_each(wins, new, old), wins))
     return answer
 

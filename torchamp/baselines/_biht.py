@@ -33,7 +33,7 @@ def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> T
 
 @torch.no_grad()
 def aop(y: Tensor, A: Tensor, sparsity: int, flips: int, *, max_iterations: int = 100) -> Tensor:
-    """Adaptive outlier pursuit (Yan, Yang and Osher, 2012): `biht`, told how many signs are flipped.
+    """Adaptive outlier pursuit (Yan, Yang and Osher, 2012): `biht`, told the number of flips.
 
     Whenever an iterate has no more wrong signs than the best so far, the `flips` signs that it gets
     most wrong are left out of the following steps. I and Q count separately.

@@ -106,7 +106,7 @@ def _report(run: Run) -> list[Path]:
         | {_PREDICTED: f"{predicted[cell]:.1f}"}
         for cell in cells
     ]
-    page = f"# Converters\n\nMean SNR in dB, from noiseless signs at M = 2N.\n\n{markdown_table(table)}"
+    page = f"# Converters\n\nMean SNR in dB, without noise, at M = 2N.\n\n{markdown_table(table)}"
     figure = Figure((10, 4), layout="constrained")
     for axes, fraction in zip(figure.subplots(1, len(_FRACTIONS)), _FRACTIONS, strict=True):
         rates = [rate for share, rate in cells if share == fraction]

@@ -26,7 +26,7 @@ from torchamp.channels._settings import Flaws
 _TRIED_RATE = 0.02  # where `recover` starts a fault rate that it has come to suspect
 _SHARPER = 0.65  # the share of the deviation that is left as noise, in the test for many faults
 _RAREST, _COMMONEST = 1e-7, 0.9  # stray shares
-_LEAST_ODDS = 1e-15
+_LEAST_ODDS = 1e-12  # at which a measurement is surely stray, and counts for nothing
 _UNTAKEN = 1e4  # times the least deviation, from which a measurement counts as not taken
 
 
@@ -103,7 +103,7 @@ class Converter(Channel):
                 estimates.fault_rate[..., None] / self._wrong,
             )
             chance = _mixed(odds, share)
-            score, firmness = _doubted(score, (1 - share) * odds / chance)
+            score, firmness = _doubted(score, (1 - share) * (odds - _LEAST_ODDS) / chance)
             if self.flaws.moves_rate:
                 gradient = (1 - odds) / chance * (std < _UNTAKEN * std.amin(-1, keepdim=True))
                 estimates = estimates._replace(
@@ -202,10 +202,10 @@ def _per_part(values: Tensor, offset: Tensor) -> Tensor:
 
 
 def _gain_from_offset(s: Tensor, offset: Tensor) -> Tensor:
-    """The rise (...) in the log-likelihood that a score test expects, less a price for the search."""
+    """The rise (...) in the log-likelihood that a score test expects, less BIC's price."""
     s = _per_part(s, offset)
     gain = s.sum(-2).square() / (2 * s.square().sum(-2) + TINY)
-    return (gain - math.log(s.shape[-2]) / 4).sum(-1)
+    return (gain - math.log(s.shape[-2]) / 2).sum(-1)
 
 
 def _gain_from_faults(odds: Tensor, sharper: Tensor) -> Tensor:

@@ -47,8 +47,10 @@ class Gaussian(Converter):
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         y = observed[0]
         width = 4 * y.detach().abs().sqrt().mean(-1, keepdim=True).square() + TINY**0.5
-        density = exp_floored(-0.5 * ((y - q) / std).square()) / math.sqrt(2 * math.pi)
-        return density * (math.pi * width / std) * (1 + (y / width).square())
+        rarity = (math.sqrt(math.pi / 2) * width / std).log() + 2 * (y / width).hypot(
+            y.new_ones(())
+        ).log()
+        return exp_floored(rarity - 0.5 * ((y - q) / std).square())
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         y = observed[0]

@@ -177,7 +177,7 @@ def _standardised(observed: Observed, q: Tensor, std: Tensor) -> tuple[Tensor, T
 def _inner_edges(edges: Any) -> Tensor:
     given = as_tensor(edges, "edges")
     if given.ndim == 0 or given.numel() == 0:
-        raise ValueError("edges must be a list of numbers, or a row of them for each measurement.")
+        raise ValueError("edges must be a list with at least one finite edge, or M such rows.")
     if given.ndim == 1:
         given = given[None] if given.is_complex() else given.detach().double()
     for part in split(given):

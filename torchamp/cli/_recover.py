@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import os
 import re
 import sys
@@ -147,7 +148,7 @@ def _mask(source: str, shape: tuple[int, ...], layout: str, m: int) -> np.ndarra
     if not np.isin(mask, (0, 1)).all():
         raise ValueError(f"{source}: A mask holds 1 for a measurement that was taken, and else 0.")
     if mask.size == m and m in mask.shape:
-        rows = np.broadcast_to(mask.ravel() != 0, (np.prod(shape) // m, m))
+        rows = np.broadcast_to(mask.ravel() != 0, (math.prod(shape) // m, m))
     elif mask.shape == shape:
         rows = (mask.T if layout == "columns" else mask) != 0
     else:
