@@ -123,9 +123,7 @@ def test_clean_data_gets_the_papers_answer(kind):
     c = case(kind, 0.01, count=200)
     got = torchamp.recover(c.y, c.A, channel=c.channel)
     c.channel.flaws = OneBit(ideal=True).flaws
-    flawed = (got.channel.fault_rate > 0) | (got.channel.offset != 0)
-    assert flawed.sum() <= 1
-    assert torch.equal(got.x[~flawed], torchamp.recover(c.y, c.A, channel=c.channel).x[~flawed])
+    torch.testing.assert_close(got, torchamp.recover(c.y, c.A, channel=c.channel), atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("values", ["gaussian", "positive"])

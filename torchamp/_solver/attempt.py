@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.trees import Tree
+from torchamp._numerics.trees import Tree, put
 from torchamp._solution import Solution
-from torchamp._solver.audit import FEW_ROWS, Answer, audit
+from torchamp._solver.audit import FEW_ROWS, HANDFUL, MOST_COMPARED, Answer, audit
 from torchamp._solver.loop import Loop, Piece, Result, gather
 from torchamp._solver.residual import log_ratio
 from torchamp._solver.scale_error import normalised
@@ -113,8 +113,18 @@ class Task(NamedTuple):
         return gather(pieces, self.guess.x.shape[:-1])
 
     def first_answer(self) -> Answer:
-        thorough = EP in self.methods or bool(self.delicate.any())
-        return self.audited(self.first(), thorough, self.expects_picture)
+        """The audit is thorough for tangled columns, and for few entries of a delicate matrix."""
+        result = self.first()
+        if EP in self.methods or self.survey.m <= FEW_ROWS:
+            return self.audited(result, True, self.expects_picture)
+        answer = self.audited(result, False)
+        count = answer.found.sum(-1)
+        if (near := count <= MOST_COMPARED).any():
+            near = near & (self.tangled | ((count <= HANDFUL) & self.delicate))
+        if not near.any() or self.survey.no.ndim:
+            return answer
+        task, result = self.select(near, result)
+        return put(answer, near, task.audited(result, True))
 
     def run(
         self, method: Method, prior: Prior, wanted: Tensor, start: Start | None = None

@@ -30,7 +30,7 @@ FEW_ROWS = 64  # up to which even random columns are too alike to be judged one 
 _TRUSTED = 14  # entries, from which a fitted prior earns half of the trust that it claims
 _WRONG = 4.0  # times the predicted error, from which the error that is found fails an answer
 _UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
-_MOST_COMPARED = 96  # entries, whose columns are compared with each other
+MOST_COMPARED = 96  # entries, whose columns are compared with each other
 
 
 class Answer(NamedTuple):
@@ -151,7 +151,7 @@ class _Look:
         joint = self.fit.spread(self.fit.variances, self.survey.n)
         joint = joint.minimum(self.energy.amax(-1, keepdim=True))
         return x_var + (joint - self.alone).relu() * (
-            (joint > x_var) & (self.count <= _MOST_COMPARED)
+            (joint > x_var) & (self.count <= MOST_COMPARED)
         )
 
     def completed(self, x_var: Tensor) -> Tensor:
@@ -206,7 +206,7 @@ class _Look:
 
     def _fit(self, regression: support.Regression) -> support.Support:
         """The fit of the entries that were found, or of the clearest of them."""
-        top, places = self.excess.topk(int(self.count.max().clamp(1, _MOST_COMPARED)))
+        top, places = self.excess.topk(int(self.count.max().clamp(1, MOST_COMPARED)))
         return support.fit(regression, places, top > 1)
 
 

@@ -21,7 +21,9 @@ from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
 
-_CLEAR = 3.0  # the gain in log-likelihood from which a wider model is tried, and then believed
+# Gains in log-likelihood. A true flaw gains far more in the end, as x improves along with it.
+_SUSPECT = 3.0
+_PROVEN = 12.0
 
 
 def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
@@ -47,10 +49,10 @@ def _best(task: Task) -> Answer:
     # No other measurement predicts a picture's largest values, so they would pass for glitches.
     settled = answer.dense & task.expects_picture
     for gain, channel in task.doubts(answer):
-        if (which := (gain > _CLEAR) & ~settled).any():
+        if (which := (gain > _SUSPECT) & ~settled).any():
             part, old = task.select(which, answer)
             new = _best(wider := part.through(channel))
-            wins = wider.foresight(new) - part.foresight(old) > _CLEAR
+            wins = wider.foresight(new) - part.foresight(old) > _PROVEN
             lost = (new.solution.status == Status.DIVERGED.value) | is_blind(new.solution)
             wins = wins & ~lost
             answer, settled = put((answer, settled), which, (choose_each(wins, new, old), wins))
@@ -76,7 +78,7 @@ def _one_matrix_at_a_time(task: Task) -> Solution:
     for remedy in _ALL if survey.per_entry else ():
         doubts = doubts | remedy.doubts(task, answer)
     for gain, _ in task.doubts(answer):
-        doubts = doubts | (gain > _CLEAR)
+        doubts = doubts | (gain > _SUSPECT)
     solution = answer.solution
     if not doubts.any():
         return solution

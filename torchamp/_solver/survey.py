@@ -12,9 +12,8 @@ from torchamp.operators import Matrix, Operator
 from torchamp.operators._algebra import gain
 from torchamp.operators._balance import energies, gains, probed_row_energy, row_energy
 from torchamp.operators._base import empty, probe_vectors
-from torchamp.operators._inspection import columns, dense
+from torchamp.operators._inspection import can_form, columns, dense
 from torchamp.operators._simple import Scaled
-from torchamp.operators._svd import can_decompose
 
 _PROBES = 4
 _POWER_STEPS = 4
@@ -133,10 +132,12 @@ class Survey:
     @cached_property
     def degenerate(self) -> Tensor:
         """Whether some combination of the columns may be measured hardly at all."""
-        if self.m < 2 * self.n or not can_decompose(self.A):
+        if self.m < 2 * self.n or not can_form(self.A):
             return ~self.no
-        power = self.A.svd().values.square()
-        return power.amin(-1) < 2e-3 * power.mean(-1)
+        B = dense(self.A.inner) * self.A.factor[..., None]
+        gram = B.mH @ B
+        margin = 2e-3 * gram.diagonal(dim1=-2, dim2=-1) - 1e-12
+        return torch.linalg.cholesky_ex(gram - margin.diag_embed()).info > 0
 
     @cached_property
     def sampled_unevenly(self) -> Tensor:
