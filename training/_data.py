@@ -83,7 +83,8 @@ class RecoveryData(LightningDataModule):
         fault_rate: The share of the simulated measurements that are wrong: flipped signs, random
             bins or glitches.
         offset: A simulated comparator's unknown threshold, in the units of A·x.
-        gaps: The share of the simulated measurements that are not taken.
+        gaps: The share of the simulated measurements that are not taken. If it is above 0, a NaN
+            among recorded measurements is a gap too.
         real: The signals are real, though the matrix is complex.
         measurements: A file of recorded measurements, to predict from. To train on them too, give
             their signals in the same order.
@@ -144,7 +145,9 @@ class RecoveryData(LightningDataModule):
         if measurements is not None:
             if self._A is None:
                 raise ValueError("Recorded measurements need their matrix: set matrix to its file.")
-            self._y, self.measured_layout = read_rows(measurements, len(self._A), layout)
+            self._y, self.measured_layout = read_rows(
+                measurements, len(self._A), layout, finite=not gaps
+            )
         self.size = size or _SIZE
         share = _HELD_OUT if self._x is None else max(1, len(self._x) // 10)
         self.held_out = held_out or min(_HELD_OUT, share)
@@ -156,8 +159,8 @@ class RecoveryData(LightningDataModule):
             if self._A is None or self._y is None:
                 return self.draw("test", number, channel)
             recorded = self._y[number * self.batch_size :][: self.batch_size]
-            return self._marked(Batch(recorded, self._A, None, number), None)
-        generator, mask = seeded(self.seed, split, number), None
+            return self._marked(Batch(recorded, self._A, None, number))
+        generator = seeded(self.seed, split, number)
         A = self._draw_matrix(generator) if self._A is None else self._A
         x, y = self._draw_signals(generator, split, number)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
@@ -165,8 +168,8 @@ class RecoveryData(LightningDataModule):
             y = self._measure(generator, x @ A.mT.to(x.dtype), channel)
             if self.gaps:
                 missing = (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
-                mask = torch.rand(y.shape, generator=generator).argsort() >= missing
-        return self._marked(Batch(y, A, x, number), mask)
+                y = y.where(torch.rand(y.shape, generator=generator).argsort() >= missing, math.nan)
+        return self._marked(Batch(y, A, x, number))
 
     def training_signals(self, count: int) -> Tensor:
         """At least `count` training signals (signals, N), without their measurements."""
@@ -211,7 +214,8 @@ class RecoveryData(LightningDataModule):
     def _numbers(self, signals: int) -> range:
         return range(math.ceil(signals / self.batch_size))
 
-    def _marked(self, batch: Batch, mask: Tensor | None) -> Batch | MarkedBatch:
+    def _marked(self, batch: Batch) -> Batch | MarkedBatch:
+        mask = ~batch.y.isnan() if self.gaps else None
         return MarkedBatch(*batch, mask, self.real) if self.real or mask is not None else batch
 
     def _measure(self, generator: Generator, z: Tensor, channel: Channel) -> Tensor:

@@ -46,9 +46,11 @@ def read_matrix(source: str) -> Tensor:
     return A
 
 
-def read_rows(source: str, length: int | None, layout: Layout | None) -> tuple[Tensor, str]:
+def read_rows(
+    source: str, length: int | None, layout: Layout | None, finite: bool = True
+) -> tuple[Tensor, str]:
     """A file's vectors as rows, and its layout. Without `length` or `layout`, that is rows."""
-    array = read_array(source, length=length)
+    array = read_array(source, length=length, finite=finite)
     if length is None:
         layout = layout or "rows"
         length = array.shape[0 if layout == "columns" else -1] if array.ndim else 1

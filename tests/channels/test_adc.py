@@ -41,7 +41,8 @@ def test_a_rounding_converter_gives_int8():
     u = np.linspace(-40, 40, 1001) + 1e-3
     channel = Quantized.uniform(8, 0.25, centre=-0.125, codes="signed")
     expected = np.round(u / 0.25).clip(-128, 127)
-    np.testing.assert_array_equal(channel.measure(torch.tensor(u)), expected)
+    np.testing.assert_array_equal(channel.measure(u), expected)
+    assert Quantized([-1.5, -0.5, 0.5]).measure([-2, -1, 0, 1]).tolist() == [0, 1, 2, 3]
 
 
 @every_method

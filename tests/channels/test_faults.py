@@ -9,6 +9,7 @@ import torchamp
 from problems import case, draw, every_channel, every_method, measure, real_and_complex
 from torchamp._simulation import add_faults, add_noise, quantize, seeded, snr_db
 from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.operators import Convolution
 from torchamp.priors import Denoiser
 
 RATE, OFFSET, VAR = 0.07, 0.3, 0.5
@@ -147,6 +148,29 @@ def test_glitches_of_any_size_cost_only_their_rows(size, matrix):
     y = torch.cat([torch.full((8, 20), size * c.y.std()), c.y[:, 20:]], -1)
     best = torchamp.recover(y[:, 20:], c.A[20:], channel=Gaussian())
     assert c.snr(torchamp.recover(y, c.A, channel=Gaussian())).mean() > c.snr(best).mean() - 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_blurred_spike_is_no_glitch(noise):
+    blur, x = Convolution(torch.ones(5) / 5, 256), draw(n=256, count=3)[1] * (torch.arange(256) % 2)
+    z = blur(x)
+    y = add_noise(seeded(0), z, (noise * z.std()) ** 2).where(
+        torch.arange(256) % 37 > 0, 10 * z.std()
+    )
+    got = torchamp.recover(y, blur, channel=Gaussian())
+    assert snr_db(got.x, x, unit_norm=False).min() > 25
+
+
+def test_an_offset_never_stands_in_for_the_scale():
+    A, x = draw()
+    with pytest.raises(ValueError, match="Leave out thresholds"):
+        OneBit(thresholds=0.1, offset=0)
+    assert not torchamp.recover(
+        x @ A.T > 0.12, A, channel=OneBit(thresholds=0.1)
+    ).channel.offset.any()
+    dither = torch.linspace(-0.3, 0.3, 400)
+    got = torchamp.recover(x @ A.T > dither + 0.1, A, channel=OneBit(thresholds=dither))
+    assert got.channel.offset.mean().item() == pytest.approx(0.1, abs=0.01)
 
 
 def test_each_signal_has_its_own_flaws():

@@ -88,5 +88,5 @@ def test_a_bad_mask_is_explained(solve):
         solve(y, A, mask=y.T > 0)
     with pytest.raises(ValueError, match=r"no measurement of signal \(1,\)"):
         solve(y, A, mask=torch.tensor([[True], [False]]).expand(2, 400))
-    with pytest.raises(ValueError, match=r"mask=y\.isfinite"):
+    with pytest.raises(ValueError, match="pass a mask"):
         solve(gaps(y)[0], A)

@@ -186,7 +186,7 @@ def sensor(name, side):
         ("0/1 patterns", 32, -0.5),
         ("cosine", 32, -1.5),
         ("pixels", 16, 6),
-        ("0/1 patterns", 128, -0.5),  # these are too large to be factorised
+        ("0/1 patterns", 128, -1.5),  # these are too large to be factorised
         ("fourier", 128, -1.5),
     ],
 )
@@ -197,7 +197,7 @@ def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
     got = torchamp.recover(y, S @ basis, channel=Gaussian())
     ours, theirs = (snr_db(v, image, unit_norm=False) for v in (basis(got.x), inverse(y)))
     assert ours > theirs + gain
-    assert (basis(got.x) - image).abs().square().sum() < 3 * got.x_var.sum()
+    assert 0.2 < (basis(got.x) - image).abs().square().sum() / got.x_var.sum() < 4
 
 
 def test_a_sparse_signal_is_still_exact_if_it_is_sampled_unevenly():

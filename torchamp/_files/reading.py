@@ -175,7 +175,7 @@ def _check_finite(array: Any) -> None:
         first = np.unravel_index(finite.argmin(), values.shape)
         index = ", ".join(str(i + 1) for i in first)
         where = f" at ({index}), counting from 1" if array is values and first else ""
-        raise FileError(f"It holds {values[first]}{where}. Every value must be finite.")
+        raise FileError(f"It holds {values[first]}{where}. Every value must be finite, or masked.")
 
 
 def _as_coo(matrix: Any) -> Any:

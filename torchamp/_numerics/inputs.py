@@ -13,13 +13,19 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if isinstance(values, Tensor):
         return values
     if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill or remove them.")
+        raise ValueError(f"{name} has masked entries. Fill them; for gaps in y, pass a mask too.")
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values)}.")
     if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
+
+
+def as_analogue(values: Any) -> Tensor:
+    """Values to be quantised, in a type that does not round the edges."""
+    values = as_tensor(values, "u")
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def as_number(value: Any, name: str) -> float:

@@ -159,10 +159,20 @@ class Task(NamedTuple):
         """The channel's wider models, each with about what it would gain."""
         return self.options.channel.doubts(self.problem.observed, *answer.left_out.as_real())
 
-    def foresight(self, answer: Answer) -> Tensor:
-        """The log-likelihood (...) of the measurements, each as predicted by all the others."""
-        at = answer.left_out.as_real()
-        return self.options.channel.log_likelihood(self.problem.observed, *at).sum(-1)
+    def foresight(self, new: Answer, old: Answer) -> Tensor:
+        """The log-likelihood (...) that `new` gains in predicting each measurement from the rest.
+
+        Neither gets credit for precision beyond 50 dB, which x = 0 has wherever y is exactly zero.
+        """
+        ends, channel = (new.left_out, old.left_out), self.options.channel
+        floor = 1e-5 * sum(abs2(at.z).mean(-1, keepdim=True).nan_to_num(0, 0) for at in ends)
+        ours, theirs = (
+            channel.log_likelihood(
+                self.problem.observed, *at._replace(z_var=at.z_var + floor).as_real()
+            )
+            for at in ends
+        )
+        return (ours - theirs).sum(-1)
 
     def log_ratio(self, new: Answer, old: Answer) -> Tensor:
         """By how much (...) the log-likelihood of the measurements is higher under `new`."""

@@ -91,7 +91,7 @@ def audit(
     converged = solution.status == Status.CONVERGED.value
     status = solution.status.masked_fill(failed & converged, Status.DIVERGED.value)
 
-    if prior.scale_free:  # then it was fitted to these very entries
+    if prior.scale_free and not dense:  # then a spike at zero was fitted to these very entries
         x_var = look.completed(x_var)
     if dense and 2 < channel.levels < math.inf:
         x_var = x_var + uncertainty.overflow(residual.at, problem, survey, channel)

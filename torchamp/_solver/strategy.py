@@ -47,15 +47,14 @@ def _best(task: Task) -> Answer:
     """The answer under the channel's model, or under a wider one that predicts clearly better."""
     answer = _answer(task, _ALL)
     # No other measurement predicts a picture's largest values, so they would pass for glitches.
-    settled = answer.dense & task.expects_picture
+    picture = answer.dense & task.expects_picture
     for gain, channel in task.doubts(answer):
-        if (which := (gain > _SUSPECT) & ~settled).any():
+        if (which := (gain > _SUSPECT) & ~picture).any():
             part, old = task.select(which, answer)
-            new = _best(wider := part.through(channel))
-            wins = wider.foresight(new) - part.foresight(old) > _PROVEN
+            new = _best(part.through(channel))
             lost = (new.solution.status == Status.DIVERGED.value) | is_blind(new.solution)
-            wins = wins & ~lost
-            answer, settled = put((answer, settled), which, (choose_each(wins, new, old), wins))
+            wins = (part.foresight(new, old) > _PROVEN) & ~lost
+            answer = put(answer, which, choose_each(wins, new, old))
     return answer
 
 

@@ -81,11 +81,11 @@ def confounded(fit: Support, residual: Residual) -> Tensor:
 
 
 def overflow(at: Prediction, problem: Problem, survey: Survey, channel: Channel) -> Tensor:
-    """The variance (..., N) if one of the saturated measurements is twice what it seems. The mean
-    of a picture is often far beyond the range, and nothing else measures it."""
+    """The variance (..., N) if one of the saturated measurements is four times what it seems. The
+    mean of a picture is often that far beyond the range, and nothing else measures it."""
     beyond = ~in_range(at, problem, channel)
-    doubled = problem.A.H(at.z * beyond / survey.row_energy.clamp(min=1e-8))
-    return abs2(doubled) / beyond.sum(-1, keepdim=True).clamp(min=1)
+    missed = problem.A.H(3 * at.z * beyond / survey.row_energy.clamp(min=1e-8))
+    return abs2(missed) / beyond.sum(-1, keepdim=True).clamp(min=1)
 
 
 def clipped(

@@ -122,14 +122,14 @@ class Channel(nn.Module, ABC):
     ) -> list[tuple[Tensor, "Channel"]]:
         """Wider models for `recover` to try, each with about the log-likelihood (...) it gains.
 
-        They observe as this one does, have estimates of the same type, and define `log_likelihood`.
+        They observe as this one does, and have estimates of the same type.
         """
         return []
 
     def log_likelihood(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> Tensor:
-        """log p(y) of shape (..., M), up to a term that the wider models share."""
+        """log p(y) of shape (..., M), up to a constant, under this or a wider model's estimates."""
         raise NotImplementedError(f"{type(self).__name__} has doubts, so it needs log_likelihood.")
 
     def start_offsets(self) -> dict[str, Tensor]:

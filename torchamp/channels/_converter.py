@@ -11,7 +11,7 @@ even, and a stray value is wrong unless it happens to be right: the fault rate i
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import NamedTuple, Self
 
 import torch
@@ -80,21 +80,10 @@ class Converter(Channel):
             return estimates
         return estimates._replace(offset=estimates.offset * factor[..., 0])
 
-    def start_offsets(self) -> dict[str, Tensor]:
-        own = {"fault_rate": torch.zeros(())} if self.flaws.moves_rate else {}
-        return super().start_offsets() | own
-
-    def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
-        estimates = super().move_start(estimates, offsets)
-        if not self.flaws.moves_rate:
-            return estimates
-        rate = estimates.fault_rate * offsets["fault_rate"].exp()
-        return estimates._replace(fault_rate=rate.clamp(max=_COMMONEST * self._wrong))
-
     def infer(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> tuple[Score, Estimates]:
-        q = self._shifted(q, estimates)
+        q = self._shifted(q, estimates) if self.flaws.moves_offset else q
         score = self.score(observed, q, std)
         firmness = score.curvature
         if self.flaws.fault_rate:
@@ -127,7 +116,7 @@ class Converter(Channel):
         doubts: list[tuple[Tensor, Channel]] = []
         if "odds" not in vars(type(self)):  # a user's subclass may have another score
             return doubts
-        if self.flaws.offset is None and self.levels == 2:
+        if self.flaws.offset is None and self._tells_offset:
             slope = self.infer(observed, q, std, estimates)[0].slope
             doubts.append(
                 (_gain_from_offset(slope / std, estimates.offset), self._with(offset=0.0))
@@ -135,7 +124,10 @@ class Converter(Channel):
         if self.flaws.fault_rate is None:
             q = self._shifted(q, estimates)
             odds, sharper = (self._odds(observed, q, k * std) for k in (1, _SHARPER))
-            doubts.append((_gain_from_faults(odds, sharper), self._with(fault_rate=_TRIED_RATE)))
+            gain = _gain_from_faults(odds, sharper)
+            doubts += [
+                (gain * worth, self._with(fault_rate=f)) for f, worth in self._starts(observed)
+            ]
         return doubts
 
     def extra_repr(self) -> str:
@@ -147,16 +139,25 @@ class Converter(Channel):
         )
 
     @property
+    def _tells_offset(self) -> bool:
+        """Whether this is a comparator, and an offset would not merely change its scale."""
+        return self.levels == 2 and not self.carries_scale
+
+    @property
     def _wrong(self) -> float:
         """The share of the stray values that differ from the right one."""
         return 1 - 1 / self.levels
+
+    def _starts(self, observed: Observed) -> list[tuple[float, Tensor | bool]]:
+        """The fault rates to start from, each with the signals for which it is worth a try."""
+        return [(_TRIED_RATE, True)]
 
     def _odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return self.odds(observed, q, std).clamp(_LEAST_ODDS, 1 / _LEAST_ODDS)
 
     def _shifted(self, q: Tensor, estimates: Estimates) -> Tensor:
         """q less an estimated offset. One that is held is part of the thresholds."""
-        if not self.flaws.moves_offset:
+        if self.flaws.holds_offset:
             return q
         offset = estimates.offset[..., None]
         offset = interleave(offset) if offset.is_complex() else offset

@@ -10,6 +10,7 @@ from torchamp._numerics.tensors import TINY, exp_floored
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
 
+_MANY = 0.15  # a fault rate
 _WILD = 10.0  # times the usual size of y: a simulated glitch
 
 
@@ -54,8 +55,18 @@ class Gaussian(Converter):
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         y = observed[0]
-        if self.flaws.fault_rate:  # huge glitches must not set the scale
-            usual = y.abs().sort().values[..., int(0.7 * y.shape[-1]), None]
-            most = (2 * _WILD * usual).where(usual > 0, math.inf)
-            y = y.clamp(-most, most)
+        if rate := self.flaws.fault_rate:  # huge glitches must not set the scale
+            y = y.clamp(-(most := _ceiling(y, rate)), most)
         return super().guess((y,), unit, row_sums)
+
+    def _starts(self, observed: Observed) -> list[tuple[float, Tensor | bool]]:
+        """If a few values dwarf the rest, they may be the signal, or they may all be glitches."""
+        y = observed[0]
+        dwarfed = y.abs().amax(-1) > _WILD * y.abs().sqrt().mean(-1).square()
+        return [*super()._starts(observed), (_MANY, dwarfed)]
+
+
+def _ceiling(y: Tensor, rate: float) -> Tensor:
+    """The size (..., 1) beyond which a value is a glitch, if up to twice `rate` of them are."""
+    usual = y.abs().sort().values[..., int(max(1 - 2 * rate, 0.5) * (y.shape[-1] - 1)), None]
+    return (2 * _WILD * usual).where(usual > 0, math.inf)

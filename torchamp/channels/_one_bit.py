@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchamp._numerics.complex import interleave
-from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import tail
 from torchamp._simulation import quantize
 from torchamp.channels._base import Observed, Score
@@ -61,6 +61,11 @@ class OneBit(Converter):
             self.thresholds is not None
             and (self.thresholds.requires_grad or bool(self.thresholds.any()))
         )
+        if self.flaws.moves_offset and not self._tells_offset:
+            raise ValueError(
+                "An unknown offset hides a threshold that all measurements share, and the scale "
+                "with it. Leave out thresholds, and start the offset there."
+            )
 
     def check(self, y: Tensor) -> None:
         if self.thresholds is not None and not self.carries_scale and self.thresholds.any():
@@ -84,6 +89,7 @@ class OneBit(Converter):
             )
 
     def measure(self, u: Tensor) -> Tensor:
+        u = as_analogue(u)
         return quantize(u - self._thresholds(u) if self.carries_scale else u)
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
@@ -102,6 +108,13 @@ class OneBit(Converter):
 
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return torch.erfc(self._margin(observed, q, std) * -math.sqrt(0.5))
+
+    @property
+    def _tells_offset(self) -> bool:
+        if not self.carries_scale or self.thresholds is None:
+            return True
+        levels = torch.atleast_1d(self.thresholds)
+        return bool((levels != levels[..., :1]).any())
 
     def _margin(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return observed[-1] * (q - observed[0] if self.carries_scale else q) / std

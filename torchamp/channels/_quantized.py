@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchamp._numerics.complex import interleave, join, split
-from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import interval, probability
 from torchamp.channels._base import Observed, Score, newton_step
 from torchamp.channels._codes import as_codes, decode
@@ -102,7 +102,7 @@ class Quantized(Converter):
             )
 
     def measure(self, u: Tensor) -> Tensor:
-        names = []
+        u, names = as_analogue(u), []
         for part, edges in zip(split(u), self._tables(u), strict=True):
             shared = edges.ndim == 1
             bins = torch.bucketize(part, edges) if shared else (part[..., None] > edges).sum(-1)
@@ -133,7 +133,10 @@ class Quantized(Converter):
 
     def extra_repr(self) -> str:
         edges = self.edges if isinstance(self.edges, tuple) else self.edges.shape
-        return ", ".join(filter(None, [f"edges={reprlib.repr(edges)}", super().extra_repr()]))
+        codes = f"codes={reprlib.repr(self.codes)}" if self.codes else ""
+        return ", ".join(
+            filter(None, [f"edges={reprlib.repr(edges)}", codes, super().extra_repr()])
+        )
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         """Two Newton steps from the edges nearest zero: a wide bin's other edge means nothing."""
@@ -189,7 +192,7 @@ def _inner_edges(edges: Any) -> Tensor:
     inner = given[..., ~given.isinf().reshape(-1, given.shape[-1]).all(0)]
     if inner.numel() == 0 or not inner.isfinite().all():
         raise ValueError(
-            f"edges must have at least one finite edge and no NaN, not "
+            f"edges must have at least one finite edge, as many in each row, and no NaN, not "
             f"{reprlib.repr(given.tolist())}."
         )
     return inner

@@ -1,6 +1,7 @@
 """The options of `torchamp recover` that describe the converter."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "flaws (default: estimated where the data show them)"
     ).add_argument
     add("--fault-rate", type=float, metavar="F", help="start the share of wrong values here")
-    add("--offset", type=float, metavar="B", help="start the comparator's unknown threshold here")
+    add("--offset", type=_number, metavar="B", help="start the comparator's unknown threshold here")
     add("--fixed", nargs="+", choices=("fault-rate", "offset"), default=(), help="hold these")
     add("--ideal", action="store_true", help="rule both out, as the paper does")
 
@@ -101,6 +102,9 @@ def _edges(words: list[str], m: int, device: torch.device) -> Tensor:
     """One list of edges, or a row of them for each measurement."""
     values = _numbers("--edges", words)
     if values.size == max(values.shape, default=1):
+        if values.shape == (m, 1):
+            note = "%s is read as one list of edges. For one per measurement, use --thresholds."
+            logging.getLogger("torchamp").warning(note, words[0])
         return as_floats(values.ravel(), device)
     if values.ndim != 2 or len(values) != m:
         raise ValueError(
@@ -126,10 +130,15 @@ def _vector(option: str, words: list[str], device: torch.device) -> Tensor:
     return as_floats(values.ravel(), device)
 
 
+def _number(word: str) -> complex:
+    """A real number, or one such as 0.4+0.1j."""
+    return complex(word) if word.endswith("j") else float(word)
+
+
 def _numbers(option: str, words: list[str]) -> np.ndarray:
     """The numbers given to `option`, or those in the file that it names."""
     try:
-        return np.array([float(word) for word in words])
+        return np.array([_number(word) for word in words])
     except ValueError:
         if len(words) > 1 or not Path(words[0]).suffix[1:2].isalpha():
             raise ValueError(

@@ -61,7 +61,7 @@ def _as_mask(mask: Any, y: Tensor, check: bool) -> Tensor:
     if taken.dtype != torch.bool:
         raise TypeError(
             f"mask must be bool, and True where y was measured, but it is {taken.dtype}. For zeros "
-            f"and ones, pass mask > 0."
+            f"and ones, pass mask > 0; for indices, make a mask that is True at those."
         )
     if taken.shape[-1:] != y.shape[-1:] or broadcast(taken.shape, y.shape) != tuple(y.shape):
         raise ValueError(
@@ -119,5 +119,5 @@ def _check_values(y: Tensor) -> None:
     if not (finite := y.isfinite()).all():
         raise ValueError(
             f"y holds NaN or infinity, first at index {tuple((~finite).nonzero()[0].tolist())}. "
-            f"If those were not measured, pass mask=y.isfinite()."
+            f"If those were not measured, pass a mask that is False there."
         )

@@ -22,7 +22,7 @@ from torchamp.operators._balance import row_energy
 from torchamp.operators._simple import Scaled
 
 _LEAST = 1e-8  # the share of a precision or a variance that counts as none
-_JITTER = 30  # conjugate gradients never bring x to rest, so their tolerance is this much wider
+_JITTER = 300  # conjugate gradients never bring x to rest: their tolerance is this much wider
 _ROUGH = 0.03  # the least noise, beside τq, with which so few of their steps converge
 _FINEST = 1e-5  # the relative error below which the model's matrix could not be factorised
 

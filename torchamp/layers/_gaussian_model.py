@@ -22,6 +22,7 @@ _MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisati
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
 _PROBES = 6
 _STEPS = 12
+_STIFF_STEPS = 2
 _LAST_STEPS = 16
 _NEIGHBOURS = 8  # on each side
 _CHANCE = 6.0  # the factor by which so few probes may miss a variance
@@ -124,15 +125,19 @@ class Iterated(NamedTuple):
         residuals = conjugate_gradients(
             lambda z: z + forward(adjoint(z)), targets, start, preconditioner(images), _STEPS
         )
-        entries = _sampled(adjoint(residuals), u, column.square())
         measurements = _sampled(residuals, noise, weight.square())
 
-        # That is accurate for u as a whole, but not for the few entries that dominate x. So the
-        # best point between it and the last answer gets steps of its own, which add up over time.
         def normal(x: Tensor) -> Tensor:
             return x + adjoint(forward(x))
 
-        b, change = adjoint(t), entries.mean - guess
+        # That is accurate for u as a whole, but not for the few entries that dominate x. They are
+        # the stiffest directions of the normal equations, which a few steps find first.
+        pulls = adjoint(targets)
+        means = conjugate_gradients(normal, pulls, adjoint(residuals), torch.clone, _STIFF_STEPS)
+        entries = _sampled(means, u, column.square())
+
+        # The best point between that and the last answer gets more steps, which add up over time.
+        b, change = pulls[0], entries.mean - guess
         image = normal(change)
         share = (inner(change, b) - inner(image, guess)) / (inner(change, image) + 1e-20)
         best = guess + share.clamp(0, 1) * change
