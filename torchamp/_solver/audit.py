@@ -27,7 +27,7 @@ from torchamp.priors import Prior
 FEW = 24  # entries, up to which the laws of large numbers are not to be relied on
 HANDFUL = 8
 FEW_ROWS = 64  # up to which even random columns are too alike to be judged one at a time
-_TRUSTED = 14  # entries, from which a fitted prior earns half of the trust that it claims
+_TRUSTED = 13  # entries, from which a fitted prior earns half of the trust that it claims
 _WRONG = 4.0  # times the predicted error, from which the error that is found fails an answer
 _UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
 MOST_COMPARED = 96  # entries, whose columns are compared with each other
@@ -159,6 +159,10 @@ class _Look:
         survey, problem = self.survey, self.problem
         # Rows beyond the number of columns tell faint entries from noise.
         threshold = self.threshold * min(survey.n / survey.m, 1)
+        # Uneven sampling neglects the entries that are known to be small.
+        threshold = threshold * survey.column_energy.clamp(max=1).where(
+            survey.sampled_unevenly[..., None], 1
+        )
         if self.fit is not None and (few := self.count <= FEW).any():
             local = survey.alike[..., None] | (survey.m > FEW_ROWS)
             regression = self.residual.regression(survey, torch.where(local, 0.05, 0.5).to(x_var))
@@ -172,7 +176,7 @@ class _Look:
         hidden = hidden / survey.column_energy.clamp(max=1).where(blind, 1)
         doubt = _shortfall(self.solution.x_var * ~self.found, hidden)
         doubt = doubt + _shortfall(x_var, self.energy.minimum(self.alone))
-        return x_var + doubt / (1 + (self.count / _TRUSTED) ** 2)
+        return x_var + doubt / (1 + ((self.count + 4) / (_TRUSTED + 4)) ** 2)
 
     def _with_rivals(
         self, x_var: Tensor, fit: support.Support, regression: support.Regression
@@ -186,7 +190,8 @@ class _Look:
             x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
         if not (quantised and channel.carries_scale):
             return x_var
-        x_var = x_var + fit.spread(uncertainty.confounded(fit, self.residual), self.survey.n)
+        if self.survey.offset.any():
+            x_var = x_var + fit.spread(uncertainty.confounded(fit, self.residual), self.survey.n)
         return x_var + uncertainty.clipped(x, at, problem, self.survey, channel) * self.found
 
     def _missed(self, surprise: Tensor) -> Tensor | float:
