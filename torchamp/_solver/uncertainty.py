@@ -19,6 +19,7 @@ from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
 
+_SHORT = 11  # entries, among which there is room to hide only half as much
 _CLIPPED = 0.2  # of an entry's information, with less of which it counts as clipped
 
 
@@ -39,7 +40,8 @@ def hidden(energy: Tensor, threshold: Tensor, excess: Tensor, power: Tensor) -> 
     largest = torch.where(count > 0, energy.amax(-1, keepdim=True), power * energy.shape[-1])
     size = threshold.minimum(largest)
     share = share.maximum((size / (largest + TINY)).sqrt() / 2)
-    return size * (share * count.clamp(min=1) / energy.shape[-1]) * ~found
+    n = energy.shape[-1]
+    return size * (share * count.clamp(min=1) / (n + _SHORT**2 / n)) * ~found
 
 
 def slack(
