@@ -16,8 +16,9 @@ from torchamp import UnrolledAMP
 from torchamp._checkpoint import _digest
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded, snr_db
 from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.operators import Wavelet
 from torchamp.priors import BernoulliGaussianMixture as Mixture
-from torchamp.priors import Denoiser
+from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture
 from torchamp.training import RecoveryData
 
 BOTH = ("damping", "init")
@@ -68,6 +69,10 @@ def rewrite(path, change):
         {"remove_mean": True},
         {"algorithm": "ep"},
         {"prior": Mixture(4)},
+        {"prior": Groups(torch.arange(16) % 3)},
+        {"prior": Clustered((2, 8))},
+        {"prior": Clustered(Wavelet(16, "haar"))},
+        {"prior": LowRankMixture.fit(torch.arange(480.0).view(30, 16).cos(), 2, 3)},
         {"prior": Mixture(nonzero_fraction=0.2, fixed=True)},
         {"prior": Mixture(means=[0.0], variances=[2.0], fixed=["variances"])},
         {"prior": Mixture(weights=[1, 3], means=[-1, 1], variances=[0.1, 0.2], fixed=True)},

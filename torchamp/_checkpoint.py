@@ -6,19 +6,22 @@ plain arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its 
 as "prior.*" and "channel.*". A 1-bit channel's thresholds are the tensor "thresholds". A complex
 tensor is stored as real pairs, with ":complex" after its name.
 
-Format 2 adds a channel's `fault_rate`, `offset` and `codes`, names in its `fixed`, and the tensor
-"edges" where those differ between measurements. A network that uses none of them gets format 1.
+Format 2 adds the priors "clustered", "groups" and "low-rank"; a channel's `fault_rate`, `offset`,
+`ideal` and `codes`, and names in its `fixed`; and the tensor "edges" where those differ between
+measurements. A network that uses none of them gets format 1.
 """
 
 import errno
 import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
 from importlib.resources import files
 from itertools import starmap
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, cast
 
 import safetensors
@@ -30,14 +33,20 @@ from torchamp._files.atomic import atomic_path
 from torchamp._network import UnrolledAMP
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.channels._converter import Converter
-from torchamp.priors import BernoulliGaussianMixture, Prior
+from torchamp.priors import BernoulliGaussianMixture, Clustered, Groups, LowRankMixture, Prior
 
 _VERSION = 2
 _COMPLEX = ":complex"
 _LEVELS = ("thresholds", "edges")  # the arguments of channels that may be tensors
 _MOST_PARTS = 10_000  # layers or components, so that a small file cannot claim all memory
+_MOST_ENTRIES = 2**27  # of a prior, likewise
 _BUILT_IN: dict[str, dict[str, type[nn.Module]]] = {
-    "prior": {"mixture": BernoulliGaussianMixture},
+    "prior": {
+        "mixture": BernoulliGaussianMixture,
+        "clustered": Clustered,
+        "groups": Groups,
+        "low-rank": LowRankMixture,
+    },
     "channel": {"one-bit": OneBit, "quantized": Quantized, "gaussian": Gaussian},
 }
 
@@ -54,12 +63,17 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
     levels, channel = _levels(network.channel), describe(network.channel)
     tensors |= levels
-    first_format = {"noise_var", "fixed", "edges"} >= channel.get("arguments", {}).keys()
+    prior = describe(network.prior)
+    first_format = (
+        prior["kind"] in ("mixture", "own")
+        and channel.get("arguments", {}).keys() <= {"noise_var", "fixed", "edges"}
+        and "edges" not in levels
+    )
     tensors = dict(starmap(_pack, tensors.items()))
     header = {
-        "version": 1 if first_format and "edges" not in levels else _VERSION,
+        "version": 1 if first_format else _VERSION,
         "network": network.settings,
-        "prior": describe(network.prior),
+        "prior": prior,
         "channel": channel,
     }
     _check_sizes(header)
@@ -132,6 +146,13 @@ def describe(part: Prior | Channel) -> dict[str, Any]:
         arguments = part.settings._asdict()
         if means := arguments["means"]:
             arguments["means"] = [[m.real, m.imag] if isinstance(m, complex) else m for m in means]
+    elif isinstance(part, Clustered):
+        arguments = {"sides": part.sides, "levels": part.levels}
+    elif isinstance(part, Groups):
+        arguments = {"labels": part.members.tolist()}
+    elif isinstance(part, LowRankMixture):
+        arguments = dict(zip(("components", "rank", "size"), part.sizes, strict=True))
+        arguments |= {"is_complex": part.is_complex, "power": part.power}
     else:
         arguments = _channel_arguments(cast(Converter, part))
     return {"kind": kinds[type(part)], "arguments": arguments}
@@ -149,6 +170,10 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
         arguments["means"] = [complex(*m) if isinstance(m, list) else m for m in means]
     if isinstance(offset := arguments.get("offset"), list):
         arguments["offset"] = complex(*offset)
+    if description["kind"] == "clustered":
+        return Clustered(
+            SimpleNamespace(**arguments) if arguments["levels"] else arguments["sides"]
+        )
     return _BUILT_IN[role][description["kind"]](**arguments, **tensors)
 
 
@@ -245,7 +270,11 @@ def _check_finite(network: UnrolledAMP) -> None:
 
 
 def _check_sizes(header: Mapping[str, Any]) -> None:
-    components = header["prior"].get("arguments", {}).get("components") or 0
+    arguments = header["prior"].get("arguments", {})
+    components = arguments.get("components") or 0
+    sizes = [*arguments.get("sides", ()), arguments.get("rank", 1), arguments.get("size", 1)]
+    if math.prod(sizes) * max(components, 1) > _MOST_ENTRIES:
+        raise ValueError(f"A checkpoint's prior holds at most {_MOST_ENTRIES} entries.")
     if max(header["network"]["depth"], components) > _MOST_PARTS:
         raise ValueError(f"A checkpoint holds at most {_MOST_PARTS} layers or components.")
 

@@ -9,6 +9,7 @@ from releases.test_subclasses import Alphabet
 from torchamp import priors
 from torchamp._numerics.trees import map_tensors
 from torchamp._simulation import seeded
+from torchamp.operators import Wavelet
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors._tilted import Tilted
 
@@ -20,6 +21,11 @@ class Wiener(torch.nn.Module):
         return r / (1 + sigma[:, None] ** 2)
 
 
+def examples(dtype):
+    x = torch.randn(200, N, generator=seeded("examples"), dtype=dtype)
+    return (x + 0.5) * (torch.arange(N) % 4 == 0) + x / 10
+
+
 PRIORS = {
     "default": Mixture,
     "two components": lambda: Mixture(2),
@@ -28,15 +34,20 @@ PRIORS = {
     "expecting few": lambda: Mixture().expecting(0.05),
     "expecting all": lambda: Mixture().expecting(1),
     "tilted": lambda: Tilted(Mixture().expecting(1), torch.linspace(0.1, 1, N).double()),
+    "groups": lambda: priors.Groups(torch.arange(N) % 4),
+    "grid": lambda: priors.Clustered((6, 8)),
+    "pyramid": lambda: priors.Clustered(Wavelet((4, 12), "haar")),
+    "low rank": lambda: priors.LowRankMixture.fit(examples(torch.float64), 3, 4),
+    "complex low rank": lambda: priors.LowRankMixture.fit(examples(torch.complex128), 3, 4),
     "denoiser": lambda: priors.Denoiser(Wiener()),
     "a user's": lambda: Alphabet([-1, 0, 2]),
 }
-REAL_ONLY = {"a user's"}
+ONLY = {"a user's": torch.float64, "low rank": torch.float64, "complex low rank": torch.complex128}
 CASES = [
     pytest.param((name, dtype), id=f"{name}-{dtype}")
     for name in PRIORS
     for dtype in (torch.float64, torch.complex128)
-    if not (dtype.is_complex and name in REAL_ONLY)
+    if ONLY.get(name, dtype) == dtype
 ]
 
 

@@ -82,7 +82,8 @@ def audit(
     """
     solution = result.solution
     residual = Residual.of(Prediction.of(solution, problem, survey), problem, channel)
-    look = _Look(solution, residual, problem, survey, channel, thorough and not dense)
+    sparse = not (dense or prior.has_structure)
+    look = _Look(solution, residual, problem, survey, channel, thorough and sparse)
     x, claimed = solution.x, solution.x_var.sum(-1)
 
     x_var = look.checked()
@@ -91,7 +92,7 @@ def audit(
     converged = solution.status == Status.CONVERGED.value
     status = solution.status.masked_fill(failed & converged, Status.DIVERGED.value)
 
-    if prior.scale_free and not dense:  # then a spike at zero was fitted to these very entries
+    if prior.scale_free and sparse:  # then a spike at zero was fitted to these very entries
         x_var = look.completed(x_var)
     if dense and 2 < channel.levels < math.inf:
         x_var = x_var + uncertainty.overflow(residual.at, problem, survey, channel)

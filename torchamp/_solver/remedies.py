@@ -86,6 +86,8 @@ def crowd(task: Task, answer: Answer) -> Tensor:
 
 def _few(task: Task, answer: Answer) -> Tensor:
     """With many more rows than columns, and none tangled, only a handful of entries are too few."""
+    if task.options.prior.has_structure:
+        return torch.zeros_like(answer.trusted)
     count = answer.found.sum(-1)
     if task.survey.m < 2 * task.survey.n or not (count <= FEW).any():
         return count <= FEW

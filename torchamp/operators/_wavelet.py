@@ -30,6 +30,10 @@ class Wavelet(Orthonormal):
         dtype: Sets the precision. The basis is real, and takes complex vectors too.
         device: Where the products run.
 
+    Attributes:
+        sides: The shape, as a tuple.
+        levels: How many there are.
+
     Example:
         >>> W = Wavelet((4, 4), "haar")
         >>> W.H(torch.ones(16)).round().nonzero()  # a flat image has one coefficient
@@ -47,15 +51,15 @@ class Wavelet(Orthonormal):
     ) -> None:
         sides = as_shape(shape)
         super().__init__((math.prod(sides),) * 2, real_dtype(working_dtype(dtype)), device)
-        self._sides, self._exact_filters = sides, _filters(name)
-        self._levels = _levels(self._sides, name, levels)
+        self.sides, self._exact_filters = sides, _filters(name)
+        self.levels = _levels(self.sides, name, levels)
         self.filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._synthesise(x.unflatten(-1, self._sides), self._levels).flatten(x.ndim - 1)
+        return self._synthesise(x.unflatten(-1, self.sides), self.levels).flatten(x.ndim - 1)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        return self._analyse(z.unflatten(-1, self._sides), self._levels).flatten(z.ndim - 1)
+        return self._analyse(z.unflatten(-1, self.sides), self.levels).flatten(z.ndim - 1)
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
         moved = super().to(*targets)  # rounded filters would not be orthogonal in float64
@@ -63,9 +67,9 @@ class Wavelet(Orthonormal):
         return moved
 
     def _analyse(self, x: Tensor, levels: int) -> Tensor:
-        for _ in self._sides:
+        for _ in self.sides:
             bands = _filter(x, self.filters[0])
-            x = bands.mT.flatten(-2).movedim(-1, -len(self._sides))
+            x = bands.mT.flatten(-2).movedim(-1, -len(self.sides))
         if levels > 1:
             x[self._coarse(x)] = self._analyse(x[self._coarse(x)], levels - 1)
         return x
@@ -74,14 +78,14 @@ class Wavelet(Orthonormal):
         if levels > 1:
             coarse, x = self._synthesise(x[self._coarse(x)], levels - 1), x.clone()
             x[self._coarse(x)] = coarse
-        for _ in self._sides:
+        for _ in self.sides:
             pairs = x.unflatten(-1, (2, x.shape[-1] // 2)).mT.flatten(-2)
-            x = _filter(pairs, self.filters[1]).flatten(-2).movedim(-1, -len(self._sides))
+            x = _filter(pairs, self.filters[1]).flatten(-2).movedim(-1, -len(self.sides))
         return x
 
     def _coarse(self, x: Tensor) -> tuple:
         """The index of the band that is low-pass along every axis."""
-        return ..., *(slice(side // 2) for side in x.shape[-len(self._sides) :])
+        return ..., *(slice(side // 2) for side in x.shape[-len(self.sides) :])
 
 
 def _filter(x: Tensor, band: Tensor) -> Tensor:

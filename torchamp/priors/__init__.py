@@ -1,7 +1,10 @@
 """Signal models p(x)."""
 
 from torchamp.priors._base import Prior
+from torchamp.priors._clustered import Clustered
 from torchamp.priors._denoiser import Denoiser
+from torchamp.priors._groups import Groups
+from torchamp.priors._low_rank import LowRankMixture
 from torchamp.priors._mixture import BernoulliGaussianMixture
 
-__all__ = ["BernoulliGaussianMixture", "Denoiser", "Prior"]
+__all__ = ["BernoulliGaussianMixture", "Clustered", "Denoiser", "Groups", "LowRankMixture", "Prior"]

@@ -24,12 +24,15 @@ class Prior(nn.Module, ABC):
         holds_widths_only: True if all that fixes the scale is the variances of zero-mean
             components, whose number is unknown. The solver then corrects the scale itself.
         needs_white_noise: True if `r_var` must be the same for every entry.
+        has_structure: True if entries depend on each other. `recover` then does not judge an
+            answer as a few separate non-zeros.
     """
 
     power: float | None = None
     scale_free: bool = False
     holds_widths_only: bool = False
     needs_white_noise: bool = False
+    has_structure: bool = False
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:

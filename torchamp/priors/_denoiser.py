@@ -43,6 +43,7 @@ class Denoiser(Prior):
     """
 
     scale_free = True
+    has_structure = True
     needs_white_noise = True
 
     def __init__(
