@@ -67,6 +67,22 @@ def test_absent_structure_costs_little(prior):
     assert gain(measure(normal(1500, 1000), blocks(1, n=1000)), prior) > -0.5
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [Groups(torch.arange(24) // 4), Clustered(24), LowRankMixture.fit(normal(50, 24), 2, 3)],
+)
+def test_a_network_is_differentiable_and_one_graph(prior):
+    c, net = (
+        measure(normal(40, 24).double(), normal(2, 24).double()),
+        torchamp.UnrolledAMP(2, prior=prior),
+    )
+    assert torch.autograd.gradcheck(
+        lambda A: net(c.y, A).x, c.A.clone().requires_grad_(), fast_mode=True
+    )
+    compiled = torch.compile(net, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(c.y, c.A), net(c.y, c.A))
+
+
 def test_per_entry_variances_serve_too():
     c = measure(normal(400, 400) * torch.logspace(0, 0.7, 400), blocks(10))
     assert gain(c, Groups(torch.arange(400) // 10)) > 2
