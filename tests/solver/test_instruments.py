@@ -200,6 +200,15 @@ def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
     assert 0.2 < (basis(got.x) - image).abs().square().sum() / got.x_var.sum() < 4
 
 
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+def test_the_coarse_coefficients_of_a_photograph_are_no_glitches():
+    S, prior = sensor("fourier", 32)[0], torchamp.priors.BernoulliGaussianMixture(2)
+    y, A = S(photograph(32)), S @ Wavelet((32, 32), "haar")
+    y = add_noise(seeded(0), y, 1e-5 * y.abs().square().mean())
+    got = torchamp.recover(y, A, prior=prior, channel=Gaussian(), max_iterations=40)
+    assert got.channel.fault_rate == 0
+
+
 def test_a_sparse_signal_is_still_exact_if_it_is_sampled_unevenly():
     A = dense(sensor("cosine", 16)[0] @ Wavelet((16, 16), "haar"))
     c = measure(A, spikes(256, 4) * (A.norm(dim=0) > 0.2), "linear", noise=1e-5)

@@ -49,15 +49,11 @@ def _likelier(task: Task, new: Answer, old: Answer, preferred: Tensor | None = N
     odds = task.log_ratio(new, old) - new.cost + old.cost
     best = better(new, old, odds > 0 if preferred is None else preferred)
     # An answer that did not settle can still show that the other is not the only one.
-    odds = (
-        torch.where(old.trusted, odds, -odds)
-        .clamp(max=0)
-        .where(new.trusted != old.trusted, -odds.abs())
-    )
+    unsettled = torch.where(old.trusted, odds, -odds).clamp(max=0)
+    losing = torch.where(new.trusted == old.trusted, -odds.abs(), unsettled)
     rival = new.solution.status.maximum(old.solution.status) != Status.DIVERGED.value
-    doubt = ((odds / 2).sigmoid().nan_to_num() * rival)[..., None] * abs2(
-        new.solution.x - old.solution.x
-    )
+    chance = (losing / 2).sigmoid().nan_to_num() * rival
+    doubt = chance[..., None] * abs2(new.solution.x - old.solution.x)
     return best._replace(solution=task.widened(best.solution, doubt))
 
 

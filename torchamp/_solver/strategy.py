@@ -48,12 +48,14 @@ def _best(task: Task) -> Answer:
     answer = _answer(task, _ALL)
     # No other measurement predicts a picture's largest values, so they would pass for glitches.
     picture = answer.dense & task.expects_picture
+    if not task.expects_picture and task.survey.sampled_unevenly:
+        picture = crowd(task, answer)
     for gain, channel in task.doubts(answer):
         if (which := (gain > _SUSPECT) & ~picture).any():
             part, old = task.select(which, answer)
             new = _best(part.through(channel))
             lost = (new.solution.status == Status.DIVERGED.value) | is_blind(new.solution)
-            wins = (part.foresight(new, old) > _PROVEN) & ~lost
+            wins = (part.foresight(new, old) > _PROVEN) & ~lost & (new.trusted | old.trusted)
             answer = put(answer, which, choose_each(wins, new, old))
     return answer
 
