@@ -33,7 +33,7 @@ def test_photograph(tmp_path, capsys):
 
 def test_camera_and_scanner(capsys):
     with torch.random.fork_rng():
-        example("camera_and_scanner").main(["--side", "16"])
+        example("camera_and_scanner").main(["--side", "32"])
     lines = capsys.readouterr().out.splitlines()
     snrs = [[float(part.split()[-1]) for part in line.split(" dB")[:2]] for line in lines]
     assert [ours > zero_filled - 1.5 > 8 for ours, zero_filled in snrs] == [True] * 3

@@ -81,6 +81,18 @@ def test_leaving_out_what_was_forced_helps(kind, algorithm, damping):
     )
 
 
+def test_a_variance_that_is_not_a_number_is_never_converged():
+    c = case("linear")
+    with (
+        mock.patch("torchamp._solver.uncertainty.hidden", lambda energy, *_: energy * torch.nan),
+        pytest.warns(ConvergenceWarning),
+    ):
+        got = torchamp.recover(c.y, c.A, channel=c.channel, algorithm="gamp")
+    assert (got.status == Status.DIVERGED).all()
+    assert got.x.isfinite().all()
+    assert got.x_var.isfinite().all()
+
+
 def test_more_iterations_help():
     c = case()
     with pytest.warns(ConvergenceWarning, match="Raise max_iterations"):

@@ -89,16 +89,19 @@ def audit(
     x_var = look.checked()
     rounding = problem.resolution**2 * look.energy.sum(-1)
     failed = ~(x_var.sum(-1) <= _WRONG * claimed + rounding)
-    converged = solution.status == Status.CONVERGED.value
-    status = solution.status.masked_fill(failed & converged, Status.DIVERGED.value)
 
     if prior.scale_free and sparse:  # then a spike at zero was fitted to these very entries
         x_var = look.completed(x_var)
     if dense and 2 < channel.levels < math.inf:
         x_var = x_var + uncertainty.overflow(residual.at, problem, survey, channel)
-    solution = solution._replace(x_var=x_var, status=status)
+    solution = solution._replace(x_var=x_var)
     solution = with_scale_error(
         solution, residual, problem, survey, channel, Anchor.of(prior, channel)
+    )
+    failed = failed | ~(abs2(solution.x) + solution.x_var).sum(-1).isfinite()
+    contradicted = failed & (solution.status == Status.CONVERGED.value)
+    solution = solution._replace(
+        status=solution.status.masked_fill(contradicted, Status.DIVERGED.value)
     )
 
     # An entry that was found has a place and a size to pay for; the others, their share of a fit.

@@ -176,7 +176,7 @@ def _try_sparse(task: Task, old: Answer) -> Answer:
         loop=loop._replace(max_iterations=min(loop.max_iterations, _TRIAL))
     )
     new = task._replace(options=trial).attempt(EP, task.sparse_prior)
-    sharper = new.solution.x_var.sum(-1) < old.solution.x_var.sum(-1)
+    sharper = new.at.z_var.sum(-1) < old.at.z_var.sum(-1)
     # A flat picture on a quantiser's edge is sharp too, but predicts no better than a coin.
     fits = task.log_ratio(new, old) > -math.log(task.survey.n)
     return choose_each(new.trusted & sharper & fits & ~_is_picture(task, new), new, old)

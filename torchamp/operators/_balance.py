@@ -29,7 +29,7 @@ def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
     if (squared := A.squared()) is None:
         return None
     row, column = (side(empty(side).new_ones(side.shape[-1])) for side in (squared, squared.H))
-    return _relative(row), _relative(column)
+    return _relative(row.relu()), _relative(column.relu())  # an FFT rounds zeros either way
 
 
 def row_energy(A: Operator) -> Tensor:
