@@ -3,6 +3,7 @@
 Four users send pilots at once to a row of antennas, which receives Y = Q(H·S + W). H has a row
 for each antenna and a column for each user and delay. A few clusters of paths make it up, so it is
 nearly sparse over angle and delay: H = F·X, with F the DFT. Then Y = Q(A·X + W) for A = F ⊗ Sᵀ.
+Given training channels, each user gets a `LowRankMixture` instead, and H is recovered directly.
 
 The channels are the CDL models of 3GPP TR 38.901, drawn by NVIDIA's Sionna (Apache-2.0), which
 torchamp's `mimo` extra installs.
@@ -20,6 +21,7 @@ from torch import Tensor
 import torchamp
 from torchamp.channels import OneBit, Quantized
 from torchamp.operators import Kronecker
+from torchamp.priors import LowRankMixture, Prior
 
 CARRIER, BANDWIDTH, DELAY_SPREAD = 28e9, 50e6, 30e-9  # Hz, Hz, s
 AZIMUTHS = (-40, -15, 10, 35)  # degrees by which the array is turned, for each user
@@ -64,6 +66,27 @@ def dft(size: int) -> Tensor:
     return torch.fft.fftshift(torch.fft.fft(torch.eye(size), norm="ortho"), -1)
 
 
+class EachUser(Prior):
+    """The users' channels are independent, so each has a prior of its own, fitted to examples."""
+
+    needs_white_noise = has_structure = True
+
+    def __init__(self, H: Tensor) -> None:
+        super().__init__()
+        self.users = torch.nn.ModuleList(LowRankMixture.fit(h) for h in by_user(H))
+        self.power = float(H.abs().square().mean())
+
+    def start(self, x: Tensor, power: Tensor) -> tuple:
+        return ()
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: tuple) -> tuple[Tensor, Tensor]:
+        parts = zip(self.users, by_user(r.view(len(r), -1, USERS, TAPS)), strict=True)
+        means, variances = zip(*(user.posterior(h, r_var, ()) for user, h in parts), strict=True)
+        return from_users(torch.stack(means)).flatten(1), from_users(
+            torch.stack(variances)
+        ).flatten(1)
+
+
 class Receiver:
     """ADCs whose range suits the received power: 1 from the users, plus `noise_var`."""
 
@@ -72,6 +95,7 @@ class Receiver:
         self.bits, self.noise_var, self.S = bits, noise_var, pilot_matrix()
         self.step = step * math.sqrt((1 + noise_var) / 2)
         self.edges = self.step * (torch.arange(1, 2**bits) - 2 ** (bits - 1))
+        self.channel = OneBit() if bits == 1 else Quantized(self.edges)
 
     def measure(self, H: Tensor, generator: torch.Generator) -> Tensor:
         """The bin numbers (..., antennas, PILOTS) of I, plus 1j times those of Q."""
@@ -83,11 +107,16 @@ class Receiver:
         """torchamp's estimate. It is told neither the noise nor anything about the channels."""
         antennas = Y.shape[-2]
         F = dft(antennas)
-        channel = OneBit() if self.bits == 1 else Quantized(self.edges)
-        X = torchamp.recover(Y.flatten(-2), Kronecker(F, self.S.T), channel=channel).x
+        X = torchamp.recover(Y.flatten(-2), Kronecker(F, self.S.T), channel=self.channel).x
         if self.bits == 1:  # signs carry no norm, so it comes from the received power
             X = X * antennas**0.5
         return (F @ X.unflatten(-1, (antennas, -1))).unflatten(-1, (USERS, TAPS))
+
+    def fitted_amp(self, Y: Tensor, prior: Prior) -> Tensor:
+        """The same with a prior from examples. It is still not told the noise."""
+        A = Kronecker(torch.eye(Y.shape[-2]), self.S.T)
+        H = torchamp.recover(Y.flatten(-2), A, prior=prior, channel=self.channel).x
+        return H.unflatten(-1, (-1, USERS, TAPS))
 
     def least_squares(self, Y: Tensor) -> Tensor:
         """The fit to the ADCs' output levels, over the Bussgang gain so that it is unbiased."""
@@ -102,13 +131,18 @@ class Receiver:
         """
         distortion = (1 + self.noise_var) * self.distortion / (1 - self.distortion)
         gains = powers / (powers + (self.noise_var + distortion) / PILOTS)
-        filtered = (by_user(self.least_squares(Y)) @ modes.conj() * gains[:, None]) @ modes.mT
-        return filtered.unflatten(-1, (-1, TAPS)).permute(1, 2, 0, 3)
+        rough = by_user(self.least_squares(Y))
+        return from_users((rough @ modes.conj() * gains[:, None]) @ modes.mT)
 
 
 def by_user(H: Tensor) -> Tensor:
     """Channels as vectors (USERS, count, antennas·TAPS)."""
     return H.permute(2, 0, 1, 3).flatten(-2)
+
+
+def from_users(h: Tensor) -> Tensor:
+    """The inverse of `by_user`."""
+    return h.unflatten(-1, (-1, TAPS)).permute(1, 2, 0, 3)
 
 
 def covariance(H: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,13 +151,16 @@ def covariance(H: Tensor) -> tuple[Tensor, Tensor]:
     return powers.clamp(min=0), modes
 
 
-def estimate(receiver: Receiver, Y: Tensor, powers: Tensor, modes: Tensor) -> Estimates:
+def estimate(
+    receiver: Receiver, Y: Tensor, powers: Tensor, modes: Tensor, prior: Prior
+) -> Estimates:
     white = powers.mean(-1, keepdim=True).expand_as(powers)
     return {
         "least squares": receiver.least_squares(Y),
         "LMMSE, known power": receiver.lmmse(Y, white, modes),
         "LMMSE, known covariance": receiver.lmmse(Y, powers, modes),
         "torchamp": receiver.amp(Y),
+        "torchamp, fitted": receiver.fitted_amp(Y, prior),
     }
 
 
@@ -132,7 +169,7 @@ def nmse_db(estimate: Tensor, H: Tensor) -> float:
 
 
 def plot(path: Path, title: str, maps: Estimates, snrs: Sequence[float], errors: Errors) -> None:
-    figure = Figure(figsize=(12, 7.5), layout="constrained")
+    figure = Figure(figsize=(13.5, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     top.suptitle(title, weight="bold")
     row = top.subplots(1, len(maps), sharex=True, sharey=True)
@@ -148,13 +185,15 @@ def plot(path: Path, title: str, maps: Estimates, snrs: Sequence[float], errors:
     bottom.suptitle("Error over all channels (lower is better)", weight="bold")
     row = bottom.subplots(1, len(errors), sharey=True)
     for axes, (bits, curves) in zip(row, errors.items(), strict=True):
-        for (name, curve), style in zip(curves.items(), ("s:", "v--", "^--", "o-"), strict=True):
+        for (name, curve), style in zip(
+            curves.items(), ("s:", "v--", "^--", "o-", "D-"), strict=True
+        ):
             axes.plot(snrs, curve, style, label=name)
         axes.set_title(f"{bits}-bit ADCs", size=11)
         axes.set(xlabel="SNR per antenna (dB)", xticks=snrs)
         axes.grid(alpha=0.3)
     row[0].set_ylabel("normalised squared error (dB)")
-    bottom.legend(handles=row[0].lines, loc="outside lower center", ncols=4, frameon=False)
+    bottom.legend(handles=row[0].lines, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=100)
 
 
@@ -166,12 +205,12 @@ def main(argv: Sequence[str] | None = None) -> Errors:
     add("--antennas", type=int, default=64, help="default: 64")
     add("--snrs", type=float, nargs="+", default=[-10, 0, 10, 20], help="default: -10 0 10 20")
     add("--trials", type=int, default=16, help="channels to estimate (default: 16)")
-    add("--training", type=int, default=4000, help="channels for the covariance (default: 4000)")
+    add("--training", type=int, default=4000, help="channels to learn from (default: 4000)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--output", type=Path, default=Path("results/mimo.png"), help="default: %(default)s")
     args = parser.parse_args(argv)
-    if min(args.antennas, args.trials, args.training) < 1:
-        parser.error("--antennas, --trials and --training must be 1 or more")
+    if min(args.antennas, args.trials, args.training - 1) < 1:
+        parser.error("--antennas and --trials must be 1 or more, and --training 2 or more")
     try:
         from sionna.phy import config
     except ModuleNotFoundError:
@@ -182,7 +221,8 @@ def main(argv: Sequence[str] | None = None) -> Errors:
     noise = torch.Generator().manual_seed(args.seed + 1)
     print(f"Drawing CDL-{args.model} channels...", flush=True)
     H = draw_channels(args.model, args.antennas, args.trials)
-    statistics = covariance(draw_channels(args.model, args.antennas, args.training))
+    training = draw_channels(args.model, args.antennas, args.training)
+    statistics = *covariance(training), EachUser(training)
 
     errors: Errors = {bits: {} for bits in ADCS}
     shown = min(args.snrs, key=abs)

@@ -42,10 +42,11 @@ def test_camera_and_scanner(capsys):
 def test_mimo(mimo, tmp_path):
     with torch.random.fork_rng():  # Sionna seeds torch
         pytest.importorskip("sionna.phy")
-        options = ["--antennas", "16", "--snrs", "0", "--trials", "2", "--training", "100"]
+        options = ["--antennas", "16", "--snrs", "0", "--trials", "2", "--training", "300"]
         errors = mimo.main([*options, "--output", str(tmp_path / "picture.png")])
     for error in errors.values():
         assert error["torchamp"][0] < error["LMMSE, known power"][0] - 2
+        assert error["torchamp, fitted"][0] < error["torchamp"][0] - 1
         assert error["LMMSE, known covariance"] < error["LMMSE, known power"]
         assert error["LMMSE, known power"] < error["least squares"]
     assert errors[3]["torchamp"] < errors[2]["torchamp"] < errors[1]["torchamp"]

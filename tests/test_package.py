@@ -22,7 +22,8 @@ PUBLIC = {
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
     "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "
     "RandomTransform SVD Samples Wavelet as_operator from_functions",
-    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture Prior",
+    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture Prior "
+    "UNet",
     "torchamp.state_evolution": "Prediction measurements_needed predict",
 }
 

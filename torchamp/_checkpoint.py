@@ -6,9 +6,10 @@ plain arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its 
 as "prior.*" and "channel.*". A 1-bit channel's thresholds are the tensor "thresholds". A complex
 tensor is stored as real pairs, with ":complex" after its name.
 
-Format 2 adds the priors "clustered", "groups" and "low-rank"; a channel's `fault_rate`, `offset`,
-`ideal` and `codes`, and names in its `fixed`; and the tensor "edges" where those differ between
-measurements. A network that uses none of them gets format 1.
+Format 2 adds the priors "clustered", "groups", "low-rank" and "u-net"; the `settings` of a
+`Denoiser`; a channel's `fault_rate`, `offset`, `ideal` and `codes`, and names in its `fixed`; and
+the tensor "edges" where those differ between measurements. A network that uses none of them gets
+format 1.
 """
 
 import errno
@@ -17,11 +18,10 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from itertools import starmap
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, cast
 
 import safetensors
@@ -31,9 +31,19 @@ from torch import Tensor, nn
 
 from torchamp._files.atomic import atomic_path
 from torchamp._network import UnrolledAMP
+from torchamp._numerics.inputs import as_shape
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.channels._converter import Converter
-from torchamp.priors import BernoulliGaussianMixture, Clustered, Groups, LowRankMixture, Prior
+from torchamp.operators import Wavelet
+from torchamp.priors import (
+    BernoulliGaussianMixture,
+    Clustered,
+    Denoiser,
+    Groups,
+    LowRankMixture,
+    Prior,
+    UNet,
+)
 
 _VERSION = 2
 _COMPLEX = ":complex"
@@ -54,8 +64,8 @@ _BUILT_IN: dict[str, dict[str, type[nn.Module]]] = {
 def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     """Write a network's settings and weights to a safetensors file, atomically.
 
-    Of your own prior or channel, or a `priors.Denoiser`, only the `state_dict` is written, so
-    `load` will need an instance.
+    The file holds no code. For your own prior, channel or denoising module, `load` will need an
+    instance, into which it puts the weights.
     """
     _check_reproducible(network)
     tensors = {_stored_name(name): value for name, value in network.state_dict().items()}
@@ -66,6 +76,7 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     prior = describe(network.prior)
     first_format = (
         prior["kind"] in ("mixture", "own")
+        and "settings" not in prior
         and channel.get("arguments", {}).keys() <= {"noise_var", "fixed", "edges"}
         and "edges" not in levels
     )
@@ -84,16 +95,23 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    source: str | os.PathLike[str], *, prior: Prior | None = None, channel: Channel | None = None
+    source: str | os.PathLike[str],
+    *,
+    prior: Prior | None = None,
+    channel: Channel | None = None,
+    shape: Sequence[int] | None = None,
 ) -> UnrolledAMP:
     """The network in a file that `save` wrote, or the shipped one of that name, on the CPU.
 
     Args:
-        source: A path, or "gaussian", "binary", "correlated" or "ill-conditioned", each of which
-            has a twin without the built-in estimation, such as "gaussian-learned-only".
+        source: A path; "photographs" or "digits"; or "gaussian", "binary", "correlated" or
+            "ill-conditioned", each of which has a twin without the built-in estimation, such as
+            "gaussian-learned-only".
         prior: Takes the place of the saved prior, and receives its weights. It is needed if
-            that was your own class or a `priors.Denoiser`.
+            that was your own class or module. A `priors.Denoiser` also gets the saved `rms`.
         channel: The same for the channel.
+        shape: That of the signals, for a network with a denoiser: (1, height, width) for grey
+            photographs, and (3, height, width) for colour. By default, that of its training.
 
     Example:
         >>> len(load("correlated").layers)
@@ -111,6 +129,8 @@ def load(
             prior=build("prior", header["prior"]) if prior is None else prior,
             channel=build("channel", header["channel"], **levels) if channel is None else channel,
         )
+        if isinstance(network.prior, Denoiser) and "settings" in header["prior"]:
+            network.prior.adopt(**header["prior"]["settings"])
         _fill(network, tensors)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -118,6 +138,10 @@ def load(
         if prior is not None or channel is not None:  # the fault may be theirs
             raise
         raise ValueError(f"{path}: {_damaged(repr(error))}") from error
+    if shape is not None:
+        if not isinstance(network.prior, Denoiser):
+            raise ValueError(f"{path}: Only a network with a denoiser takes a shape. Leave it out.")
+        network.prior.shape = as_shape(shape)
     return network
 
 
@@ -140,6 +164,8 @@ def locate(source: str | os.PathLike[str], folder: str, suffix: str) -> Path:
 def describe(part: Prior | Channel) -> dict[str, Any]:
     """A prior or a channel as JSON values. Any but a built-in one is of the kind "own"."""
     kinds = {cls: kind for role in _BUILT_IN.values() for kind, cls in role.items()}
+    if isinstance(part, Denoiser):
+        return _describe_denoiser(part)
     if type(part) not in kinds:
         return {"kind": "own", "name": type(part).__name__}
     if isinstance(part, BernoulliGaussianMixture):
@@ -147,7 +173,8 @@ def describe(part: Prior | Channel) -> dict[str, Any]:
         if means := arguments["means"]:
             arguments["means"] = [[m.real, m.imag] if isinstance(m, complex) else m for m in means]
     elif isinstance(part, Clustered):
-        arguments = {"sides": part.sides, "levels": part.levels}
+        arguments = {"sides": part.sides}
+        arguments |= {"name": part.basis.name, "levels": part.basis.levels} if part.basis else {}
     elif isinstance(part, Groups):
         arguments = {"labels": part.members.tolist()}
     elif isinstance(part, LowRankMixture):
@@ -170,11 +197,24 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
         arguments["means"] = [complex(*m) if isinstance(m, list) else m for m in means]
     if isinstance(offset := arguments.get("offset"), list):
         arguments["offset"] = complex(*offset)
+    if description["kind"] == "u-net":
+        with torch.random.fork_rng([]):  # its starting weights are not the caller's draws
+            return Denoiser(UNet(**arguments), **description.get("settings", {}))
     if description["kind"] == "clustered":
-        return Clustered(
-            SimpleNamespace(**arguments) if arguments["levels"] else arguments["sides"]
-        )
+        sides = arguments.pop("sides")
+        return Clustered(Wavelet(sides, **arguments) if arguments else sides)
     return _BUILT_IN[role][description["kind"]](**arguments, **tensors)
+
+
+def _describe_denoiser(prior: Denoiser) -> dict[str, Any]:
+    settings = (
+        {"settings": {"shape": prior.shape, "rms": prior.rms}} if prior.shape or prior.rms else {}
+    )
+    if type(prior) is not Denoiser or type(prior.module) is not UNet:
+        return {"kind": "own", "name": type(prior).__name__} | settings
+    names = "dimensions", "channels", "widths", "centred"
+    arguments = {name: getattr(prior.module, name) for name in names}
+    return {"kind": "u-net", "arguments": arguments} | settings
 
 
 def _channel_arguments(channel: Converter) -> dict[str, Any]:
@@ -273,9 +313,11 @@ def _check_sizes(header: Mapping[str, Any]) -> None:
     arguments = header["prior"].get("arguments", {})
     components = arguments.get("components") or 0
     sizes = [*arguments.get("sides", ()), arguments.get("rank", 1), arguments.get("size", 1)]
-    if math.prod(sizes) * max(components, 1) > _MOST_ENTRIES:
+    widths = [*arguments.get("widths", ()), arguments.get("channels", 0)]
+    kernels = 6 * 3 ** min(arguments.get("dimensions", 0), 3) * sum(w**2 for w in widths)
+    if math.prod(sizes) * max(components, 1) + kernels > _MOST_ENTRIES:
         raise ValueError(f"A checkpoint's prior holds at most {_MOST_ENTRIES} entries.")
-    if max(header["network"]["depth"], components) > _MOST_PARTS:
+    if max(header["network"]["depth"], components, len(widths)) > _MOST_PARTS:
         raise ValueError(f"A checkpoint holds at most {_MOST_PARTS} layers or components.")
 
 

@@ -14,6 +14,7 @@ from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
 from torchamp._solver.attempt import Options
 from torchamp._solver.gaps import pose_each
 from torchamp._solver.loop import Loop, gather
+from torchamp._solver.snapshots import joined, parted
 from torchamp._solver.strategy import solve
 from torchamp.channels import Channel
 from torchamp.layers._compile import CompiledIteration, iterate
@@ -37,6 +38,7 @@ def recover(
     compile: bool = False,
     mask: Any = None,
     real: bool = False,
+    snapshots: bool = False,
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
@@ -60,6 +62,8 @@ def recover(
         compile: Compile the iteration. This takes a while the first time.
         mask: Bool (..., M). Where it is False, y is ignored and may be NaN: that row is dropped.
         real: x is real, though A and y are complex.
+        snapshots: y is (..., L, M), and its L signals have their non-zeros in the same places. They
+            are solved as one, with `priors.Groups`: they share a status, estimates and a norm.
 
     Warns:
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
@@ -79,16 +83,17 @@ def recover(
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
 
-    prior, channel = parts(prior, channel)
-    step = CompiledIteration() if compile else iterate
-    options = Options(prior, channel, algorithm, damping, Loop(step, max_iterations, tol))
+    loop = Loop(CompiledIteration() if compile else iterate, max_iterations, tol)
     with torch.no_grad():
         A = as_operator(A)
         with full_precision(A.device):
-            solution = _solve_each(options, accept(y, A, mask, real, check=True))
+            given = accept(y, A, mask, real, check=True)
+            given, prior = joined(given, prior) if snapshots else (given, prior)
+            options = Options(*parts(prior, channel), algorithm, damping, loop)
+            solution = _solve_each(options, given)
         solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
     _warn(solution, options)
-    return solution
+    return parted(solution, A.shape[-1]) if snapshots else solution
 
 
 def _solve_each(options: Options, given: Given) -> Solution:

@@ -55,11 +55,18 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def _locate_configs(arguments: Sequence[str]) -> Iterator[str]:
-    """`arguments`, with the names of shipped configs turned into paths."""
+    """`arguments`, with the names of shipped configs turned into paths.
+
+    A config may name classes from modules beside it, or in the working folder.
+    """
     previous = ""
     for argument in arguments:
         if previous in ("--config", "-c"):
-            yield str(locate(argument, "configs", ".yaml"))
+            config = locate(argument, "configs", ".yaml")
+            for folder in str(config.resolve().parent), str(Path.cwd()):
+                if folder not in sys.path:
+                    sys.path.append(folder)
+            yield str(config)
         elif argument.startswith("--config="):
             yield from _locate_configs(argument.split("=", 1))
         else:
@@ -95,7 +102,13 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         self.options = self.config[self.subcommand]
-        self.folder = Path(self.options.trainer.default_root_dir or ".").expanduser()
+        root = str(self.options.trainer.default_root_dir or ".")
+        if "://" in root:
+            raise ValueError(
+                f"A run's folder must be on a file system, and {root} is a URL. Mount it, or train "
+                f"in a local folder and copy that."
+            )
+        self.folder = Path(root).expanduser()
         self.last = self.folder / "last.ckpt"
         self.network_file = self.folder / "network.safetensors"
         if self.options.ckpt_path == "last":

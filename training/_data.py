@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import torch
@@ -11,30 +11,36 @@ from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
 
 from torchamp._numerics.complex import join, real_dtype, split
-from torchamp._simulation import (
-    MatrixKind,
-    Values,
-    add_faults,
-    add_noise,
-    draw_matrix,
-    draw_signals,
-    seeded,
-)
+from torchamp._numerics.inputs import as_shape
+from torchamp._simulation import MatrixKind, Values, add_faults, add_noise, draw_matrix, seeded
 from torchamp.channels import Channel
+from torchamp.operators import Operator, RandomTransform
 
-from ._sources import Layout, Span, checked_span, is_file, read_matrix, read_rows, sample
+from . import _corpora
+from ._alone import Examples
+from ._signals import Drawn, Patches, Signals, Simulated, Stack, read_folder
+from ._sources import (
+    Layout,
+    Span,
+    checked_span,
+    is_file,
+    read_matrix,
+    read_rows,
+    read_stack,
+    sample,
+)
 
 Split = Literal["train", "validate", "test", "predict"]
 
 _SIZE = 256
-_HELD_OUT = 256
+_PATCH = (1, 64, 64)
 
 
 class Batch(NamedTuple):
     """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known."""
 
     y: Tensor
-    A: Tensor
+    A: Tensor | Operator
     x: Tensor | None
     number: int
 
@@ -43,7 +49,7 @@ class MarkedBatch(NamedTuple):
     """A `Batch` with the network's `mask` and `real`, for data that need either."""
 
     y: Tensor
-    A: Tensor
+    A: Tensor | Operator
     x: Tensor | None
     number: int
     mask: Tensor | None
@@ -55,12 +61,12 @@ class Stream:
     """A loader that makes each batch when it is asked for, so that none is drawn ahead."""
 
     numbers: Sequence[int]
-    make: Callable[[int], Batch | MarkedBatch]
+    make: Callable[[int], Any]
 
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __iter__(self) -> Iterator[Batch | MarkedBatch]:
+    def __iter__(self) -> Iterator[Any]:
         return map(self.make, self.numbers)
 
 
@@ -72,12 +78,19 @@ class RecoveryData(LightningDataModule):
 
     Args:
         matrix: A file, or the kind that is drawn anew for each batch: gaussian, correlated,
-            ill-conditioned, offset, zero-one, row-gains or column-gains.
+            ill-conditioned, offset, zero-one, row-gains, column-gains, or transform, which is a
+            `RandomTransform` and fast at any size.
         level: That kind's correlation, condition number, offset or largest gain.
         ratio: M/N of a simulated matrix.
-        signals: A file, or the simulated non-zero values: gaussian, laplace, cauchy, binary or
-            positive.
-        size: N, unless a file sets it. By default 256.
+        signals: A file; a folder of pictures; photographs or digits, on which the shipped
+            networks were trained; or the simulated non-zero values: gaussian, laplace, cauchy,
+            binary or positive.
+        size: N, unless a file or `shape` sets it. By default 256.
+        shape: That of one signal, for a denoiser. Pictures are cut into patches of this shape,
+            by default (1, 64, 64); with 3 channels they keep their colour.
+        augment: Vary the training images: patches are shrunk, mirrored and recoloured, and the
+            images of a stack are slightly warped.
+        mean: The factor on each signal's mean. With 0, the mean is removed.
         nonzero_fraction: The share of a simulated signal's entries that are not zero.
         noise_var: The variance of the simulated noise, before the quantiser.
         fault_rate: The share of the simulated measurements that are wrong: flipped signs, random
@@ -104,6 +117,9 @@ class RecoveryData(LightningDataModule):
         ratio: Span = 3.0,
         signals: str = "gaussian",
         size: int | None = None,
+        shape: Sequence[int] | None = None,
+        augment: bool = False,
+        mean: Span = 1.0,
         nonzero_fraction: Span = 0.1,
         noise_var: Span = 0.001,
         fault_rate: Span = 0.0,
@@ -122,8 +138,8 @@ class RecoveryData(LightningDataModule):
         for name, count in counts.items():
             if count is not None and count < 1:
                 raise ValueError(f"{name} must be 1 or more, not {count}.")
-        self.matrix, self.signals, self.seed = matrix, signals, seed
-        self.batch_size, self.batches = batch_size, batches
+        self.matrix, self.signals, self.seed = matrix, signals, int(seed)
+        self.batch_size, self.batches = int(batch_size), int(batches)
         self.level = checked_span("level", level, "finite", math.isfinite)
         self.ratio = checked_span("ratio", ratio, "above 0", lambda r: r > 0)
         self.noise_var = checked_span("noise_var", noise_var, "0 or more", lambda v: v >= 0)
@@ -135,23 +151,29 @@ class RecoveryData(LightningDataModule):
             for name, share in (("fault_rate", fault_rate), ("gaps", gaps))
         )
         self.offset, self.real = checked_span("offset", offset, "finite", math.isfinite), real
-        self._A = self._x = self._y = None
-        if is_file("matrix", matrix, get_args(MatrixKind)):
+        self.mean = checked_span("mean", mean, "finite", math.isfinite)
+        self._A = self._y = None
+        if is_file("matrix", matrix, (*get_args(MatrixKind), "transform")):
             self._A = read_matrix(matrix)
             size = self._A.shape[1]
-        if is_file("signals", signals, get_args(Values)):
-            self._x, _ = read_rows(signals, size, layout)
-            size = self._x.shape[1]
         if measurements is not None:
             if self._A is None:
                 raise ValueError("Recorded measurements need their matrix: set matrix to its file.")
+            if mean != 1:
+                raise ValueError("Recorded measurements fix their signals' means. Leave out mean.")
             self._y, self.measured_layout = read_rows(
                 measurements, len(self._A), layout, finite=not gaps
             )
-        self.size = size or _SIZE
-        share = _HELD_OUT if self._x is None else max(1, len(self._x) // 10)
-        self.held_out = held_out or min(_HELD_OUT, share)
-        self._drawn = 0
+        shape = None if shape is None else as_shape(shape)
+        self._source = self._open(size, shape, layout, held_out, augment)
+        self.shape, self.held_out = self._source.shape, self._source.held_out
+        self.size = math.prod(self.shape)
+        if size not in (None, self.size):
+            raise ValueError(
+                f"The matrix or size gives signals of {size} entries, but their shape is "
+                f"{self.shape}. Set a shape with that product."
+            )
+        self._drawn, self._resident = 0, self._A
 
     def draw(self, split: Split, number: int, channel: Channel) -> Batch | MarkedBatch:
         """Batch `number` of `split`. Without recorded measurements, "predict" is the test."""
@@ -165,11 +187,28 @@ class RecoveryData(LightningDataModule):
         x, y = self._draw_signals(generator, split, number)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
         if y is None:
-            y = self._measure(generator, x @ A.mT.to(x.dtype), channel)
+            z = A(x) if isinstance(A, Operator) else x @ A.mT.to(x.dtype)
+            y = self._measure(generator, z, channel)
             if self.gaps:
                 missing = (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
                 y = y.where(torch.rand(y.shape, generator=generator).argsort() >= missing, math.nan)
         return self._marked(Batch(y, A, x, number))
+
+    def examples(self, number: int, shape: Sequence[int], either_colour: bool) -> Examples:
+        """Training batch `number` for a denoiser alone, which takes signals of this `shape`.
+
+        If it takes `either_colour`, every third batch of patches is of the other kind.
+        """
+        generator = seeded(self.seed, "train", number)
+        if either_colour and isinstance(self._source, Patches) and number % 3 == 2:
+            other = 4 - self.shape[0]
+            return Examples.of(
+                generator, self._source.cut(generator, "train", self.batch_size, other)
+            )
+        x = self._draw_signals(generator, "train", number).x
+        is_complex = self._A is not None and self._A.is_complex() and not self.real
+        x = x.to(x.dtype.to_complex()) if is_complex else x
+        return Examples.of(generator, x.reshape(-1, *shape))
 
     def training_signals(self, count: int) -> Tensor:
         """At least `count` training signals (signals, N), without their measurements."""
@@ -177,10 +216,17 @@ class RecoveryData(LightningDataModule):
         draws = (self._draw_signals(seeded(self.seed, "signals", n), "train", n) for n in numbers)
         return torch.cat([x for x, _ in draws])
 
+    def test_signals(self, count: int) -> Tensor:
+        """The first `count` signals (count, N) of the test, with their means."""
+        return self._source.draw(seeded(self.seed, "test"), "test", 0, count).x
+
     def train_dataloader(self) -> Stream:
-        def make(_: int) -> Batch | MarkedBatch:
+        def make(_: int) -> Any:
             number = self._drawn + self._run.global_rank
             self._drawn += self._run.world_size
+            task = self._run.lightning_module
+            if wanted := getattr(task, "wanted_examples", None):
+                return self.examples(number, *wanted)
             return self._batch("train", number)
 
         return Stream(range(self.batches), make)
@@ -196,6 +242,15 @@ class RecoveryData(LightningDataModule):
         # Lightning would skip an idle rank's hooks and leave the others waiting for it.
         share = numbers[self._run.global_rank :: self._run.world_size] or numbers[:1]
         return Stream(share, lambda n: self._batch("predict", n))
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """A matrix from a file moves once, and so is the same tensor in every batch."""
+        if self._resident is not None and getattr(batch, "A", None) is self._A:
+            self._resident = self._resident.to(device)
+            batch = batch._replace(A=self._resident)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
         # Not a sampler's epoch: a resumed run opens its loader before Lightning has set that.
@@ -226,49 +281,47 @@ class RecoveryData(LightningDataModule):
         y = channel.measure(u - join([each(self.offset) for _ in split(u)]) if self.offset else u)
         return add_faults(generator, y, channel, each(self.fault_rate)) if self.fault_rate else y
 
-    def _draw_matrix(self, generator: Generator) -> Tensor:
+    def _draw_matrix(self, generator: Generator) -> Tensor | Operator:
         ratio, level = (float(sample(generator, span)) for span in (self.ratio, self.level))
         m = max(1, round(ratio * self.size))
+        if self.matrix == "transform":
+            return RandomTransform(m, self.size, seed=int(sample(generator, (0, 2**32 - 1))))
         return draw_matrix(generator, m, self.size, cast(MatrixKind, self.matrix), level)
 
-    def _draw_signals(
-        self, generator: Generator, split: Split, number: int
-    ) -> tuple[Tensor, Tensor | None]:
-        """The signals of a batch, and their measurements if those were recorded."""
+    def _draw_signals(self, generator: Generator, split: Split, number: int) -> Drawn:
+        if self._y is not None and not isinstance(self._source, Stack):
+            raise ValueError("Scoring recorded measurements needs their signals: set signals.")
         first = number * self.batch_size
         count = self.batch_size if split == "train" else min(self.batch_size, self.held_out - first)
-        if self._x is None:
-            if self._y is not None:
-                raise ValueError("Scoring recorded measurements needs their signals: set signals.")
-            fraction = sample(generator, self.nonzero_fraction, count)
-            values = cast(Values, self.signals)
-            return draw_signals(generator, count, self.size, fraction, values), None
-        rows = self._rows[split]
-        if split == "train":
-            rows = rows[torch.randint(len(rows), (count,), generator=generator)]
-        else:
-            rows = rows[first : first + count]
-        return self._x[rows], None if self._y is None else self._y[rows]
+        x, y = self._source.draw(generator, split, first, count)
+        if self.mean != 1:
+            x = x + (sample(generator, self.mean, count, 1).to(x) - 1) * x.mean(-1, keepdim=True)
+        return Drawn(x, y)
 
-    @cached_property
-    def _rows(self) -> dict[str, Tensor]:
-        """The rows of the file of signals that belong to each split."""
-        x, held_out = cast(Tensor, self._x), self.held_out
-        if self._y is not None and len(self._y) != len(x):
-            raise ValueError(
-                f"There are {len(x)} signals but measurements of {len(self._y)}. Give them in "
-                f"pairs, or leave out measurements to have them simulated."
-            )
-        if len(x) <= 2 * held_out:
-            raise ValueError(
-                f"{self.signals} holds {len(x)} signals, and validation and the test take "
-                f"{held_out} each, which leaves none to train on. Lower held_out or add signals."
-            )
-        if len(empty := (~x.any(-1)).nonzero()):
-            raise ValueError(
-                f"Signal {int(empty[0]) + 1} of {self.signals}, counting from 1, is all zeros, so "
-                f"it has no SNR. Remove it."
-            )
-        order = torch.randperm(len(x), generator=seeded(self.seed, "split"))
-        parts = order.tensor_split([held_out, 2 * held_out])
-        return dict(zip(("validate", "test", "train"), parts, strict=True))
+    def _open(
+        self,
+        size: int | None,
+        shape: tuple[int, ...] | None,
+        layout: Layout | None,
+        held_out: int | None,
+        augment: bool,
+    ) -> Signals:
+        name, folder = self.signals, Path(self.signals).expanduser()
+        if name in get_args(Values):
+            values = cast(Values, name)
+            return Simulated(shape or (size or _SIZE,), held_out, values, self.nonzero_fraction)
+        if name == "photographs" or (name != "digits" and folder.is_dir()):
+            shape = _PATCH if shape is None else (1, *shape) if len(shape) == 2 else shape
+            if len(shape) != 3 or shape[0] not in (1, 3):
+                raise ValueError(f"A patch's shape is (1 or 3, height, width), not {shape}.")
+            named = name == "photographs"
+            pictures = _corpora.photographs() if named else read_folder(folder, shape, self.seed)
+            return Patches(shape, held_out, pictures, augment)
+        if is_file("signals", name, ("photographs", "digits", *get_args(Values))):
+            x = read_stack(name, size or (math.prod(shape) if shape else None), layout)
+        else:
+            x = _corpora.digits()
+        if shape is not None and math.prod(shape) != x[0].numel():
+            raise ValueError(f"The shape {shape} does not hold a signal's {x[0].numel()} entries.")
+        x = x if shape is None else x.reshape(-1, *shape)
+        return Stack(name, x, self._y, held_out, self.seed, augment)

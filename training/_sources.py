@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -50,7 +51,27 @@ def read_rows(
     source: str, length: int | None, layout: Layout | None, finite: bool = True
 ) -> tuple[Tensor, str]:
     """A file's vectors as rows, and its layout. Without `length` or `layout`, that is rows."""
-    array = read_array(source, length=length, finite=finite)
+    return _as_rows(source, read_array(source, length=length, finite=finite), length, layout)
+
+
+def read_stack(source: str, length: int | None, layout: Layout | None) -> Tensor:
+    """A file's signals (count, ...). In one with three axes, each is an image with one channel."""
+    array = read_array(source, length=length)
+    if array.ndim < 3:
+        return _as_rows(source, array, length, layout)[0]
+    stack = _floating(torch.from_numpy(array))
+    stack = stack.movedim(-1, 0) if layout == "columns" else stack
+    if length not in (None, stack[0].numel()):
+        raise FileError(
+            f"{source}: Its signals have the shape {tuple(stack.shape[1:])}, but they need "
+            f"{length} entries. If the last axis counts them, set data.layout to columns."
+        )
+    return stack[:, None] if stack.ndim == 3 else stack
+
+
+def _as_rows(
+    source: str, array: np.ndarray, length: int | None, layout: Layout | None
+) -> tuple[Tensor, str]:
     if length is None:
         layout = layout or "rows"
         length = array.shape[0 if layout == "columns" else -1] if array.ndim else 1

@@ -4,26 +4,33 @@ import copy
 import json
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
 from torch.optim import Adam, Optimizer
-from torch.optim.lr_scheduler import LambdaLR
 
 from torchamp._checkpoint import build, describe
 from torchamp._network import UnrolledAMP
+from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
 from torchamp._solution import Solution
-from torchamp.priors import Prior
+from torchamp.operators import Matrix
+from torchamp.priors import Denoiser, Prior, UNet
 
+from ._alone import Examples, denoising_loss
 from ._dashboard import log_layers
-from ._data import Batch, MarkedBatch
+from ._data import Batch, MarkedBatch, RecoveryData
+from ._optimiser import Rates, groups, regroup
 from ._start import fit_mixture
 
 _FITTED_ENTRIES = 1 << 16
+_RMS_SIGNALS = 256
 _MOST_SKIPPED = 50  # steps in a row
+_DENOISER_RATE = 2e-3
+_USELESS = 1e-3  # dB: the SNR of x = 0, and its rounding
 
 
 class RecoveryTask(LightningModule):
@@ -39,6 +46,10 @@ class RecoveryTask(LightningModule):
         layer_weight: The share of the loss, from 0 to 1, that is spread evenly over all layers.
             The last layer has the rest.
         recompute: Save memory by running each layer again in the backward pass.
+        alone: The share of the steps in which a `Denoiser` first learns to remove white noise,
+            outside the network. Such a step costs about a fiftieth of one through ten layers.
+        denoiser_rate: Adam's for that denoiser's weights, by default 0.002 or `learning_rate` if
+            that is lower. After a stage alone, they are tuned at a fiftieth of it.
     """
 
     def __init__(
@@ -50,6 +61,8 @@ class RecoveryTask(LightningModule):
         learning_rate: float = 0.1,
         layer_weight: float = 0.0,
         recompute: bool = False,
+        alone: float = 0.9,
+        denoiser_rate: float | None = None,
     ) -> None:
         super().__init__()
         if fit_prior is not None and fit_prior < 1:
@@ -58,27 +71,42 @@ class RecoveryTask(LightningModule):
             raise ValueError(f"update_damping must be above 0 and at most 1, not {update_damping}.")
         if update_damping < 1 and cast(Any, network.layers[0]).update_damping.offset is None:
             raise ValueError("update_damping needs a network that estimates and learns damping.")
-        if not 0 < learning_rate < math.inf:
-            raise ValueError(f"learning_rate must be positive and finite, not {learning_rate}.")
-        if not 0 <= layer_weight <= 1:
-            raise ValueError(f"layer_weight must be from 0 to 1, not {layer_weight}.")
+        if denoiser_rate is None:
+            denoiser_rate = min(learning_rate, _DENOISER_RATE)
+        for name, rate in ("learning_rate", learning_rate), ("denoiser_rate", denoiser_rate):
+            if not 0 < rate < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {rate}.")
+        for name, share in ("layer_weight", layer_weight), ("alone", alone):
+            if not 0 <= share <= 1:
+                raise ValueError(f"{name} must be from 0 to 1, not {share}.")
         self.network, self.fit_prior, self.update_damping = network, fit_prior, update_damping
-        self.learning_rate, self.layer_weight = learning_rate, layer_weight
-        self.recompute = recompute
+        # A NumPy number would find its way into last.ckpt, which then could not be read safely.
+        self.learning_rate, self.denoiser_rate = float(learning_rate), float(denoiser_rate)
+        self.layer_weight, self.alone, self.recompute = float(layer_weight), float(alone), recompute
         # In a tuple, it stays out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
         self._curves: list[Tensor] = []
-        self._skipped = 0
+        self._skipped = self._useless = 0
+        self._matrix: Matrix | None = None
+        self._given_rms, self._undivided = getattr(network.prior, "rms", None), False
 
     def setup(self, stage: str) -> None:
+        if self.trainer.precision == "16-true":
+            raise ValueError(
+                "precision 16-true lacks the range for Adam and for the variances. Use 16-mixed, "
+                "bf16-mixed or 32-true."
+            )
+        data = cast(Any, self.trainer).datamodule
         if stage != "fit":
             return
         if not any(weight.requires_grad for weight in self.parameters()):
             raise ValueError("The network has no weights. Set learn to damping, init or both.")
         if self.fit_prior:
-            data = cast(Any, self.trainer).datamodule
             signals = data.training_signals(math.ceil(_FITTED_ENTRIES / data.size))
             self._use_prior(fit_mixture(signals, self.fit_prior, rescale=self._unit_norm))
+        if self._denoiser is not None and isinstance(data, RecoveryData):
+            rms = self._denoiser.rms or abs2(data.training_signals(_RMS_SIGNALS)).mean().sqrt()
+            self._tell_denoiser(data.shape, float(rms))
         if self.update_damping < 1:
             for layer in cast(Any, self.network.layers):  # the weight is exp(−|offset|)
                 torch.nn.init.constant_(layer.update_damping.offset, -math.log(self.update_damping))
@@ -86,18 +114,46 @@ class RecoveryTask(LightningModule):
     def forward(self, y: Tensor, A: Tensor) -> Solution:
         return self.network(y, A)
 
-    def training_step(self, batch: Batch) -> Tensor:
+    @property
+    def wanted_examples(self) -> tuple[tuple[int, ...], bool] | None:
+        """While the denoiser trains alone: its shape, and whether it takes grey and colour."""
+        if self._denoiser is None or self.global_step >= self._rates.first_joint_step:
+            return None
+        module = self._denoiser.module
+        return self._denoiser.shape or (-1,), isinstance(module, UNet) and module.channels == 3
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        rates = self._rates.at(self.global_step)
+        for group, rate in zip(self.trainer.optimizers[0].param_groups, rates, strict=False):
+            group["lr"] = rate
+
+    def training_step(self, batch: Batch | Examples) -> Tensor:
+        if isinstance(batch, Examples):
+            loss = denoising_loss(cast(Denoiser, self._denoiser), batch)
+            self.log("train/denoising_loss", loss, prog_bar=True, batch_size=len(batch.x))
+            return loss + 0 * sum(weight.sum() for weight in groups(self.network)[0])  # for DDP
+        inputs = self._inputs(batch)
         if self.layer_weight:
-            solutions = self.network.trajectory(**_inputs(batch), recompute=self.recompute)
+            solutions = self.network.trajectory(**inputs, recompute=self.recompute)
         else:
-            solutions = [self.network(**_inputs(batch), recompute=self.recompute)]
+            solutions = [self.network(**inputs, recompute=self.recompute)]
         snr = self._snr(solutions, batch)
+        self._useless = 0 if snr[-1].max() > _USELESS else self._useless + 1
         loss = -torch.lerp(snr[-1].mean(), snr.mean(), self.layer_weight)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.y))
         return loss
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._check_alive(_MOST_SKIPPED)
+
+    def on_train_end(self) -> None:
+        self._check_alive(min(10, max(self.global_step - self._rates.first_joint_step, 1)))
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Drop a gradient that is not finite. DDP has averaged it, so all ranks agree."""
+        if self.wanted_examples:
+            for weight in groups(self.network)[0]:  # or Adam would count their zeros as steps
+                weight.grad = None
         gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
         if torch.nn.utils.get_total_norm(gradients).isfinite():
             self._skipped = 0
@@ -113,7 +169,7 @@ class RecoveryTask(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         networks = self.network, self._untrained[0].to(self.device)
-        curves = [self._snr(net.trajectory(**_inputs(batch)), batch) for net in networks]
+        curves = [self._snr(net.trajectory(**self._inputs(batch)), batch) for net in networks]
         self._curves.append(torch.stack(curves))
 
     def on_validation_epoch_end(self) -> None:
@@ -126,26 +182,39 @@ class RecoveryTask(LightningModule):
         self._report("test")
 
     def predict_step(self, batch: Batch) -> Solution:
-        return self.network(**_inputs(batch))
+        return self.network(**self._inputs(batch))
 
-    def configure_optimizers(self) -> Any:
-        optimizer = Adam(self.parameters(), self.learning_rate)
-        steps = self.trainer.estimated_stepping_batches
-        steps = steps if steps > 0 else math.inf  # Lightning's -1 means no end
-        schedule = LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / steps) ** 2)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def configure_optimizers(self) -> Optimizer:
+        others, denoiser = groups(self.network)
+        parts: list[Any] = [{"params": others}, {"params": denoiser, "betas": (0.9, 0.99)}]
+        return Adam(parts if denoiser else parts[:1], self.learning_rate)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run from before denoisers had a stage and a rate of their own goes on as it began."""
+        states = checkpoint.get("optimizer_states", [])
+        if self._denoiser is not None and states and len(states[0]["param_groups"]) == 1:
+            regroup(states[0], self.network)
+            checkpoint["undivided"] = True
+        if self._denoiser is not None and checkpoint.get("undivided"):
+            self.alone, self.denoiser_rate, self._undivided = 0.0, self.learning_rate, True
+            self._denoiser.rms = self._untrained[0].prior.rms = self._given_rms  # type: ignore[assignment]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["undivided"] = self._undivided
 
     def get_extra_state(self) -> str:
-        """The fitted prior, which is a setting, so that the weights alone would not restore it."""
-        return json.dumps(describe(self.network.prior)) if self.fit_prior else ""
+        """What the prior took from the data. It is a setting, which weights would not restore."""
+        fitted = self.fit_prior or self._denoiser is not None
+        return json.dumps(describe(self.network.prior)) if fitted else ""
 
     def set_extra_state(self, state: str) -> None:
-        if state and state != self.get_extra_state():
+        if not state or state == self.get_extra_state():
+            return
+        if self.fit_prior:
             self._use_prior(build("prior", json.loads(state)))
-
-    @property
-    def _unit_norm(self) -> bool:
-        return not self.network.channel.carries_scale
+        elif self._denoiser is not None and (settings := json.loads(state).get("settings")):
+            self._denoiser.rms = self._given_rms
+            self._tell_denoiser(**settings)
 
     def use_network(self, network: UnrolledAMP) -> None:
         """Take a loaded network. The untrained one follows it in all but the configured prior."""
@@ -153,11 +222,54 @@ class RecoveryTask(LightningModule):
         channel = untrained.channel if network.channel is self.network.channel else network.channel
         untrained = UnrolledAMP(**network.settings, prior=untrained.prior, channel=channel)
         self.network, self._untrained = network, (untrained,)
+        if isinstance(network.prior, Denoiser):
+            self._tell_denoiser(network.prior.shape, network.prior.rms)
+
+    @property
+    def _unit_norm(self) -> bool:
+        return not self.network.channel.carries_scale
+
+    @property
+    def _denoiser(self) -> Denoiser | None:
+        """The prior, if it is a denoiser with weights to train."""
+        prior = self.network.prior
+        trains = isinstance(prior, Denoiser) and any(w.requires_grad for w in prior.parameters())
+        return cast(Denoiser, prior) if trains else None
+
+    @property
+    def _rates(self) -> Rates:
+        steps = self.trainer.estimated_stepping_batches
+        has_examples = isinstance(cast(Any, self.trainer).datamodule, RecoveryData)
+        alone = self.alone if has_examples and self._denoiser is not None else 0
+        return Rates.of(self.learning_rate, self.denoiser_rate, steps, alone)
+
+    def _tell_denoiser(self, shape: Sequence[int] | None, rms: float | None) -> None:
+        cast(Denoiser, self.network.prior).adopt(shape, rms)
+        if isinstance(untrained := self._untrained[0].prior, Denoiser):
+            untrained.shape, untrained.rms = untrained.shape or tuple(shape or ()) or None, rms
 
     def _use_prior(self, prior: Prior) -> None:
         self.network = UnrolledAMP(
             **self.network.settings, prior=prior, channel=self.network.channel
         )
+
+    def _inputs(self, batch: Batch | MarkedBatch) -> dict[str, Any]:
+        """The network's arguments. A matrix that stays is wrapped once, and so keeps its SVD."""
+        A: Any = batch.A
+        if isinstance(A, Tensor) and A.layout == torch.strided:
+            if self._matrix is None or self._matrix.entries is not A:
+                self._matrix = Matrix(A)
+            A = self._matrix
+        marks = {"mask": batch.mask, "real": batch.real} if isinstance(batch, MarkedBatch) else {}
+        return {"y": batch.y, "A": A, **marks}
+
+    def _check_alive(self, steps: int) -> None:
+        if self.trainer.strategy.reduce_boolean_decision(self._useless >= steps):
+            raise ValueError(
+                f"For the last {self._useless} steps no answer was better than zero, so the "
+                f"network is dead. Start from a lower damping or with the algorithm gvamp; for a "
+                f"denoiser, lower denoiser_rate or raise alone."
+            )
 
     def _snr(self, solutions: list[Solution], batch: Batch) -> Tensor:
         """The SNR (layers, signals) in dB."""
@@ -172,8 +284,3 @@ class RecoveryTask(LightningModule):
         if self.trainer.is_global_zero and not self.trainer.sanity_checking:
             for logger in self.loggers:
                 log_layers(logger, stage, self.global_step, self.network, trained, untrained)
-
-
-def _inputs(batch: Batch | MarkedBatch) -> dict[str, Any]:
-    marks = {"mask": batch.mask, "real": batch.real} if isinstance(batch, MarkedBatch) else {}
-    return {"y": batch.y, "A": batch.A, **marks}

@@ -16,7 +16,8 @@ def test_demo_beats_its_baselines_and_draws(tmp_path, capsys, monkeypatch):
     assert main(["demo", "--output", str(tmp_path / "new" / "folder")]) == 0
     printed = capsys.readouterr().out
     assert "128 x 128 samples from 65,536 bits" in printed
-    snrs = np.array(re.findall(r"SNR +([\d.]+) dB", printed), dtype=float).reshape(2, 3)
+    assert "128 x 128 samples from 4,096 bits" in printed
+    snrs = np.array(re.findall(r"SNR +([\d.]+) dB", printed), dtype=float).reshape(3, 3)
     assert (np.diff(snrs) > 1).all()
     assert imread(tmp_path / "new" / "folder" / "demo.png").std() > 0.1
 

@@ -13,7 +13,7 @@ from problems import every_method, measure, real_and_complex
 from solver.test_instruments import normal
 from torchamp._simulation import seeded, snr_db
 from torchamp.channels import Gaussian
-from torchamp.operators import Kronecker, RandomTransform, Wavelet
+from torchamp.operators import RandomTransform, Wavelet
 from torchamp.priors import Clustered, Groups, LowRankMixture
 from torchamp.priors._neighbours import grid, pyramid
 from torchamp.priors._scales import RUNGS, variances
@@ -102,10 +102,36 @@ def test_a_photograph_gains_from_its_pyramid():
 def test_snapshots_beat_the_best_multi_task_lasso():
     x = normal(8, 120) * (torch.arange(120) % 12 == 0)
     y, A, *_ = measure(normal(30, 120), x, "linear", 0.01)
-    joint, prior = Kronecker(torch.eye(8), A), Groups(torch.arange(120).repeat(8))
-    got = torchamp.recover(y.flatten(), joint, prior=prior, channel=Gaussian()).x.view_as(x)
+    got = torchamp.recover(y, A, channel=Gaussian(), snapshots=True).x
     lassos = (MultiTaskLasso(a, fit_intercept=False).fit(A, y.T) for a in np.geomspace(0.02, 1, 8))
     assert (got - x).norm() < min(np.linalg.norm(lasso.coef_ - x.numpy()) for lasso in lassos) / 2
+
+
+@real_and_complex
+def test_snapshots_come_in_batches_and_with_gaps(field):
+    x = (
+        normal(2, 6, 60, field=field)
+        * torch.stack([torch.arange(60) % 15 == k for k in (0, 4)])[:, None]
+    )
+    c, taken = measure(normal(64, 60, field=field), x, "bins"), torch.arange(64) % 8 > 0
+    options = {"channel": c.channel, "mask": taken}
+    joint = torchamp.recover(c.y.where(taken, torch.nan), c.A, snapshots=True, **options)
+    assert (joint.x_var.shape, joint.status.shape) == (x.shape, (2,))
+    assert (joint.x - x).norm() < 0.9 * (torchamp.recover(c.y, c.A, **options).x - x).norm()
+    with pytest.raises(ValueError, match="snapshots, M"):
+        torchamp.recover(c.y[0, 0], c.A, snapshots=True, channel=c.channel)
+
+
+def test_shifts_are_not_averaged_for_a_signal_that_is_sparse_in_the_basis():
+    basis = Wavelet(1024)
+    assert gain(measure(normal(1500, 1024), blocks(1, n=1024)), Clustered(basis)) > -0.6
+
+
+def test_examples_of_high_rank_get_one_wide_gaussian():
+    axes = normal(50, 128)
+    wide, narrow = (LowRankMixture.fit(x) for x in (normal(600, 50) @ axes, subspaces(600).tile(4)))
+    assert wide.sizes[:2] == (1, 64)
+    assert narrow.sizes[0] > 2
 
 
 @pytest.mark.parametrize(

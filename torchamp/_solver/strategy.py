@@ -20,6 +20,7 @@ from torchamp.layers._scale import Anchor
 from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
+from torchamp.operators._svd import can_decompose
 
 # Gains in log-likelihood. A true flaw gains far more in the end, as x improves along with it.
 _SUSPECT = 3.0
@@ -39,7 +40,10 @@ def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
 
 
 def _task(options: Options, guess: Guess, problem: Problem) -> Task:
-    survey = Survey(problem.A, per_entry=not options.prior.needs_white_noise)
+    prior, A = options.prior, problem.A
+    survey = Survey(A, per_entry=not prior.needs_white_noise)
+    if prior.prefers_white_noise and survey.sampled_unevenly.all() and can_decompose(A):
+        survey = Survey(A, per_entry=options.algorithm == "ep")
     return Task(options, guess, problem, survey, choose(survey, options.algorithm))
 
 

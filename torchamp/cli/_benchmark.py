@@ -117,9 +117,9 @@ def _measure_converters(options: Options, args: argparse.Namespace) -> Sequence[
 
 
 def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
-    summary = "compare trained networks with built-in estimation, at equal depth"
+    summary = "compare trained networks and priors with built-in estimation"
     add = _add_benchmark(benchmarks, "learned", summary, _measure_learned).add_argument
-    add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all four)")
+    add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all six)")
     add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
     add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
@@ -128,11 +128,20 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
 
 
 def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
-    from torchamp.benchmarks.learned._problems import QUICK, Experiment
+    from torchamp.benchmarks.learned._problems import QUICK, REAL, Experiment
+    from torchamp.benchmarks.learned._real import run_real
     from torchamp.benchmarks.learned._run import run_learned
+    from torchamp.training._corpora import are_installed
 
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
-    return run_learned(options, experiment, args.checkpoints)
+    real = [family for family in args.families or REAL if family in REAL]
+    if not (args.families or are_installed()):
+        print("Real signals are left out: they need torchamp's extra `data`.")
+        real = []
+    paths = []
+    if simulated := tuple(family for family in experiment.families if family not in REAL):
+        paths += run_learned(options, replace(experiment, families=simulated), args.checkpoints)
+    return paths + (run_real(options, real) if real else [])
 
 
 def _add_speed(benchmarks: argparse._SubParsersAction) -> None:

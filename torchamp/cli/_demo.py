@@ -27,8 +27,9 @@ def _run(args: argparse.Namespace) -> None:
     if args.output.exists() and not args.output.is_dir():
         raise ValueError(f"{args.output} is a file. Give --output a directory.")
     args.output.mkdir(parents=True, exist_ok=True)
-    print("Measuring two recordings with four noisy bits per sample, then recovering them.\n")
+    print("Measuring an ECG and a photograph by noisy signs, then recovering them.\n")
     trials = [run_trial("ECG", pywt.data.ecg()), run_trial("Photograph", pywt.data.camera())]
+    trials.append(run_trial("Photograph", pywt.data.camera(), ratio=0.25, trained=True))
     print(summary(trials))
     plot(path := args.output / "demo.png", trials)
     print(f"\nWrote {path}")

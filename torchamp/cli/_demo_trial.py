@@ -29,11 +29,14 @@ class Trial(NamedTuple):
     estimates: dict[str, Estimate]
 
 
-def run_trial(name: str, recording: np.ndarray, *, ratio: float = 4, seed: int = 0) -> Trial:
+def run_trial(
+    name: str, recording: np.ndarray, *, ratio: float = 4, seed: int = 0, trained: bool = False
+) -> Trial:
     """Three estimates of a signal or an image, from `ratio` bits for each of its samples.
 
     The mean is taken out before measuring, as by an AC-coupled sensor, and does not count in the
-    SNR. Signs carry no norm, so the estimates get the original's back, along with its mean.
+    SNR. Signs carry no norm, so the estimates get the original's back, along with its mean. If
+    `trained`, the network for photographs takes the place of the soft threshold.
     """
     original = torch.tensor(recording, dtype=torch.float32)
     x = (original - original.mean()).flatten()
@@ -51,12 +54,16 @@ def run_trial(name: str, recording: np.ndarray, *, ratio: float = 4, seed: int =
         return Estimate(restored.reshape(original.shape), float(snr_db(estimate, x)), seconds)
 
     A = sensor @ basis
-    estimates = {
-        "back-projection": score(lambda: sensor.H(y)),
-        "best soft threshold": score(lambda: basis(_best_threshold(A.H(y), basis.H(x)))),
-        "torchamp": score(lambda: basis(_recover(y, A, name))),
+    methods = {
+        "back-projection": lambda: sensor.H(y),
+        "best soft threshold": lambda: basis(_best_threshold(A.H(y), basis.H(x))),
+        "torchamp": lambda: basis(_recover(y, A, name)),
     }
-    return Trial(name, original, len(y), estimates)
+    if trained:
+        network = torchamp.load("photographs", shape=original.shape).requires_grad_(False)
+        methods["torchamp, trained"] = lambda: network(y, sensor).x
+        del methods["best soft threshold"]
+    return Trial(name, original, len(y), {label: score(f) for label, f in methods.items()})
 
 
 def summary(trials: Sequence[Trial]) -> str:

@@ -23,6 +23,7 @@ from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.cli._recover_channel import add_options, as_floats, channel_of, sources
 from torchamp.cli._recover_report import PLOT_FORMATS, Results, divergence, plot, summary
 from torchamp.operators import as_operator
+from torchamp.priors import Denoiser
 
 Solver = Callable[..., torchamp.Solution]
 
@@ -70,6 +71,7 @@ def add_parser(subparsers: Any) -> None:
     add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
     add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
     add("--checkpoint", metavar="NAME", help="run a trained network: a shipped one, or a file")
+    add("--shape", type=int, nargs="+", metavar="SIDE", help="of a picture: [3] HEIGHT WIDTH")
     add("--device", default="cpu", help="such as cuda or cuda:1; default: cpu")
 
 
@@ -78,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
     device = _device(args.device)
     A = _files.read_matrix(args.matrix)
     m, n = A.shape
-    solve, channel = _solver(args, m, device)
+    solve, channel = _solver(args, m, n, device)
     codes = getattr(channel, "codes", None) or ()
     quantized = not isinstance(channel, Gaussian) and all(code % 1 == 0 for code in codes)
     y = _files.read_array(args.measurements, length=m, integers=quantized, finite=not args.mask)
@@ -184,7 +186,9 @@ def _chunks(count: int, entries_per_row: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def _solver(args: argparse.Namespace, m: int, device: torch.device) -> tuple[Solver, Channel]:
+def _solver(
+    args: argparse.Namespace, m: int, n: int, device: torch.device
+) -> tuple[Solver, Channel]:
     channel = channel_of(args, m, device)
     settings: dict[str, Any] = {
         "channel": channel,
@@ -194,13 +198,20 @@ def _solver(args: argparse.Namespace, m: int, device: torch.device) -> tuple[Sol
     settings = {name: value for name, value in settings.items() if value is not None}
     if args.checkpoint is None:
         return partial(torchamp.recover, **settings), channel or OneBit()
-    if settings:
+    network = torchamp.load(args.checkpoint, shape=args.shape)
+    if settings.keys() == {"channel"} and isinstance(network.prior, Denoiser):
+        network = torchamp.load(args.checkpoint, shape=args.shape, channel=channel)
+    elif settings:
         raise ValueError(
-            "A checkpoint brings its own quantiser, algorithm and number of iterations. "
-            "Leave out those options, or --checkpoint."
+            "A checkpoint brings its own algorithm and number of iterations, and unless it has a "
+            "denoiser, its own quantiser. Leave out those options, or --checkpoint."
         )
-    network = torchamp.load(args.checkpoint).to(device)
-    return network, network.channel
+    if (shape := getattr(network.prior, "shape", None)) and math.prod(shape) != n:
+        raise ValueError(
+            f"{args.checkpoint} is set for signals of {' x '.join(map(str, shape))} values, but "
+            f"the matrix has {n} columns. Give their sides, as in --shape 64 48 or --shape 3 64 48."
+        )
+    return network.to(device), network.channel
 
 
 @torch.no_grad()

@@ -71,6 +71,8 @@ class GVAMPLayer(Layer):
         kept = (x_var / r_var).clamp(max=_MOST_KEPT)
         mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
+        if self.prior.has_structure:
+            x = linear.without_overshoot(last, x, z)
         q, q_var = linear.to_z(x, z)
 
         memory = Memory(z.mean / z.var, 1 / z.var, x)

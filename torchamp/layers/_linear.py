@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._numerics.complex import abs2, blend
+from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import TINY
 from torchamp.operators import Matrix, Operator
 
 LEAST_SHARE = 1e-6  # of a posterior's precision that either of its two messages is given
@@ -62,6 +65,20 @@ class LinearStep(NamedTuple):
         if self.live is not None:
             estimate = estimate + self._through_matrix(self.live, x, z, gain)[1]
         return (estimate - measured * z.mean) / rest, z.var * measured / rest
+
+    def without_overshoot(self, old: Message, new: Message, z: Message) -> Message:
+        """`new`, taken back towards `old` if a shorter step fits `z` clearly better.
+
+        `to_x` magnifies what is measured of an error, to stand for the rest. Where A measures just
+        the directions in which the errors lie, as a camera does with a picture's, that overshoots.
+        For a random A the whole step is the best one (Liu, Huang and Kurkoski, 2022).
+        """
+        change, residual = new.image - old.image, z.image - old.image
+        size = inner(change, change) + TINY
+        chance = 3 * (size * abs2(residual).mean(-1, keepdim=True) + TINY).sqrt()
+        safe = self._weigh(old, z, self.V.shape[-2])[1]
+        step = ((inner(change, residual) + chance) / size).maximum(safe).clamp(max=1).detach()
+        return Message(blend(old.mean, new.mean, step), new.var, blend(old.image, new.image, step))
 
     @property
     def _held_values(self) -> Tensor:

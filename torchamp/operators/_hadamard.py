@@ -13,8 +13,10 @@ from torch import Tensor
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.tensors import working_dtype
-from torchamp.operators._base import Operator
+from torchamp.operators._base import SVD, Operator
+from torchamp.operators._memory import remembered
 from torchamp.operators._sampling import as_places, zero_filled
+from torchamp.operators._simple import Diagonal, Reflections
 
 Order = Literal["coarse", "sequency", "natural"]
 
@@ -64,7 +66,8 @@ class Hadamard(Operator):
             if not 0 < int(patterns) <= n:
                 raise ValueError(f"There are {n} patterns: take from 1 to {n}, not {patterns}.")
             patterns = torch.arange(int(patterns))
-        self.rows = _ordered(sides, order)[as_places(patterns, sides).cpu()].to(device)
+        rows = _ordered(sides, order)[as_places(patterns, sides).cpu()]
+        self.rows, self._lit = rows.to(device), rows.numpy() == 0
         super().__init__((len(self.rows), n), real_dtype(working_dtype(dtype)), device)
         self.binary = bool(binary)
         block = np.where(
@@ -84,6 +87,23 @@ class Hadamard(Operator):
     def norm(self) -> Tensor:
         lit = torch.where(self.rows == 0, 1.0, 0.5 if self.binary else 1.0).to(self.dtype)
         return (lit.sum() * self.shape[-1]).sqrt()
+
+    def svd(self) -> SVD:
+        return remembered(self, "svd", self._binary_svd) if self.binary else super().svd()
+
+    def _binary_svd(self) -> SVD:
+        """A·Aᵀ = N/4·(I + 1·1ᵀ + 1·eᵀ + e·1ᵀ), where e marks the pattern that is all lit.
+
+        So all but two singular values are equal, and the vectors of those two lie in span(1, e).
+        """
+        (m, n), lit = self.shape, torch.from_numpy(self._lit).double()
+        plane = torch.stack([part / part.norm() for part in (lit, 1 - lit) if part.any()], -1)
+        ones, e = plane.sum(0), lit @ plane
+        shifts, turn = torch.linalg.eigh((ones + e).outer(ones + e) - e.outer(e))
+        values = (n / 4 * (1 + torch.nn.functional.pad(shifts, (0, m - len(shifts))))).sqrt()
+        U = Reflections(plane @ turn).to(self.dtype, self.device)
+        values = values.to(self.dtype).to(self.device)
+        return SVD(U, values, self.H @ U @ Diagonal(1 / values))
 
     def _transform(self, x: Tensor) -> Tensor:
         """Sylvester's matrix is a Kronecker power, so it is applied a few bits at a time."""

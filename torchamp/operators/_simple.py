@@ -25,7 +25,31 @@ class Identity(Orthonormal):
     def adjoint(self, z: Tensor) -> Tensor:
         return z
 
+    def squared(self) -> Operator:
+        return Scaled(self, self.norm()[None] ** -2)
+
     def __call__(self, x: Tensor) -> Tensor:
+        return x
+
+
+class Reflections(Orthonormal):
+    """A real orthogonal matrix whose first columns are, up to sign, the given orthonormal ones."""
+
+    def __init__(self, columns: Tensor) -> None:
+        super().__init__((len(columns), len(columns)), columns.dtype, columns.device)
+        packed, weights = torch.geqrf(columns)
+        normals = packed.tril(-1) + torch.eye(*columns.shape).to(columns)
+        self.normals = (normals * weights.sqrt()).mT.unbind()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._reflect(x, self.normals[::-1])
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._reflect(z, self.normals)
+
+    def _reflect(self, x: Tensor, normals: tuple[Tensor, ...]) -> Tensor:
+        for normal in normals:
+            x = x - (x * normal).sum(-1, keepdim=True) * normal
         return x
 
 

@@ -32,6 +32,7 @@ class Wavelet(Orthonormal):
 
     Attributes:
         sides: The shape, as a tuple.
+        name: The wavelet's.
         levels: How many there are.
 
     Example:
@@ -51,7 +52,7 @@ class Wavelet(Orthonormal):
     ) -> None:
         sides = as_shape(shape)
         super().__init__((math.prod(sides),) * 2, real_dtype(working_dtype(dtype)), device)
-        self.sides, self._exact_filters = sides, _filters(name)
+        self.sides, self.name, self._exact_filters = sides, name, _filters(name)
         self.levels = _levels(self.sides, name, levels)
         self.filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
 

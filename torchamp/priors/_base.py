@@ -24,6 +24,8 @@ class Prior(nn.Module, ABC):
         holds_widths_only: True if all that fixes the scale is the variances of zero-mean
             components, whose number is unknown. The solver then corrects the scale itself.
         needs_white_noise: True if `r_var` must be the same for every entry.
+        prefers_white_noise: True if the prior does best so. Where A samples unevenly and has an
+            SVD, `recover` then uses GVAMP instead of EP.
         has_structure: True if entries depend on each other. `recover` then does not judge an
             answer as a few separate non-zeros.
     """
@@ -32,6 +34,7 @@ class Prior(nn.Module, ABC):
     scale_free: bool = False
     holds_widths_only: bool = False
     needs_white_noise: bool = False
+    prefers_white_noise: bool = False
     has_structure: bool = False
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Entries that tend to be large where their neighbours are."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torchamp.priors import _neighbours
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
 from torchamp.priors._scales import RUNGS, Rungs, as_mixture, heights, softmax, starting_logits
+from torchamp.priors._shifts import spun
 
 _LOGIT_RIDGE, _SLOPE_RIDGE = 0.1, 4.0  # the precisions of their Gaussian priors
 _LONGEST_STEP = 2.0
@@ -37,7 +39,8 @@ class Clustered(Prior):
 
     Args:
         layout: The shape of the grid on which the entries lie, or the `operators.Wavelet` whose
-            coefficients they are. Those have neighbours in other bands too.
+            coefficients they are. Those have neighbours in other bands too, and the estimate is
+            averaged over shifts of the signal.
 
     Example:
         >>> from torchamp.operators import Wavelet
@@ -51,6 +54,8 @@ class Clustered(Prior):
         super().__init__()
         self.levels = getattr(layout, "levels", 0)
         self.sides = as_shape(layout.sides if self.levels else layout)
+        self.basis: Any = layout if self.levels else None
+        self.prefers_white_noise = self.basis is not None
         tables, traits = (
             _neighbours.pyramid(self.sides, self.levels)
             if self.levels
@@ -74,8 +79,15 @@ class Clustered(Prior):
         return Tendency(logits, power.new_zeros(*batch, _TILTS, features), weights, power)
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> tuple[Tensor, Tensor]:
-        rungs = Rungs.of(r, r_var, estimates.power)
-        return rungs.posterior(rungs.chances(_logits(estimates, self._features(rungs, estimates))))
+        def plain(r: Tensor) -> tuple[Tensor, Tensor]:
+            rungs = Rungs.of(r, r_var, estimates.power)
+            logits = _logits(estimates, self._features(rungs, estimates))
+            return rungs.posterior(rungs.chances(logits))
+
+        if self.basis is None or r_var.shape[-1] > 1:  # a shift would mix the noise levels
+            return plain(r)
+        in_place = (self.basis.dtype, self.basis.device) == (r_var.dtype, r.device)
+        return spun(plain, r, self.basis if in_place else self.basis.to(r_var.dtype, r.device))
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
         """A Newton step on the likelihood of r, with the scores' scatter as its curvature."""
@@ -104,6 +116,13 @@ class Clustered(Prior):
 
     def extra_repr(self) -> str:
         return f"sides={self.sides}, levels={self.levels}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`Module.to` and its kin move the basis too."""
+        if self.basis is not None:
+            moved = fn(torch.empty(0, dtype=self.basis.dtype, device=self.basis.device))
+            self.basis = self.basis.to(moved.dtype, moved.device)
+        return super()._apply(fn, recurse)
 
     def _features(self, rungs: Rungs, estimates: Tendency) -> Tensor:
         """The log size (..., F, N) of each entry's neighbours, were they independent, and its

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.tensors import probes
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
@@ -31,12 +32,14 @@ class Denoiser(Prior):
     a network trains the denoiser with its layers.
 
     Args:
-        module: Called as `module(r, sigma)`, with `r` (B, *shape) and the noise's deviation (B,),
-            or as `module(r)` if it takes one argument. It must be deterministic and treat each
-            signal alone, so put dropout and batch normalisation in eval mode.
+        module: A `UNet`, or your own. It is called as `module(r, sigma)`, with `r` (B, *shape) and
+            the noise's deviation (B,), or as `module(r)` if it takes one argument. It must be
+            deterministic and treat each signal alone, so put dropout and batch normalisation in
+            eval mode.
         shape: The shape of one signal as the module wants it, such as (1, 64, 64).
         rms: The root mean square of the signals that the module expects. Without it the module
             sees the true scale, or the unit-norm signal if the measurements carry no scale.
+            Training takes it from the data.
 
     Example:
         >>> prior = Denoiser(nn.Conv2d(1, 1, 3, padding=1), shape=(1, 16, 16), rms=0.5)
@@ -54,8 +57,8 @@ class Denoiser(Prior):
             raise TypeError(f"The denoiser must be a torch.nn.Module, not {type(module)}.")
         if rms is not None and not 0 < rms < math.inf:
             raise ValueError(f"rms must be positive and finite, not {rms}.")
-        self.module, self.rms = module, rms
-        self.shape = None if shape is None else tuple(shape)
+        self.module, self.rms = module, None if rms is None else float(rms)
+        self.shape = None if shape is None else as_shape(shape)
         arguments = list(inspect.signature(module.forward).parameters.values())
         self._takes_sigma = len(arguments) > 1 and (
             arguments[1].kind
@@ -67,7 +70,8 @@ class Denoiser(Prior):
         if self.shape is not None and math.prod(self.shape) != x.shape[-1]:
             raise ValueError(
                 f"The denoiser's shape {self.shape} does not hold the {x.shape[-1]} entries of a "
-                f"signal. Make its product equal the number of columns of A."
+                f"signal. Give Denoiser, or torchamp.load, the shape of your signals: its product "
+                f"is the number of columns of A."
             )
         gain = torch.ones_like(power) if self.rms is None else self.rms * power.rsqrt()
         return Gain(gain[..., 0])
@@ -83,16 +87,37 @@ class Denoiser(Prior):
     def rescale(self, estimates: Gain, factor: Tensor) -> Gain:
         return estimates  # the solver holds the signal's power constant, so the gain stays right
 
-    def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
-        signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
+    def denoise(self, signals: Tensor, sigma: Tensor) -> Tensor:
+        """The module's answer for `signals` (B, ...) in its own shape and units, and σ (B,)."""
+        dtype = signals.dtype
         weights = (weight for weight in self.module.parameters() if weight.is_floating_point())
-        if not r.is_complex():  # the module may be in another precision than A
-            signals = signals.to(next(weights, r).dtype)
-        sigma = sigma.reshape(-1).to(signals.real.dtype)
+        if not signals.is_complex():  # the module may be in another precision than A
+            signals = signals.to(next(weights, signals).dtype)
+        sigma = sigma.to(signals.real.dtype)
         x = self.module(signals, sigma) if self._takes_sigma else self.module(signals)
-        if x.shape != signals.shape or x.is_complex() != r.is_complex():
+        if x.shape != signals.shape or x.is_complex() != signals.is_complex():
             raise ValueError(
                 f"The denoiser turned {signals.dtype} {tuple(signals.shape)} into {x.dtype} "
                 f"{tuple(x.shape)}. It must keep the shape, and keep complex signals complex."
             )
-        return x.reshape(r.shape).to(r.dtype)
+        return x.to(dtype)
+
+    def adopt(self, shape: Sequence[int] | None, rms: float | None) -> None:
+        """Take the settings with which the weights were trained. The shape may differ."""
+        if (
+            rms is not None
+            and self.rms is not None
+            and not math.isclose(rms, self.rms, rel_tol=1e-6)
+        ):
+            raise ValueError(
+                f"The denoiser was trained with rms={rms}, but this one has rms={self.rms}. Leave "
+                f"rms out, and the saved value is used."
+            )
+        self.shape, self.rms = self.shape or (as_shape(shape) if shape else None), self.rms or rms
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, rms={self.rms}"
+
+    def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
+        signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
+        return self.denoise(signals, sigma.reshape(-1)).reshape(r.shape)

@@ -4,48 +4,20 @@ from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half, interleave
+from torchamp._numerics.complex import abs2, interleave
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import exp_floored, working_dtype
 from torchamp._numerics.trees import exportable
+from torchamp.priors import _gaussians
 from torchamp.priors._base import Prior
-
-_EXAMPLES_EACH = 100  # for a component, by default
-_MOST_COMPONENTS, _MOST_RANK = 64, 32
-_ROUNDS = 12
-_BLOCK = 2048  # examples that are assigned at a time
-_FINEST = 1e-5  # the least variance in any direction, over the examples' power
+from torchamp.priors._gaussians import Gaussians
 
 
 @exportable
 class Nothing(NamedTuple):
     """A fitted prior has no estimates of its own."""
-
-
-class Gaussians(NamedTuple):
-    """C Gaussians, each with `variances` (C, R) along its orthonormal `axes` (C, R, N), and the
-    variance `floors` (C, 1) in all other directions. `weights` is (C, 1) and `means` (C, N)."""
-
-    weights: Tensor
-    means: Tensor
-    axes: Tensor
-    variances: Tensor
-    floors: Tensor
-
-    def weigh(self, r: Tensor, r_var: Tensor | float) -> tuple[Tensor, Tensor]:
-        """Each component's log joint density (..., C, 1) with r (..., N), whose noise has the
-        variance `r_var` (..., 1, 1), and r's coordinates (..., C, R) about each mean."""
-        weights, means, axes, variances, floors = self
-        along = (r @ axes.flatten(0, 1).mH).unflatten(-1, axes.shape[:2])
-        along = along - (axes.conj() @ means[..., None])[..., 0]
-        distance = abs2(r).sum(-1, keepdim=True) - 2 * (r @ means.mH).real + abs2(means).sum(-1)
-        across = (distance[..., None] - abs2(along).sum(-1, keepdim=True)).relu()
-        spread, rest = variances + r_var, floors + r_var
-        misfit = (abs2(along) / spread + spread.log()).sum(-1, keepdim=True)
-        misfit = misfit + across / rest + (axes.shape[2] - axes.shape[1]) * rest.log()
-        return weights.log() - half(r) * misfit, along
 
 
 class LowRankMixture(Prior):
@@ -78,19 +50,18 @@ class LowRankMixture(Prior):
 
         Args:
             examples: Signals like those to be recovered. Further axes are flattened.
-            components: By default one for every 100 examples, and at most 64.
-            rank: Of each component. By default half of N, and at most 32.
+            components: By default one for every 100 examples and at most 64, or else a single one
+                if that foresees unseen examples better.
+            rank: Of each component. By default half of N; at most 32, or 512 for a single one.
         """
         x = _checked(examples)
         count, n = x.shape
         for name, value, most in ("components", components, count), ("rank", rank, n):
             if value is not None and not (isinstance(value, Integral) and 0 < value <= most):
                 raise ValueError(f"{name} must be a whole number from 1 to {most}, not {value}.")
-        components = components or min(max(count // _EXAMPLES_EACH, 1), _MOST_COMPONENTS)
-        rank = rank or min(max(n // 2, 1), _MOST_RANK)
         power = float(abs2(x).mean())
-        weights, means, axes, variances, floors = _cluster(x / power**0.5, components, rank)
-        prior = cls(len(weights), rank, n, x.is_complex(), power).to(x.device, x.real.dtype)
+        weights, means, axes, variances, floors = _gaussians.fit(x / power**0.5, components, rank)
+        prior = cls(len(axes), axes.shape[1], n, x.is_complex(), power).to(x.device, x.real.dtype)
         fitted = weights, means * power**0.5, axes, variances * power, floors * power
         for name, tensor in zip(Gaussians._fields, fitted, strict=True):
             prior.get_buffer(name).copy_(interleave(tensor) if tensor.is_complex() else tensor)
@@ -137,37 +108,3 @@ def _checked(examples: Any) -> Tensor:
     if not (x.isfinite().all() and x.any()):
         raise ValueError("examples holds NaN or infinity, or only zeros. Remove those signals.")
     return x
-
-
-def _cluster(x: Tensor, components: int, rank: int) -> Gaussians:
-    """EM with hard assignments, for examples of unit power. A component that empties is dropped.
-
-    It starts from the direction that each example is nearest to, whatever its sign or phase.
-    """
-    seeds = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:components]
-    labels = abs2(x @ nn.functional.normalize(x[seeds.to(x.device)]).mH).argmax(-1)
-    for _ in range(_ROUNDS):
-        groups = [x[labels == label] for label in labels.unique()]
-        groups = [group for group in groups if len(group) > 1] or [x]
-        fits = [_gaussian(group, rank, len(x)) for group in groups]
-        mixture = Gaussians(*map(torch.stack, zip(*fits, strict=True)))
-        # Under a little noise, a component's own examples fit it hardly better than new ones.
-        labels = torch.cat(
-            [mixture.weigh(part, 0.01)[0][..., 0].argmax(-1) for part in x.split(_BLOCK)]
-        )
-    return mixture
-
-
-def _gaussian(x: Tensor, rank: int, total: int) -> Gaussians:
-    """Probabilistic PCA of one component's examples, without its leading axis."""
-    (count, n), mean = x.shape, x.mean(0)
-    chance = abs2(x - mean).sum() / (count * (count - 1))  # the energy of a mean that is noise
-    mean = mean * (1 - chance / abs2(mean).sum()).nan_to_num(0).relu()
-    _, values, axes = torch.linalg.svd(x - mean, full_matrices=False)
-    energy, kept = values.square() / count, min(rank, count // 2)
-    # The axes have been fitted to these examples, so new ones lie further from them.
-    floor = energy[kept:].sum() / max(n - kept, 1) * (count / (count - kept)) ** 2 + _FINEST
-    variances = floor.repeat(rank)
-    variances[:kept] = energy[:kept].maximum(floor)
-    axes = nn.functional.pad(axes[:kept], (0, 0, 0, rank - kept))
-    return Gaussians(floor.new_full((1,), count / total), mean, axes, variances, floor[None])

@@ -10,6 +10,7 @@ from torchamp._checkpoint import locate
 from torchamp._simulation import MatrixKind
 
 FAMILIES = ("gaussian", "binary", "correlated", "ill-conditioned")
+REAL = ("photographs", "digits")
 UNSHIFTED = "No shift"
 SIGNALS_PER_MATRIX = 32
 
@@ -28,8 +29,9 @@ class Experiment:
     level: float | None = None
 
     def __post_init__(self) -> None:
+        names = *FAMILIES, *REAL
         for holds, rule in [
-            (set(self.families) <= set(FAMILIES), f"--families takes {', '.join(FAMILIES)}"),
+            (set(self.families) <= set(names), f"--families takes {', '.join(names)}"),
             (self.matrices >= 2, "--matrices must be 2 or more, for a confidence interval"),
             (self.size is None or self.size >= 1, "--size must be 1 or more"),
             (self.ratio is None or 0 < self.ratio < math.inf, "--ratio must be positive"),

@@ -1,0 +1,34 @@
+"""Snapshots that share a support, as one long signal whose entries form groups."""
+
+import torch
+
+from torchamp._solution import Solution
+from torchamp.layers._entry import Given
+from torchamp.operators import Kronecker
+from torchamp.operators._simple import Identity
+from torchamp.priors import Groups, Prior
+
+
+def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
+    """The problem with the last two axes of y as one, and by default a group for each column."""
+    y, A, taken = given.y, given.A, given.taken
+    if y.ndim < 2 or y.shape[-2] == 0 or len(A.shape) > 2:
+        raise ValueError(
+            f"With snapshots=True, y must be (..., snapshots, M) and A one matrix (M, N), but they "
+            f"are {tuple(y.shape)} and {A.shape}."
+        )
+    count = y.shape[-2]
+    if prior is None:
+        prior = Groups(torch.arange(A.shape[-1], device=A.device).repeat(count))
+    return given._replace(
+        y=y.flatten(-2),
+        A=Kronecker(Identity((count, count), given.size.dtype, A.device), A),
+        size=given.size * count**0.5,
+        taken=None if taken is None else taken.expand(y.shape).flatten(-2),
+    ), prior
+
+
+def parted(solution: Solution, n: int) -> Solution:
+    """The solution with an axis for the snapshots in `x` and `x_var`."""
+    x, x_var = (part.unflatten(-1, (part.shape[-1] // n, n)) for part in solution[:2])
+    return solution._replace(x=x, x_var=x_var)

@@ -1,0 +1,186 @@
+"""Where signals come from: a simulation, a stack in a file, or patches of pictures."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn import functional
+
+from torchamp._files.pictures import SUFFIXES, read_picture
+from torchamp._simulation import Values, draw_signals, seeded
+
+from ._sources import Span, sample
+
+_HELD_OUT = 256
+_WIDEST_VIEW = 3.0  # times a patch's side
+_WARP = 0.12  # the most by which an entry of an affine map leaves the identity's
+_ATTEMPTS = 100
+
+
+class Drawn(NamedTuple):
+    """Signals (count, N), and their measurements if those were recorded."""
+
+    x: Tensor
+    y: Tensor | None = None
+
+
+class Signals(ABC):
+    """A source of signals of one `shape`, of which `held_out` validate and as many test."""
+
+    def __init__(self, shape: Sequence[int], held_out: int | None) -> None:
+        self.shape, self.held_out = tuple(shape), held_out or _HELD_OUT
+
+    @abstractmethod
+    def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
+        """`count` signals of `split`. Unless that is "train", they start at number `first`."""
+
+
+class Simulated(Signals):
+    """Sparse signals with independent entries."""
+
+    def __init__(
+        self, shape: Sequence[int], held_out: int | None, values: Values, fraction: Span
+    ) -> None:
+        super().__init__(shape, held_out)
+        self.values, self.fraction = values, fraction
+
+    def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
+        fraction = sample(generator, self.fraction, count)
+        return Drawn(draw_signals(generator, count, math.prod(self.shape), fraction, self.values))
+
+
+class Stack(Signals):
+    """The signals `x` (count, *shape) of the file `name`, and perhaps their measurements `y`."""
+
+    def __init__(
+        self, name: str, x: Tensor, y: Tensor | None, held_out: int | None, seed: int, warp: bool
+    ) -> None:
+        super().__init__(x.shape[1:], held_out or min(_HELD_OUT, max(1, len(x) // 10)))
+        if warp and (x.ndim != 4 or x.is_complex() or y is not None):
+            raise ValueError(
+                "augment needs real images, with a shape (channels, height, width), and no "
+                "recorded measurements. Leave it out."
+            )
+        self.name, self.x, self.y, self.seed, self.warp = name, x, y, seed, warp
+
+    def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
+        rows = self._rows[split]
+        if split == "train":
+            rows = rows[torch.randint(len(rows), (count,), generator=generator)]
+        else:
+            rows = rows[first : first + count]
+        x = _warped(generator, self.x[rows]) if self.warp and split == "train" else self.x[rows]
+        return Drawn(x.flatten(1), None if self.y is None else self.y[rows])
+
+    @cached_property
+    def _rows(self) -> dict[str, Tensor]:
+        """The rows that belong to each split."""
+        x, held_out = self.x.flatten(1), self.held_out
+        if self.y is not None and len(self.y) != len(x):
+            raise ValueError(
+                f"There are {len(x)} signals but measurements of {len(self.y)}. Give them in "
+                f"pairs, or leave out measurements to have them simulated."
+            )
+        if len(x) <= 2 * held_out:
+            raise ValueError(
+                f"{self.name} holds {len(x)} signals, and validation and the test take "
+                f"{held_out} each, which leaves none to train on. Lower held_out or add signals."
+            )
+        if len(empty := (~x.any(-1)).nonzero()):
+            raise ValueError(
+                f"Signal {int(empty[0]) + 1} of {self.name}, counting from 1, is all zeros, so "
+                f"it has no SNR. Remove it."
+            )
+        return _split(len(x), held_out, self.seed)
+
+
+class Patches(Signals):
+    """Patches (1 or 3, height, width) of the `pictures` of each split."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        held_out: int | None,
+        pictures: dict[str, list[Tensor]],
+        augment: bool,
+    ) -> None:
+        super().__init__(shape, held_out)
+        self.pictures, self.augment = pictures, augment
+
+    def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
+        return Drawn(self.cut(generator, split, count, self.shape[0]).flatten(1))
+
+    def cut(self, generator: Generator, split: str, count: int, channels: int) -> Tensor:
+        """Patches (count, channels, height, width). A flat one has no SNR, and is drawn again."""
+        pictures, patches = self.pictures[split], []
+        for _ in range(_ATTEMPTS * count):
+            picture = pictures[int(torch.randint(len(pictures), (), generator=generator))]
+            patch = _patch(generator, picture, self.shape[1:], self.augment and split == "train")
+            patch = patch.mean(0, keepdim=True) if channels == 1 else patch.expand(3, -1, -1)
+            if patch.std((1, 2)).max() > 1e-5 * patch.abs().max():
+                patches.append(patch)
+            if len(patches) == count:
+                return torch.stack(patches)
+        raise ValueError(f"The pictures that {split} are blank, or nearly. Remove blank ones.")
+
+
+def read_folder(folder: Path, shape: Sequence[int], seed: int) -> dict[str, list[Tensor]]:
+    """The pictures in `folder` and below it. A tenth of them validate, and as many test."""
+    paths = sorted(
+        path
+        for path in folder.rglob("*")
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+    )
+    if len(paths) < 3:
+        raise ValueError(
+            f"{folder} holds {len(paths)} pictures ({', '.join(SUFFIXES)}). Training, validation "
+            f"and the test need one each at least."
+        )
+    pictures = [torch.from_numpy(read_picture(path)) for path in paths]
+    for path, picture in zip(paths, pictures, strict=True):
+        if any(a < b for a, b in zip(picture.shape[1:], shape[1:], strict=True)):
+            raise ValueError(
+                f"{path} has the sides {tuple(picture.shape[1:])}, too small for a patch of "
+                f"{tuple(shape[1:])}. Remove it, or set a smaller data.shape."
+            )
+    splits = _split(len(paths), max(1, len(paths) // 10), seed)
+    return {split: [pictures[i] for i in numbers] for split, numbers in splits.items()}
+
+
+def _split(count: int, held_out: int, seed: int) -> dict[str, Tensor]:
+    order = torch.randperm(count, generator=seeded(seed, "split"))
+    parts = order.tensor_split([held_out, 2 * held_out])
+    return dict(zip(("validate", "test", "train"), parts, strict=True))
+
+
+def _patch(generator: Generator, picture: Tensor, sides: Sequence[int], augment: bool) -> Tensor:
+    """With `augment`, it is also shrunk, mirrored and recoloured at random."""
+    top, left, zoom, *coins = torch.rand(7, generator=generator).tolist()
+    if augment and coins[0] < 0.5 and min(picture.shape[1:]) >= max(sides):
+        picture = picture.mT
+    room = min(picture.shape[1] / sides[0], picture.shape[2] / sides[1], _WIDEST_VIEW)
+    height, width = (int(side * room ** (zoom * augment)) for side in sides)
+    top, left = (
+        int(top * (picture.shape[1] - height + 1)),
+        int(left * (picture.shape[2] - width + 1)),
+    )
+    patch = picture[:, top : top + height, left : left + width]
+    if not augment:
+        return patch
+    patch = functional.interpolate(patch[None], tuple(sides), mode="bicubic", antialias=True)[0]
+    patch = patch[torch.randperm(len(patch), generator=generator)]
+    patch = patch.flip([axis for axis in (1, 2) if coins[axis] < 0.5])
+    return patch.max() + patch.min() - patch if coins[3] < 0.5 else patch
+
+
+def _warped(generator: Generator, images: Tensor) -> Tensor:
+    """Each image under a small affine map of its own, and within its old range."""
+    maps = torch.eye(2, 3) + sample(generator, (-_WARP, _WARP), len(images), 2, 3)
+    grid = functional.affine_grid(maps.to(images), list(images.shape), align_corners=False)
+    warped = functional.grid_sample(images, grid, "bicubic", "border", align_corners=False)
+    return warped.clamp(images.amin((1, 2, 3), True), images.amax((1, 2, 3), True))
