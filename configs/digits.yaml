@@ -12,14 +12,15 @@ model:
           class_path: torchamp.priors.UNet
           init_args: {widths: [32, 64, 96]}
   learning_rate: 0.02
-  alone: 0.99
+  denoiser_rate: 0.001
+  alone: 0.98
 data:
   signals: digits
   augment: true
   ratio: [0.15, 1]
   noise_var: [0, 0.01]
   batch_size: 32
-  batches: 2000
+  batches: 1000
   held_out: 64
 trainer:
   default_root_dir: runs/digits

@@ -12,6 +12,7 @@ model:
           class_path: torchamp.priors.UNet
           init_args: {channels: 3, centred: true}
   learning_rate: 0.02
+  denoiser_rate: 0.001
   alone: 0.997
 data:
   signals: photographs
@@ -22,7 +23,7 @@ data:
   ratio: [0.2, 3]
   noise_var: [0, 0.0001]
   batch_size: 8
-  batches: 2400
+  batches: 2000
   held_out: 16
 trainer:
   default_root_dir: runs/photographs

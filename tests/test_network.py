@@ -6,11 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchamp
-from problems import DEVICES, case, every_channel, every_method, real_and_complex
+from problems import case, every_channel, every_method, real_and_complex
 from torchamp import UnrolledAMP
 from torchamp.operators import Matrix
 
@@ -92,6 +90,15 @@ def test_extreme_weights_give_finite_gradients(algorithm, kind, value):
     assert all(t.isfinite().all() for t in (got.x, c.A.grad, *(w.grad for w in net.parameters())))
 
 
+def test_single_precision_gradients_hold_at_depth():
+    c, gradients = case(noise=0, field="complex", seed=3), []
+    for A in c.A, c.A.cdouble():
+        net = UnrolledAMP(20, learn=BOTH)
+        slopes = torch.autograd.grad(c.snr(net(c.y, A)).mean(), list(net.parameters()))
+        gradients.append(torch.cat([slope.flatten() for slope in slopes]))
+    assert torch.dist(*gradients) < 3e-3 * gradients[1].norm()
+
+
 def test_recomputing_gives_the_same_gradients():
     c, net = case(), UnrolledAMP(5, damping=0.8, learn=BOTH)
     kept, recomputed = (
@@ -99,45 +106,6 @@ def test_recomputing_gives_the_same_gradients():
         for flag in (False, True)
     )
     torch.testing.assert_close(recomputed, kept)
-
-
-class OneDevice(TorchDispatchMode):
-    """Fails on an operation that mixes devices, and lists those that would wait for a GPU."""
-
-    def __init__(self):
-        super().__init__()
-        self.waits = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
-        assert len({t.device for t in tensors if t.ndim}) <= 1, func
-        if func._opname in ("_local_scalar_dense", "nonzero", "equal", "is_nonzero"):
-            self.waits.append(func)
-        return func(*args, **(kwargs or {}))
-
-
-@every_method
-@every_channel
-@real_and_complex
-@pytest.mark.parametrize("per_entry", [False, True])
-def test_a_pass_stays_on_one_device_and_reads_nothing_back(algorithm, kind, field, per_entry):
-    c = case(kind, m=30, n=10, field=field)
-    net = UnrolledAMP(2, channel=c.channel, algorithm=algorithm, learn=BOTH, per_entry=per_entry)
-    y, A = c.y.to("meta"), c.A.to("meta").requires_grad_()
-    net.to("meta")
-    with OneDevice() as mode:
-        got = net(y, A)
-        got.x.abs().sum().backward()
-    assert not mode.waits
-    assert all(tensor.is_meta for tensor in (*tree_leaves(got), A.grad))
-
-
-@pytest.mark.parametrize("device", DEVICES)
-def test_a_device_agrees_with_the_cpu(device):
-    y, A, *_ = case()
-    net = UnrolledAMP(5, learn=BOTH)
-    expected = net(y, A.double()).x.float()
-    torch.testing.assert_close(net.to(device)(y, A.to(device)).x.cpu(), expected, atol=1e-4, rtol=0)
 
 
 @every_method

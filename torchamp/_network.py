@@ -13,7 +13,7 @@ from torchamp._numerics.trees import choose_each
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
-from torchamp.layers._compile import CompiledIteration, iterate
+from torchamp.layers._compile import Compiled, iterate
 from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL, ran_away
@@ -155,7 +155,7 @@ class UnrolledAMP(nn.Module):
 
     def compile(self, **options: Any) -> None:
         """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
-        self._iterate = CompiledIteration(**options)
+        self._iterate = Compiled(iterate, **options)
 
     @property
     def _first(self) -> Layer:

@@ -8,19 +8,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchamp._numerics.tensors import full_precision
-from torchamp._numerics.trees import map_tensors
+from torchamp._numerics.tensors import full_precision, under_vmap
+from torchamp._numerics.trees import map_tensors, pick
 from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
 from torchamp._solver.attempt import Options
 from torchamp._solver.gaps import pose_each
-from torchamp._solver.loop import Loop, gather
-from torchamp._solver.snapshots import joined, parted
+from torchamp._solver.loop import Loop, advance, gather
+from torchamp._solver.mapped import mapped
+from torchamp._solver.progress import progress_bar
+from torchamp._solver.snapshots import as_one, joined, parted
 from torchamp._solver.strategy import solve
 from torchamp.channels import Channel
-from torchamp.layers._compile import CompiledIteration, iterate
+from torchamp.layers._compile import Compiled
 from torchamp.layers._entry import Given, accept
 from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL
+from torchamp.layers._warm import Earlier, accept_start
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
@@ -39,6 +42,8 @@ def recover(
     mask: Any = None,
     real: bool = False,
     snapshots: bool = False,
+    start: Solution | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
@@ -64,6 +69,9 @@ def recover(
         real: x is real, though A and y are complex.
         snapshots: y is (..., L, M), and its L signals have their non-zeros in the same places. They
             are solved as one, with `priors.Groups`: they share a status, estimates and a norm.
+        start: An earlier solution of like signals to start from, such as the last frame's. Where
+            it does not predict y, it is ignored.
+        progress: Show a bar of the signals that have stopped.
 
     Warns:
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
@@ -83,24 +91,33 @@ def recover(
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
 
-    loop = Loop(CompiledIteration() if compile else iterate, max_iterations, tol)
-    with torch.no_grad():
+    if not isinstance(start, Solution | None):
+        raise TypeError(f"start must be the Solution of an earlier call, not a {type(start)}.")
+
+    def run(y: Any, A: Any, mask: Any, start: Solution | None) -> Solution:
         A = as_operator(A)
-        with full_precision(A.device):
-            given = accept(y, A, mask, real, check=True)
-            given, prior = joined(given, prior) if snapshots else (given, prior)
-            options = Options(*parts(prior, channel), algorithm, damping, loop)
-            solution = _solve_each(options, given)
-        solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
-    _warn(solution, options)
-    return parted(solution, A.shape[-1]) if snapshots else solution
+        if under_vmap():
+            return mapped(run, y, A, mask, start)
+        with torch.no_grad(), full_precision(A.device), progress_bar(progress) as bar:
+            given, model = accept(y, A, mask, real, check=True), prior
+            if snapshots:
+                (given, model), start = joined(given, prior), start and as_one(start)
+            loop = Loop(Compiled(advance) if compile else advance, max_iterations, tol, bar)
+            options = Options(*parts(model, channel), algorithm, damping, loop)
+            solution = _solve_each(options, given, start and accept_start(start, given))
+            solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
+        _warn(solution, options)
+        return parted(solution, A.shape[-1]) if snapshots else solution
+
+    return run(y, A, mask, start)
 
 
-def _solve_each(options: Options, given: Given) -> Solution:
+def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solution:
     pieces = []
     for places, guess, problem in pose_each(given, options.prior, options.channel):
+        theirs = earlier if places is None else pick(earlier, places)
         with torch.inference_mode():
-            solution = solve(options, guess, problem)
+            solution = solve(options, guess, problem, theirs)
             solution = solution._replace(channel=problem.report(options.channel, solution.channel))
         if places is None:
             return solution
@@ -134,4 +151,4 @@ def _warn(solution: Solution, options: Options) -> None:
         )
     else:
         return
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -1,15 +1,19 @@
-"""The two groups of weights, and the learning rate of each at each step."""
+"""The two groups of weights, the learning rate of each at each step, and their optimiser."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.optim import Adam
 
 from torchamp._network import UnrolledAMP
 from torchamp.priors import Denoiser
 
 _WARM_UP = 0.02  # the share of the steps alone in which the rate rises
 _TUNING = 0.02  # the share of its rate at which a denoiser goes on inside the network
+_MOMENTUM = 0.95
 _ENDLESS_ALONE = 10_000  # steps, in a run that has no last one
 
 
@@ -56,3 +60,43 @@ class Rates(NamedTuple):
 
 def _cosine(progress: float) -> float:
     return math.cos(math.pi / 2 * progress) ** 2
+
+
+class Muon(Adam):
+    """Adam, but a denoiser's matrices and kernels step along their orthogonalised momentum.
+
+    That is Muon (Jordan et al., 2024). Its steps are scaled to the size of Adam's (Liu et al.,
+    2025), so one rate serves both. A group takes part if its entry `orthogonal` is true.
+    """
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group in self.param_groups:
+            for weight in group["params"] if group.get("orthogonal") else ():
+                if weight.ndim > 1 and weight.grad is not None and not weight.is_complex():
+                    self._turn(weight, weight.grad, group["lr"])
+                    weight.grad = None  # so that Adam passes over it
+        super().step()
+        return loss
+
+    @torch.no_grad()
+    def _turn(self, weight: Tensor, gradient: Tensor, rate: float) -> None:
+        if not (state := self.state[weight]):  # Adam expects a `step` in any state that it loads
+            state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+        momentum = state["momentum"]
+        ahead = gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
+        size = 0.2 * max(ahead.shape) ** 0.5
+        weight.sub_(_orthogonalised(ahead).reshape(weight.shape), alpha=rate * size)
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """The matrix with its singular values brought near 1, by Newton–Schulz steps."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        bend = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, bend, matrix, beta=3.4445)
+    return matrix

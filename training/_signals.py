@@ -14,11 +14,11 @@ from torch.nn import functional
 from torchamp._files.pictures import SUFFIXES, read_picture
 from torchamp._simulation import Values, draw_signals, seeded
 
+from ._augment import occluded, warped
 from ._sources import Span, sample
 
 _HELD_OUT = 256
 _WIDEST_VIEW = 3.0  # times a patch's side
-_WARP = 0.12  # the most by which an entry of an affine map leaves the identity's
 _ATTEMPTS = 100
 
 
@@ -74,7 +74,7 @@ class Stack(Signals):
             rows = rows[torch.randint(len(rows), (count,), generator=generator)]
         else:
             rows = rows[first : first + count]
-        x = _warped(generator, self.x[rows]) if self.warp and split == "train" else self.x[rows]
+        x = warped(generator, self.x[rows]) if self.warp and split == "train" else self.x[rows]
         return Drawn(x.flatten(1), None if self.y is None else self.y[rows])
 
     @cached_property
@@ -117,15 +117,17 @@ class Patches(Signals):
 
     def cut(self, generator: Generator, split: str, count: int, channels: int) -> Tensor:
         """Patches (count, channels, height, width). A flat one has no SNR, and is drawn again."""
-        pictures, patches = self.pictures[split], []
+        pictures, patches, augment = self.pictures[split], [], self.augment and split == "train"
         for _ in range(_ATTEMPTS * count):
             picture = pictures[int(torch.randint(len(pictures), (), generator=generator))]
-            patch = _patch(generator, picture, self.shape[1:], self.augment and split == "train")
+            patch = _patch(generator, picture, self.shape[1:], augment)
             patch = patch.mean(0, keepdim=True) if channels == 1 else patch.expand(3, -1, -1)
             if patch.std((1, 2)).max() > 1e-5 * patch.abs().max():
                 patches.append(patch)
             if len(patches) == count:
-                return torch.stack(patches)
+                return (
+                    occluded(generator, torch.stack(patches)) if augment else torch.stack(patches)
+                )
         raise ValueError(f"The pictures that {split} are blank, or nearly. Remove blank ones.")
 
 
@@ -176,11 +178,3 @@ def _patch(generator: Generator, picture: Tensor, sides: Sequence[int], augment:
     patch = patch[torch.randperm(len(patch), generator=generator)]
     patch = patch.flip([axis for axis in (1, 2) if coins[axis] < 0.5])
     return patch.max() + patch.min() - patch if coins[3] < 0.5 else patch
-
-
-def _warped(generator: Generator, images: Tensor) -> Tensor:
-    """Each image under a small affine map of its own, and within its old range."""
-    maps = torch.eye(2, 3) + sample(generator, (-_WARP, _WARP), len(images), 2, 3)
-    grid = functional.affine_grid(maps.to(images), list(images.shape), align_corners=False)
-    warped = functional.grid_sample(images, grid, "bicubic", "border", align_corners=False)
-    return warped.clamp(images.amin((1, 2, 3), True), images.amax((1, 2, 3), True))

@@ -23,7 +23,7 @@ from torchamp.priors import Denoiser, Prior, UNet
 from ._alone import Examples, denoising_loss
 from ._dashboard import log_layers
 from ._data import Batch, MarkedBatch, RecoveryData
-from ._optimiser import Rates, groups, regroup
+from ._optimiser import Muon, Rates, groups, regroup
 from ._start import fit_mixture
 
 _FITTED_ENTRIES = 1 << 16
@@ -48,7 +48,7 @@ class RecoveryTask(LightningModule):
         recompute: Save memory by running each layer again in the backward pass.
         alone: The share of the steps in which a `Denoiser` first learns to remove white noise,
             outside the network. Such a step costs about a fiftieth of one through ten layers.
-        denoiser_rate: Adam's for that denoiser's weights, by default 0.002 or `learning_rate` if
+        denoiser_rate: Muon's for that denoiser's weights, by default 0.002 or `learning_rate` if
             that is lower. After a stage alone, they are tuned at a fiftieth of it.
     """
 
@@ -186,8 +186,10 @@ class RecoveryTask(LightningModule):
 
     def configure_optimizers(self) -> Optimizer:
         others, denoiser = groups(self.network)
-        parts: list[Any] = [{"params": others}, {"params": denoiser, "betas": (0.9, 0.99)}]
-        return Adam(parts if denoiser else parts[:1], self.learning_rate)
+        if not denoiser:
+            return Adam(others, self.learning_rate)
+        own: dict[str, Any] = {"params": denoiser, "betas": (0.9, 0.99), "orthogonal": True}
+        return Muon([{"params": others}, own], self.learning_rate)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A run from before denoisers had a stage and a rate of their own goes on as it began."""

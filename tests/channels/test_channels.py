@@ -124,3 +124,15 @@ def test_gradient_at_the_centre_of_a_bin():
     observed = channel.observe(ONE, ONE)
     q = torch.zeros(1, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda q: channel.score(observed, q, ONE), q)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("channel", [OneBit(), Quantized([0.0])])
+def test_rounding_does_not_move_the_noise_while_the_data_say_nothing(channel, dtype):
+    y, one = channel.measure(torch.ones(100_000, dtype=dtype)), torch.ones(1)
+    observed = tuple(
+        interleave(part) if y.is_complex() else part for part in channel.observe(y, one)
+    )
+    start = channel.start(one, one, dtype)
+    *_, moved = channel(observed, torch.zeros(100_000, dtype=dtype), one, start)
+    assert moved.noise_var == start.noise_var

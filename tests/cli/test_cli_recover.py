@@ -94,7 +94,7 @@ def test_square_measurements_need_their_layout(recover):
 
 
 def test_chunks_do_not_change_the_answer(recover, monkeypatch):
-    monkeypatch.setattr(_recover, "_CHUNK_ENTRIES", 2 * (M + N))
+    monkeypatch.setattr(_recover, "_CPU_CHUNK", 2 * (M + N))
     recover("--algorithm gvamp")
     assert_close(np.load("x.npy"), torchamp.recover(Y, A, algorithm="gvamp").x)
 

@@ -4,8 +4,14 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
+from torchamp._numerics import products
 from torchamp._numerics.products import multiply
 from torchamp._simulation import seeded
+
+
+@pytest.fixture(autouse=True)
+def onednn_on_any_processor(monkeypatch):
+    monkeypatch.setattr(products, "_PREFERS_ONEDNN", products._HAS_ONEDNN)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])

@@ -81,7 +81,7 @@ def test_a_dead_run_is_an_error(capsys):
     [
         ("--trainer.precision 16-true", "Use 16-mixed"),
         ("--trainer.default_root_dir s3://bucket/run", "is a URL"),
-        ("--data.shape [1,9,9]", "does not hold"),
+        ("--data.shape [1,9,9]", "need 81 entries"),
         ("--data.signals project", "holds 0 pictures"),
     ],
 )

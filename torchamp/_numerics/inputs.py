@@ -1,5 +1,6 @@
 """What users pass, as tensors and numbers."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,14 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
+
+
+def is_dtensor(value: Any) -> bool:
+    """Whether `value` is a `DTensor`. It cannot be before that slow import has been made."""
+    if type(value) is Tensor:
+        return False
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(value, module.DTensor)
 
 
 def as_analogue(values: Any) -> Tensor:

@@ -7,12 +7,18 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 
-# PyTorch sends float32 products on the CPU to MKL, which takes a slow path on AMD processors.
-# oneDNN does not, but is reached only through this private operator.
+# PyTorch sends float32 products on the CPU to MKL, which leaves AVX-512 unused on AMD processors.
+# oneDNN uses it, but is reached only through this private operator. With AVX2, MKL is faster.
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
+_PREFERS_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
 _SMALL = 2**17  # entries of A below which oneDNN's set-up costs more than it saves
+_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}
+_CPU_MODES = {  # those that this processor has
+    *(["bf16"] if _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported() else []),
+    *(["tf32"] if getattr(torch.cpu, "_is_amx_fp16_supported", bool)() else []),
+}
 
 
 def multiply(x: Tensor, A: Tensor) -> Tensor:
@@ -27,6 +33,22 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
         plain = not (torch.compiler.is_compiling() or x.requires_grad or A.requires_grad)
         return (_onednn if plain else _registered)(x, A)
     return x @ A.mT
+
+
+def reduced_precision(device: torch.device) -> float:
+    """The rounding error of a float32 product, if PyTorch was allowed TF32 or bfloat16 for it."""
+    if device.type not in ("cpu", "cuda", "xpu") or torch.compiler.is_compiling():
+        return 0.0  # the setting cannot be traced, but then neither can a loop that must stop
+    mode = _product_mode("cuda" if device.type == "cuda" else "mkldnn")
+    return _ROUNDING.get(mode, 0.0) if device.type != "cpu" or mode in _CPU_MODES else 0.0
+
+
+def _product_mode(backend: str) -> str:
+    settings = getattr(getattr(torch.backends, backend), "matmul", None)
+    if hasattr(settings, "fp32_precision"):
+        return settings.fp32_precision  # type: ignore[union-attr]
+    modes = {"high": "tf32", "medium": "tf32" if backend == "cuda" else "bf16"}
+    return modes.get(torch.get_float32_matmul_precision(), "ieee")
 
 
 def _by_real_product(x: Tensor, A: Tensor) -> Tensor:
@@ -60,7 +82,7 @@ _registered.register_autograd(_backward, setup_context=_save)
 
 def _suits_onednn(x: Tensor, A: Tensor) -> bool:
     return (
-        _HAS_ONEDNN
+        _PREFERS_ONEDNN
         and x.ndim == 2
         and x.shape[0] > 0
         and A.numel() >= (_SMALL if x.shape[0] > 1 else 8 * _SMALL)

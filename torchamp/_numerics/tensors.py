@@ -10,6 +10,8 @@ from torch import Tensor
 from torchamp._numerics.complex import interleave
 
 TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
+_CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries
+_DEVICE_BLOCKS = 16
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -23,8 +25,23 @@ def widest_dtype(like: Tensor) -> torch.dtype:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether `tensor` has values to branch on: it has none while traced, or on `meta`."""
-    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta)
+    """Whether `tensor` has values to branch on.
+
+    It has none on `meta`, while it is traced or captured as a CUDA graph, or under `vmap`.
+    """
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not (tensor.is_meta or capturing(tensor) or under_vmap())
+
+
+def capturing(tensor: Tensor) -> bool:
+    """Whether work on `tensor` is being recorded as a CUDA graph."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def under_vmap() -> bool:
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return any(each.key() == torch._C._functorch.TransformType.Vmap for each in transforms)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -34,23 +51,68 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def constant(values: Any, like: Tensor) -> Tensor:
+    """A few numbers in nested tuples, written on the device. A copy from the host would wait."""
+    if isinstance(values, tuple):
+        return torch.stack([constant(value, like) for value in values])
+    return like.new_full((), values)
+
+
 def exp_floored(exponent: Tensor) -> Tensor:
     """`exp`, kept so far above zero that the result's square is no denormal: those are slow."""
-    floor = 0.4 * math.log(torch.finfo(exponent.dtype).tiny)
-    return (exponent.clamp(min=floor) * math.log2(math.e)).exp2()
+    exponent = exponent.clamp(min=0.4 * math.log(torch.finfo(exponent.dtype).tiny))
+    if torch.compiler.is_compiling():  # `exp2` is faster, but would be redone for each use
+        return exponent.exp()
+    return exponent.mul_(math.log2(math.e)).exp2_()
+
+
+def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
+    """A (..., M, N) in runs of rows, so that no temporary is as large as A.
+
+    On a CPU each fits the cache. Elsewhere they are few, since each costs some launches.
+    """
+    if torch.compiler.is_compiling():
+        return (A,)
+    entries = _CPU_BLOCK if A.is_cpu else max(_DEVICE_BLOCK, A.numel() // _DEVICE_BLOCKS)
+    return A.split(entries * A.shape[-2] // max(A.numel(), 1) + 1, -2)
 
 
 def norm(x: Tensor) -> Tensor:
     """The Frobenius norm over the last two axes, even where the squares would overflow."""
-    x = interleave(x) if x.is_complex() else x.to(working_dtype(x.dtype))
-    if x.is_cpu and readable(x):  # here a look at the result is free, and a copy is not
-        plain = torch.linalg.vector_norm(torch.linalg.vector_norm(x, dim=-1), dim=-1)
+    x = x.conj() if x.is_conj() else x
+    if x.is_cpu and x.dtype == working_dtype(x.dtype) and readable(x):  # a look is free here
+        plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
         if ((plain > 1e-9) & (plain < 1e15)).all():
             return plain
+    sizes = torch.stack([_guarded_norm(block) for block in row_blocks(x)], -1)
+    return sizes[..., 0] if sizes.shape[-1] == 1 else _guarded_norm(sizes[..., None])
+
+
+def _guarded_norm(x: Tensor) -> Tensor:
+    x = interleave(x) if x.is_complex() else x.to(working_dtype(x.dtype))
     peak = x.detach().amax((-2, -1)).maximum(-x.detach().amin((-2, -1)))
     peak = peak.clamp(min=torch.finfo(x.dtype).tiny)
-    rows = torch.linalg.vector_norm(x / peak[..., None, None], dim=-1)  # short sums round less
-    return torch.linalg.vector_norm(rows, dim=-1) * peak
+    return _length(_length(x / peak[..., None, None])) * peak
+
+
+def _length(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=-1)
+
+
+def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD. MPS has none, so there it is taken on the CPU."""
+    U, values, Vh = torch.linalg.svd(A.cpu() if A.is_mps else A, full_matrices=False)
+    return U.to(A.device), values.to(A.device), Vh.to(A.device)
+
+
+def storable(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
+    """`dtype`, or single precision if the device has no double."""
+    single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    return (
+        single.get(dtype, dtype)
+        if torch.empty(0, dtype=torch.uint8, device=device).is_mps
+        else dtype
+    )
 
 
 def probes(count: int, n: int, like: Tensor, *, circular: bool = False) -> Tensor:

@@ -1,6 +1,6 @@
 """Nested tuples of tensors that all start with the same batch axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -11,7 +11,8 @@ from torchamp._numerics.tensors import readable
 
 Tree = TypeVar("Tree")
 
-_CACHED_BYTES = 2**18  # of one temporary, for each thread
+_CACHED_BYTES = 2**19  # of one temporary, for each thread
+_MOST_LANES = 4
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
@@ -32,6 +33,11 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
 def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
     """For each signal, `one` where `first` (...) holds, and `other` elsewhere."""
     return map_tensors(lambda a, b: torch.where(leading(first[..., None], a), a, b), one, other)
+
+
+def pick(tree: Tree, places: Tensor) -> Tree:
+    """The signals at `places` in the flat batch, of tensors with one axis after the batch's."""
+    return map_tensors(lambda tensor: tensor.reshape(-1, tensor.shape[-1])[places], tree)
 
 
 def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
@@ -56,7 +62,26 @@ def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copie
         function(*tree_unflatten(block, structure))
         for block in zip(*(tensor.split(rows) for tensor in tensors), strict=True)
     ]
-    return map_tensors(lambda *pieces: torch.cat(pieces), *blocks)
+    return concatenate(blocks)
+
+
+def lanes(tree: Tree, axis: int) -> list[Tree]:
+    """`tree` in the pieces along a short `axis` that are fastest to work through in a Python loop.
+
+    Eagerly that is one piece, as each operation is a kernel. The compiler fuses operations only if
+    their shapes agree, so it gets one for each place, and then holds a whole formula in registers.
+    """
+    length = tree_flatten(tree)[0][0].shape[axis]
+    if length > _MOST_LANES or not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return [tree]
+    return [map_tensors(lambda t, k=k: t.narrow(axis, k, 1), tree) for k in range(length)]
+
+
+def concatenate(trees: Sequence[Tree], axis: int = 0) -> Tree:
+    """Trees of one structure, as one."""
+    if len(trees) == 1:
+        return trees[0]
+    return map_tensors(lambda *pieces: torch.cat(pieces, axis), *trees)
 
 
 def exportable(cls: type[Tree]) -> type[Tree]:

@@ -20,6 +20,7 @@ from torchamp.channels import Channel
 from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._problem import Guess, guessed
 from torchamp.layers._scale import Anchor
+from torchamp.layers._warm import Earlier
 from torchamp.priors import Prior
 from torchamp.priors._tilted import Tilted
 
@@ -37,18 +38,25 @@ class Options(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Signals to recover, and the `methods` that their matrices suit."""
+    """Signals to recover, the `methods` that their matrices suit, and any `earlier` solution."""
 
     options: Options
     guess: Guess
     problem: Problem
     survey: Survey
     methods: dict[Method, Tensor]
+    earlier: Earlier | None = None
 
     def select(self, mask: Tensor, others: Tree) -> tuple[Self, Tree]:
         """The task, and `others`, for the signals in `mask`. They must share one matrix."""
-        (guess, others), problem = self.problem.select(mask, (self.guess, others))
-        return self._replace(guess=guess, problem=problem), others
+        (guess, earlier, others), problem = self.problem.select(
+            mask, (self.guess, self.earlier, others)
+        )
+        return self._replace(guess=guess, problem=problem, earlier=earlier), others
+
+    @property
+    def cold(self) -> Self:
+        return self._replace(earlier=None)
 
     @property
     def by_gamp(self) -> bool:
@@ -131,7 +139,7 @@ class Task(NamedTuple):
     ) -> Iterator[Piece]:
         _, channel, _, damping, loop = self.options
         layer = method.layer(prior, channel, damping=damping, per_entry=method.per_entry)
-        state, problem = layer.init(self.guess, self.problem)
+        state, problem = layer.init(self.guess, self.problem, self.earlier)
         state = state if start is None else start(layer, state, problem)
         m = self.survey.m
 
@@ -143,7 +151,7 @@ class Task(NamedTuple):
         return loop.run(layer, state, problem, wanted, crowded if guarded else None)
 
     def attempt(self, method: Method, prior: Prior, start: Start | None = None) -> Answer:
-        pieces = self.run(method, prior, torch.ones_like(self.survey.no), start)
+        pieces = self.cold.run(method, prior, torch.ones_like(self.survey.no), start)
         return self.audited(
             gather(pieces, self.guess.x.shape[:-1]), method == EP, start == self.quietly
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._solution import Solution, Status
+from torchamp._solver.progress import Bar
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._state import restrain
 
@@ -22,12 +23,19 @@ class Result(NamedTuple):
 Piece = tuple[Tensor, Result]  # some signals' places in the flat batch, and their results
 
 
-class Loop(NamedTuple):
-    """How to take a step, and when to stop."""
+def advance(layer: Layer, state: State, problem: Problem, tol: Tensor) -> tuple[State, Tensor]:
+    """The next state and its status. As a number, each `tol` would be compiled separately."""
+    state = layer(state, problem)
+    return state, layer.status(state, problem, tol, final=False)
 
-    step: Callable[[Layer, State, Problem], State]
+
+class Loop(NamedTuple):
+    """How to take a step, which is `advance` or its compiled form, and when to stop."""
+
+    step: Callable[[Layer, State, Problem, Tensor], tuple[State, Tensor]]
     max_iterations: int
     tol: float
+    bar: Bar = Bar()
 
     def run(
         self,
@@ -47,17 +55,22 @@ class Loop(NamedTuple):
         shared = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
         shrink = shared and not (len(batch) == 1 and running.all())
         problem = problem._replace(unit=torch.ones_like(problem.unit), stacked=False)
+        # Tensors from outside inference mode would be compiled for separately.
+        state, problem = problem.map(lambda t: t if t.is_inference() else t.clone(), state)
+        tol = problem.unit.new_full((), self.tol)
+        self.bar.expect(running)
         for count in range(1, self.max_iterations + 1):
             if shrink:
                 state, problem = problem.select(running, state)
                 places, running, shrink = places[running], running[running], False
             state = restrain(state, count) if layer.damping is None else state
-            state = self.step(layer, state, problem)
-            final = count == self.max_iterations or batch.numel() == 0
-            status = layer.status(state, problem, self.tol, final=final)
+            state, status = self.step(layer, state, problem, tol)
+            if final := count == self.max_iterations or batch.numel() == 0:
+                status = layer.status(state, problem, tol, final=True)
             if hopeless is not None:
                 status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
             stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
+            self.bar.show(count, stopping)
             if final or stopping.any():  # the iteration's one synchronisation with the host
                 last, theirs = problem.select(stopping, state._replace(memory=None))
                 solution = layer.solution(last, theirs, status[stopping], count)

@@ -28,6 +28,13 @@ def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
     ), prior
 
 
+def as_one(start: Solution) -> Solution:
+    """The inverse of `parted`."""
+    if start.x.ndim == start.status.ndim + 1:
+        raise ValueError("With snapshots=True, start must come from such a call too.")
+    return start._replace(x=start.x.flatten(-2), x_var=start.x_var.flatten(-2))
+
+
 def parted(solution: Solution, n: int) -> Solution:
     """The solution with an axis for the snapshots in `x` and `x_var`."""
     x, x_var = (part.unflatten(-1, (part.shape[-1] // n, n)) for part in solution[:2])

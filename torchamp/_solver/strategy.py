@@ -17,6 +17,7 @@ from torchamp._solver.survey import Survey
 from torchamp.layers import GAMPLayer, Problem
 from torchamp.layers._problem import Guess
 from torchamp.layers._scale import Anchor
+from torchamp.layers._warm import Earlier
 from torchamp.operators import Matrix
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
@@ -27,9 +28,11 @@ _SUSPECT = 3.0
 _PROVEN = 12.0
 
 
-def solve(options: Options, guess: Guess, problem: Problem) -> Solution:
+def solve(
+    options: Options, guess: Guess, problem: Problem, earlier: Earlier | None = None
+) -> Solution:
     """The best solution for each signal, with the channel's estimates in the solver's units."""
-    task = _task(options, guess, problem)
+    task = _task(options, guess, problem)._replace(earlier=earlier)
     if not options.loop.tol or guess.x.numel() == 0:
         return task.first().solution
     if len(problem.A.shape) == 2:
@@ -66,6 +69,9 @@ def _best(task: Task) -> Answer:
 
 def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
     answer = task.first_answer()
+    if task.earlier is not None and (which := failed(task, answer)).any():
+        part, warm = task.cold.select(which, answer)
+        answer = put(answer, which, better(part.first_answer(), warm, True))
     for doubts, retry in remedies if task.survey.per_entry else ():
         if (which := doubts(task, answer) & ~answer.final).any():
             answer = put(answer, which, retry(*task.select(which, answer)))

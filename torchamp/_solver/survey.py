@@ -166,7 +166,7 @@ class Survey:
 
     @cached_property
     def _squared(self) -> Operator | None:
-        if (squared := self.A.squared()) is None and self.is_small:
+        if (squared := self.A.squared()) is None and self.is_small and can_form(self.A):
             return Matrix(dense(self.A.inner)).squared()
         return squared
 

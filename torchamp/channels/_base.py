@@ -201,6 +201,10 @@ def newton_step(score: Score, var: Tensor) -> Tensor:
         var = var.mean(-1, keepdim=True) / weight.mean(-1, keepdim=True)
         weight = weight / weight.mean(-1, keepdim=True)
         gradient, curvature = weight * gradient, weight.square() * curvature
-    # The added 1 keeps the step at zero while the data say nothing, as when q is 0.
-    step = gradient.sum(-1, keepdim=True) / (curvature.sum(-1, keepdim=True) + 1)
+    # While the data say nothing, as when q is 0, the added 1 keeps the step at zero. But then all
+    # measurements round alike, and M such errors would add up to a step.
+    total = gradient.sum(-1, keepdim=True)
+    rounding = 4 * torch.finfo(total.dtype).eps * gradient.shape[-1]
+    total = total - total.detach() * (total.abs() < rounding)
+    step = total / (curvature.sum(-1, keepdim=True) + 1)
     return var / (1 + step.clamp(-0.75, 1.0)).square() - var

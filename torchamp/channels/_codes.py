@@ -33,9 +33,8 @@ def as_codes(codes: Any, levels: int) -> tuple[float, ...]:
     return tuple(map(float, given.tolist()))
 
 
-def decode(y: Tensor, codes: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+def decode(y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
     """The bin of the nearest code, and whether `y` is that code but for its printed digits."""
-    order = sorted(range(len(codes)), key=codes.__getitem__)
-    values = y.new_tensor([codes[k] for k in order])
+    values, order = codes.to(y).sort()
     place = torch.bucketize(y.contiguous(), (values[1:] + values[:-1]) / 2)
-    return y.new_tensor(order)[place], (y - values[place]).abs() <= values.diff().min() / 50
+    return order[place], (y - values[place]).abs() <= values.diff().min() / 50

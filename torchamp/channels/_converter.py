@@ -2,12 +2,13 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
 
+from torchamp._numerics.tensors import storable
 from torchamp._numerics.trees import exportable
 from torchamp.channels._base import Channel, Estimates, Observed, Score
 from torchamp.channels._flaws import (
@@ -128,6 +129,15 @@ class Converter(Channel):
             for name, value in arguments
             if value is not None and value is not False
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`Module.to` takes thresholds and edges to the device. They are not buffers, since it
+        would round those, or drop their imaginary parts."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                device = fn(value.new_empty(0, dtype=torch.int32)).device
+                vars(self)[name] = value.to(device, storable(value.dtype, device))
+        return super()._apply(fn, recurse)
 
     @property
     def _tells_offset(self) -> bool:

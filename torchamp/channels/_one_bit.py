@@ -53,7 +53,6 @@ class OneBit(Converter):
     ) -> None:
         super().__init__(noise_var, fault_rate, offset, fixed, ideal)
         self._known_offset = (self.flaws.offset or 0.0) * self.flaws.holds_offset
-        # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
         self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
         if self.thresholds is not None and not self.thresholds.isfinite().all():
             raise ValueError("thresholds holds NaN or infinity. Drop those measurements.")

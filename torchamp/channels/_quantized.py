@@ -49,11 +49,14 @@ class Quantized(Converter):
         ideal: bool = False,
     ) -> None:
         super().__init__(noise_var, fault_rate, None, fixed, ideal)
-        # Not a buffer: `Module.to(dtype)` would round a buffer, or drop its imaginary part.
         table = _inner_edges(edges)
         self.edges: Any = table if table.ndim > 1 else tuple(table.tolist())
         self.levels = table.shape[-1] + 1
         self.codes = None if codes is None else as_codes(codes, self.levels)
+        self._shared_edges = table if table.ndim == 1 else None
+        self._codes = (
+            None if codes is None else torch.tensor(self.codes, dtype=torch.float64, device="cpu")
+        )
         self.carries_scale = table.requires_grad or bool(table.any())
         sizes = torch.cat(split(table.detach())).abs()
         self._finest = float(sizes.where(sizes > 0, sizes.max()).amin(-1).median())
@@ -88,7 +91,7 @@ class Quantized(Converter):
 
     def check(self, y: Tensor) -> None:
         y = interleave(y) if y.is_complex() else y
-        if self.codes is not None and not (valid := decode(y, self.codes)[1]).all():
+        if self._codes is not None and not (valid := decode(y, self._codes)[1]).all():
             raise ValueError(
                 f"y holds {y[~valid][0]:g}, which is none of the codes {reprlib.repr(self.codes)}. "
                 f"Give codes one value for each bin, as the converter writes it."
@@ -149,8 +152,8 @@ class Quantized(Converter):
 
     def _tables(self, y: Tensor) -> tuple[Tensor, ...]:
         """The edges for each real part of `y`, which they must fit."""
-        if isinstance(self.edges, tuple):
-            return (y.real.new_tensor(self.edges),) * (1 + y.is_complex())
+        if self._shared_edges is not None:
+            return (self._shared_edges.to(y.real),) * (1 + y.is_complex())
         if self.edges.is_complex() and not y.is_complex():
             raise ValueError("edges is complex but y is real. Give real edges.")
         if broadcast(self.edges.shape[:-1], y.shape) != tuple(y.shape):
@@ -162,10 +165,10 @@ class Quantized(Converter):
         return tables * (2 if y.is_complex() and len(tables) == 1 else 1)
 
     def _bins(self, y: Tensor) -> Tensor:
-        return (y if self.codes is None else decode(y, self.codes)[0]).long()
+        return (y if self._codes is None else decode(y, self._codes)[0]).long()
 
     def _name(self, bins: Tensor, like: Tensor) -> Tensor:
-        return bins if self.codes is None else like.new_tensor(self.codes)[bins]
+        return bins if self._codes is None else self._codes.to(like)[bins]
 
 
 def _standardised(observed: Observed, q: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -182,7 +185,7 @@ def _inner_edges(edges: Any) -> Tensor:
     if given.ndim == 0 or given.numel() == 0:
         raise ValueError("edges must be a list with at least one finite edge, or M such rows.")
     if given.ndim == 1:
-        given = given[None] if given.is_complex() else given.detach().double()
+        given = given[None] if given.is_complex() else given.detach().cpu().double()
     for part in split(given):
         if not (part.diff() > 0).all() and not part.isnan().any():
             raise ValueError(

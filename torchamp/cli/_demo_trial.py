@@ -1,5 +1,6 @@
 """Measure a recording with one noisy bit at a time, and recover it in a wavelet basis."""
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from torch.nn.functional import softshrink
 
 import torchamp
 from torchamp._simulation import add_noise, quantize, seeded, snr_db
-from torchamp.operators import Operator, RandomTransform, Wavelet
+from torchamp.operators import RandomTransform, Wavelet
 
 _NOISE = 0.01  # as a share of the measurements' power: 20 dB before the quantiser
 
@@ -57,7 +58,7 @@ def run_trial(
     methods = {
         "back-projection": lambda: sensor.H(y),
         "best soft threshold": lambda: basis(_best_threshold(A.H(y), basis.H(x))),
-        "torchamp": lambda: basis(_recover(y, A, name)),
+        "torchamp": lambda: basis(torchamp.recover(y, A, progress=sys.stderr.isatty()).x),
     }
     if trained:
         network = torchamp.load("photographs", shape=original.shape).requires_grad_(False)
@@ -74,20 +75,6 @@ def summary(trials: Sequence[Trial]) -> str:
         for method, (_, snr, seconds) in estimates.items():
             lines.append(f"  {method:<21}SNR {snr:4.1f} dB {seconds:7.2f} s")
     return "\n".join(lines)
-
-
-def _recover(y: Tensor, A: Operator, name: str) -> Tensor:
-    """`recover` with its defaults, and a count of its iterations on the terminal."""
-    from tqdm import tqdm
-
-    channel = torchamp.channels.OneBit()
-    with tqdm(desc=name, unit=" iterations", leave=False, disable=None) as progress:
-
-        def count(*_: object) -> None:
-            progress.update()
-
-        channel.register_forward_hook(count)
-        return torchamp.recover(y, A, channel=channel).x
 
 
 def _best_threshold(noisy: Tensor, truth: Tensor) -> Tensor:

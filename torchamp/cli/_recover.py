@@ -28,7 +28,8 @@ from torchamp.priors import Denoiser
 Solver = Callable[..., torchamp.Solution]
 
 _EXIT_DIVERGED = 3
-_CHUNK_ENTRIES = 1 << 20  # signals in a chunk, times M + N
+# Signals in a chunk, times M + N. A GPU needs far more to be kept busy, and they take about 2 GB.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24
 
 
 def add_parser(subparsers: Any) -> None:
@@ -165,7 +166,7 @@ def _mask(source: str, shape: tuple[int, ...], layout: str, m: int) -> np.ndarra
 
 def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channel: Channel) -> None:
     """Refuse a wrong value now, and by the file's name, rather than in some late chunk."""
-    for chunk in _chunks(*rows.shape):
+    for chunk in _chunks(len(rows), rows.shape[1], on_cpu=True):
         values = rows[chunk] if mask is None else rows[chunk][mask[chunk]][:, None]
         if not np.isfinite(values).all():
             raise ValueError(f"{source}: It holds NaN or infinity where the mask is 1. Make it 0.")
@@ -181,8 +182,8 @@ def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channe
         logging.getLogger("torchamp").info(note, source)
 
 
-def _chunks(count: int, entries_per_row: int) -> Iterator[slice]:
-    size = max(1, _CHUNK_ENTRIES // entries_per_row)
+def _chunks(count: int, entries_per_row: int, on_cpu: bool) -> Iterator[slice]:
+    size = max(1, (_CPU_CHUNK if on_cpu else _DEVICE_CHUNK) // entries_per_row)
     return (slice(start, start + size) for start in range(0, count, size))
 
 
@@ -228,7 +229,7 @@ def _solve_in_chunks(
     ):
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
         warnings.filterwarnings("once", "A does not look|The measurements say")
-        for chunk in _chunks(len(rows), sum(A.shape)):
+        for chunk in _chunks(len(rows), sum(A.shape), A.is_cpu):
             y, taken = as_floats(rows[chunk], A.device), None if mask is None else mask[chunk]
             parts.append(arrays(solve(y, operator, mask=taken)))
             progress.update(len(y))

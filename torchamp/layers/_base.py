@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import full_precision
-from torchamp._numerics.trees import leading, map_tensors
+from torchamp._numerics.trees import choose_each, leading, map_tensors
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers._damping import Damping, adapt
@@ -16,8 +16,8 @@ from torchamp.layers._entry import accept
 from torchamp.layers._problem import Guess, Problem, parts, pose
 from torchamp.layers._scale import Anchor, Belief, hold, shrink, stretch
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_away
+from torchamp.layers._warm import Earlier, warmed
 from torchamp.operators import as_operator
-from torchamp.operators._simple import Scaled
 from torchamp.priors import Prior
 
 _ENDLESS = 1e10  # times the signal's power
@@ -88,24 +88,31 @@ class Layer(nn.Module, ABC):
         with full_precision(A.device):
             return self.init(*pose(accept(y, A, mask, real, check), self.prior, self.channel))
 
-    def init(self, guess: Guess, problem: Problem) -> tuple[State, Problem]:
-        """`start`, for a problem that has been posed."""
-        power = problem.power
+    def init(
+        self, guess: Guess, problem: Problem, earlier: Earlier | None = None
+    ) -> tuple[State, Problem]:
+        """`start`, for a problem that has been posed, and maybe from an `earlier` solution."""
+        var = power = problem.power
         with full_precision(power.device):
             prior = self.prior.start(guess.x, power)
             channel = problem.start(self.channel, guess.q)
-            A, (x, q), q_var, memory = self._prepare(problem.A, guess, power)
-        x_var = power.expand_as(x).contiguous()
-        variances = torch.cat([power, power], -1)
-        growth, damping = torch.ones_like(variances), torch.ones_like(power)
-        progress = Progress(torch.zeros_like(x), damping, power.clone(), variances, growth)
+            if earlier is not None:
+                free = self.anchor is Anchor.NOTHING
+                *warm, usable = warmed(earlier, problem, self.channel, channel, free)
+                cold = *guess, var, channel.noise_var[..., None]
+                x, q, var, noise_var = choose_each(usable[..., 0], tuple(warm), cold)
+                guess, channel = Guess(x, q), channel._replace(noise_var=noise_var[..., 0])
+            A, (x, q), q_var, memory = self._prepare(problem, guess, var)
+        x_var, variances = var.expand_as(x).contiguous(), torch.cat([var, var], -1)
+        growth, damping, pace = (torch.ones_like(like) for like in (variances, power, power))
+        progress = Progress(torch.zeros_like(x), pace, damping, power.clone(), variances, growth)
         return State(x, x_var, q, q_var, prior, channel, memory, progress), problem._replace(A=A)
 
     @abstractmethod
     def forward(self, state: State, problem: Problem) -> State:
         """The state after one more iteration."""
 
-    def status(self, state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
+    def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
         """Each signal's `Status` (...). Until the `final` iteration, MAX_ITERATIONS means go on."""
         return assess(state, problem, tol, final=final)
 
@@ -130,8 +137,10 @@ class Layer(nn.Module, ABC):
     # The steps from which a method builds its `forward`.
 
     @abstractmethod
-    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
-        """A and the guess in the form that `forward` uses, and the starting q_var and memory."""
+    def _prepare(
+        self, problem: Problem, guess: Guess, var: Tensor
+    ) -> tuple[Any, Guess, Tensor, Any]:
+        """A and the guess, whose error is `var`, as `forward` needs them; then τq and memory."""
 
     def _step(self, state: State) -> Tensor | float:
         """The weight of this iteration's new messages."""
@@ -208,9 +217,11 @@ class Layer(nn.Module, ABC):
         x, x_var, prior, channel = belief
         last, change = state.progress, x - state.x
         if self.damping is None:
-            damping = adapt(last.damping, last.change, change).clamp(min=self.least_damping)
+            damping, pace = adapt(last.damping, last.change, change)
+            damping = damping.clamp(min=self.least_damping)
         else:
-            damping = torch.ones_like(last.damping) * self._step(state)
+            pace = torch.ones_like(last.pace)
+            damping = pace * self._step(state)
         variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + channel.noise_var], -1).detach()
-        progress = Progress(change, damping, power, variances, variances / last.variances)
+        progress = Progress(change, pace, damping, power, variances, variances / last.variances)
         return State(x, x_var, q, q_var, prior, channel, memory, progress)

@@ -1,7 +1,8 @@
 """One compiled iteration, reused at every depth and batch size."""
 
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,37 +11,44 @@ from torch import Tensor
 from torchamp._numerics.trees import map_tensors
 from torchamp.layers import Layer, Problem, State
 
+Step = Callable[..., Any]  # of a layer, a state and a problem; its results have the batch axes
+
 
 def iterate(layer: Layer, state: State, problem: Problem) -> State:
     return layer(state, problem)
 
 
-class CompiledIteration:
-    """`iterate` under `torch.compile`. If that fails, as without a C++ compiler, it runs eagerly.
+class Compiled:
+    """A `step` under `torch.compile`. If that fails, as without a C++ compiler, it runs eagerly.
 
     Compiling a whole network would unroll it, and take longer with every layer.
     """
 
-    def __init__(self, **options: Any) -> None:
-        self.options = options
-        self.compiled: Any = torch.compile(iterate, **{"recompile_limit": 64, **options})
+    def __init__(self, step: Step, **options: Any) -> None:
+        self.step, self.options = step, options
+        self.compiled: Step | None = _compile(step, **options) if options else _usual(step)
+        self.had_batches = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(CompiledIteration, **self.options), ()
+        return partial(Compiled, self.step, **self.options), ()
 
-    def __call__(self, layer: Layer, state: State, problem: Problem) -> State:
+    def __call__(self, layer: Layer, state: State, problem: Problem, *rest: Any) -> Any:
         if self.compiled is None or state.x.numel() == 0:
-            return layer(state, problem)
+            return self.step(layer, state, problem, *rest)
         shared = state.x.ndim == 2 and len(problem.A.shape) == 2
-        if shared and len(state.x) == 1:  # a batch of one would be compiled separately
-            doubled = self(layer, *problem.map(lambda tensor: torch.cat([tensor, tensor]), state))
-            return map_tensors(lambda tensor: tensor[:1], doubled)
-        leaves = [problem.unit, state.x, *layer.parameters()]
-        if torch.is_grad_enabled() and any(leaf.requires_grad for leaf in leaves):
+        several = shared and len(state.x) > 1
+        if shared and self.had_batches and not several:  # a last one is not worth compiling for
+            twice = problem.map(lambda tensor: torch.cat([tensor, tensor]), state)
+            return map_tensors(lambda tensor: tensor[:1], self(layer, *twice, *rest))
+        self.had_batches |= several
+        if torch.is_grad_enabled() and any(
+            leaf.requires_grad for leaf in (problem.unit, state.x, *layer.parameters())
+        ):
             state = map_tensors(_tracked, state)  # or the first layer would be compiled separately
+        state, problem = problem.map(_any_batch if several else _dense, state)
         try:
-            return self.compiled(layer, *problem.map(_any_batch if shared else _dense, state))
-        except torch._dynamo.exc.BackendCompilerFailed as error:
+            new = self.compiled(layer, state, problem, *rest)
+        except torch._dynamo.exc.ShortenTraceback as error:  # the base of the backends' failures
             self.compiled = None
             warnings.warn(
                 f"Compilation failed, so torchamp runs eagerly. The CPU needs a C++ compiler, and "
@@ -48,7 +56,23 @@ class CompiledIteration:
                 RuntimeWarning,
                 stacklevel=2,
             )
-            return layer(state, problem)
+            return self.step(layer, state, problem, *rest)
+        return map_tensors(Tensor.clone, new) if self._overwrites_results else new
+
+    @property
+    def _overwrites_results(self) -> bool:
+        """Whether the step becomes a CUDA graph, whose every replay writes to the same memory."""
+        if not self.options:
+            return False
+        asked = (self.options.get("options") or {}).get("triton.cudagraphs", False)
+        return asked or self.options.get("mode") in ("reduce-overhead", "max-autotune")
+
+
+def _compile(step: Step, **options: Any) -> Step:
+    return torch.compile(step, **{"recompile_limit": 64, **options})
+
+
+_usual = cache(_compile)
 
 
 def _tracked(tensor: Tensor) -> Tensor:
@@ -58,11 +82,18 @@ def _tracked(tensor: Tensor) -> Tensor:
 
 
 def _dense(tensor: Tensor) -> Tensor:
-    """A view with the usual strides, since compiled code is specialised to them."""
+    """The tensor with the usual strides, since compiled code is specialised to them."""
+    if tensor.stride() == _usual_strides(tensor.shape):
+        return tensor
     return tensor.contiguous().view(-1).view(tensor.shape)
 
 
+@cache
+def _usual_strides(shape: torch.Size) -> tuple[int, ...]:
+    return torch.empty(shape, device="meta").stride()
+
+
 def _any_batch(tensor: Tensor) -> Tensor:
-    tensor = _dense(tensor)
+    tensor = tensor.contiguous().view(-1).view(tensor.shape)
     torch._dynamo.maybe_mark_dynamic(tensor, 0)
     return tensor

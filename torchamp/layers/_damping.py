@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchamp._numerics.iterative import inner
+
 
 class Damping(nn.Module):
     """The weight in (0, 1] of a new value beside the old one.
@@ -34,14 +36,14 @@ class Damping(nn.Module):
         return f"start={self.start}, trainable={self.offset is not None}"
 
 
-def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> Tensor:
-    """The next damping (..., 1): down by up to half if x swings back, else up by a tenth.
+def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+    """The next damping (..., 1), and the length of the change of x over that of the one before.
 
-    Message passing goes unstable through an eigenvalue below −1, so each change of x undoes the
-    one before. `echo` estimates that eigenvalue. Unlike a test on a cost function, this needs
-    nothing from the prior or the channel, and is continuous in the data.
+    The damping falls by up to half if x swings back, and else rises by a tenth. Message passing
+    goes unstable through an eigenvalue below −1, so each change undoes the one before. `echo`
+    estimates that eigenvalue. Unlike a test on a cost function, this needs nothing from the prior
+    or the channel, and is continuous in the data.
     """
-    overlap = torch.linalg.vecdot(last_change, change).real
-    size = torch.linalg.vecdot(last_change, last_change).real
-    echo = overlap / size.clamp(min=torch.finfo(size.dtype).tiny)
-    return (damping * (1.4 + echo[..., None]).clamp(0.5, 1.1)).clamp(max=1.0)
+    size = inner(last_change, last_change).clamp(min=torch.finfo(damping.dtype).tiny)
+    echo, pace = inner(last_change, change) / size, (inner(change, change) / size).sqrt()
+    return (damping * (1.4 + echo).clamp(0.5, 1.1)).clamp(max=1.0), pace.detach()

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
-from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.inputs import as_tensor, broadcast, is_dtensor
 from torchamp._numerics.tensors import readable
 from torchamp.channels._base import Channel, Observed
-from torchamp.operators import Operator, as_operator
-from torchamp.operators._inspection import check_products
+from torchamp.operators import Operator
+from torchamp.operators._inspection import check_products, recast, sharded_part
 
 
 class Given(NamedTuple):
@@ -44,12 +44,14 @@ class Given(NamedTuple):
         return tuple(part.expand_as(y) for part in channel.observe(y, unit))
 
 
-def accept(y: Any, A: Any, mask: Any, real: bool, check: bool) -> Given:
-    A = as_operator(A)
-    y = _conform(as_tensor(y, "y"), A)
+def accept(y: Any, A: Operator, mask: Any, real: bool, check: bool) -> Given:
+    A = recast(A)
+    y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
     check, size = check and readable(y), A.norm()[..., None]
     if check:
         _check_matrix(A, size)
+        if sharded := sharded_part(A):
+            sharded.check_shared(y)
     if real and y.is_complex() and not A.dtype.is_complex:
         raise ValueError("A and x are real, so Q holds only noise. Pass y.real.")
     taken = None if mask is None else _as_mask(mask, y, check)

@@ -19,7 +19,6 @@ from torchamp.layers._scale import Belief
 from torchamp.layers._state import State, assess
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy
-from torchamp.operators._simple import Scaled
 
 _LEAST = 1e-8  # the share of a precision or a variance that counts as none
 _JITTER = 300  # conjugate gradients never bring x to rest: their tolerance is this much wider
@@ -120,7 +119,7 @@ class EPLayer(Layer):
             memory=state.memory._replace(sites=sites),
         )
 
-    def status(self, state: State, problem: Problem, tol: float, *, final: bool) -> Tensor:
+    def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
         """x is solved for afresh in each iteration, so it stands still long before the sites do."""
         sampled = isinstance(problem.A.solver, Iterated)
         return assess(state, problem, tol * (_JITTER if sampled else 1), final=final, strict=True)
@@ -164,11 +163,14 @@ class EPLayer(Layer):
         """Analogue values give the scale in one solve."""
         return super()._stretch(evidence, state) * float(self._is_quantised)
 
-    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
-        x, q = torch.zeros_like(guess.x), torch.zeros_like(guess.q)  # one solve finds any mean
+    def _prepare(
+        self, problem: Problem, guess: Guess, var: Tensor
+    ) -> tuple[Any, Guess, Tensor, Any]:
+        # One solve finds any mean, so only a warm start's guess is of use: for the entries' sizes.
+        A, (x, q) = problem.A, (part * (var < problem.power) for part in guess)
         system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_LEAST))
-        q_var, var = system.rows * power, power.expand(x.shape).contiguous()
-        sites = Sites(x.clone(), var, q.clone(), _LEAST / q_var)
+        q_var = system.rows * var
+        sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _LEAST / q_var)
         memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q))
         return system, Guess(x, q), q_var, memory
 

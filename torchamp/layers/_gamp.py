@@ -77,9 +77,11 @@ class GAMPLayer(Layer):
 
         return self._advance(state, belief, power, q, q_var, memory)
 
-    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
-        products, (x, q) = self._system(A, guess)
-        q_var = products.var(power.expand_as(x)) + _LEAST_GAIN * power
+    def _prepare(
+        self, problem: Problem, guess: Guess, var: Tensor
+    ) -> tuple[Any, Guess, Tensor, Any]:
+        products, (x, q) = self._system(problem.A, guess)
+        q_var = products.var(var.expand_as(x)) + _LEAST_GAIN * var
         memory = Memory(torch.zeros_like(q), torch.zeros_like(products.var.H(q_var)), x.clone())
         return products, Guess(x, q), q_var, memory
 

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.iterative import conjugate_gradients, inner, preconditioner
 from torchamp._numerics.tensors import probes, widest_dtype
-from torchamp._numerics.trees import map_tensors
+from torchamp._numerics.trees import concatenate
 from torchamp.operators import Operator
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
@@ -60,7 +60,7 @@ class Factorised(NamedTuple):
         count = max(_HELD_ENTRIES // self.entries.numel(), 1)
         blocks = zip(*(part.split(count) for part in model[:-1]), strict=True)
         solved = [self._solve(*block) for block in blocks]
-        return *map_tensors(lambda *parts: torch.cat(parts), *solved), memory
+        return *concatenate(solved), memory
 
     def _solve(
         self, row: Tensor, column: Tensor, last: Tensor, t: Tensor

@@ -78,12 +78,14 @@ class GVAMPLayer(Layer):
         memory = Memory(z.mean / z.var, 1 / z.var, x)
         return self._advance(state, belief, power, q * row, q_var * row.square(), memory)
 
-    def _prepare(self, A: Scaled, guess: Guess, power: Tensor) -> tuple[Any, Guess, Tensor, Any]:
-        row = column = power.new_ones(1)
+    def _prepare(
+        self, problem: Problem, guess: Guess, var: Tensor
+    ) -> tuple[Any, Guess, Tensor, Any]:
+        A, row, column = problem.A, var.new_ones(1), var.new_ones(1)
         if self.per_entry:
             row, even, column = balance(A.inner)
             A = Scaled(even, A.factor)
         linear = LinearStep.of(A)
-        x = linear.about_x(guess.x * column, power.clone())
-        memory = Memory(torch.zeros_like(guess.q), torch.zeros_like(power), x)
-        return Factors(row, linear, column, A.shape), guess, power * row.square(), memory
+        x = linear.about_x(guess.x * column, var.clone())
+        memory = Memory(torch.zeros_like(guess.q), torch.zeros_like(var), x)
+        return Factors(row, linear, column, A.shape), guess, var * row.square(), memory

@@ -13,14 +13,16 @@ DEFAULT_TOL = 3e-4
 LOUDEST_NOISE = 1e4  # times the problem's power
 _RUNAWAY = 1e6  # likewise, for the signal
 _STEADY = 0.2  # the share by which a variance may still change in a converged iteration
+_SLOW_PACE = 0.75
 _PATIENCE = 20  # iterations
 _LOWEST_CEILING = 0.2
 
 
 class Progress(NamedTuple):
-    """What the last iteration did. `damping` and `power` are (..., 1)."""
+    """What the last iteration did. `pace`, `damping` and `power` are (..., 1)."""
 
     change: Tensor  # what it added to x
+    pace: Tensor  # the length of that over the one before, or 1 where the damping does not adapt
     damping: Tensor  # the value that adaptation has reached, or else the one that it used
     power: Tensor  # the posterior mean of |x|²
     variances: Tensor  # (..., 2): the means of τx and of τq + γw
@@ -68,7 +70,7 @@ def ran_away(state: State, problem: Problem) -> Tensor:
 
 
 def assess(
-    state: State, problem: Problem, tol: float, *, final: bool, strict: bool = False
+    state: State, problem: Problem, tol: Tensor | float, *, final: bool, strict: bool = False
 ) -> Tensor:
     """See `Layer.status`.
 
@@ -76,13 +78,17 @@ def assess(
     predicted squared error, so that more iterations could not change that error. While that error
     is large, or if `strict`, the variances must be steady too: from a poor start, x waits until
     they have caught up.
+
+    The steps still to come add up to at most 1/(1 − pace) times the last. `tol` allows for a slow
+    pace, so a signal with a fast one may stop at a longer step.
     """
-    step, damping, power, variances, growth = state.progress
+    step, pace, damping, power, variances, growth = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
     steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
     steady = steady if strict else steady | (error < 0.1 * power)
-    rounding = change < problem.resolution**2 * (power - error) if tol else False
-    resolved = error + problem.floor(power)
+    rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)
+    haste = 1 if strict else ((1 - pace) * damping / (1 - _SLOW_PACE)).clamp(min=1).square()
+    resolved = (error + problem.floor(power)) * haste
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding
     # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
     # with every measurement put down to noise.

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import broadcast
+from torchamp._numerics.tensors import readable
 from torchamp.operators._base import Adjoint, Operator, empty
 from torchamp.operators._convert import as_operator
 from torchamp.operators._inspection import measured_gain
@@ -35,11 +36,17 @@ class Composition(Operator):
         return self.inner.H(self.outer.H(z))
 
     def norm(self) -> Tensor:
-        if (factor := row_gain(self.inner)) is not None:
-            return (self.outer.norm() * factor[..., 0]).expand(self.shape[:-2])
-        if (factor := row_gain(self.outer.H)) is not None:
-            return (self.inner.norm() * factor[..., 0]).expand(self.shape[:-2])
-        return super().norm()
+        """Exact if the inner factor has orthonormal rows, or the outer one such columns."""
+        pairs = (self.outer.H, self.inner), (self.inner, self.outer)
+        wide = [(even, other) for even, other in pairs if even.shape[-2] <= even.shape[-1]]
+        for even, other in wide:
+            if _is_orthonormal(even):
+                return other.norm().expand(self.shape[:-2])
+        size = super().norm()
+        for even, other in wide:  # chosen on the device, which is not waited for
+            factor, holds = measured_gain(even)
+            size = torch.where(holds, other.norm() * factor[..., 0].nan_to_num(), size)
+        return size
 
 
 class Kronecker(Operator):
@@ -85,14 +92,18 @@ class Kronecker(Operator):
 
 def gain(A: Operator) -> Tensor | None:
     """The factor (..., 1) up to which A's shorter side is orthonormal; None if it is not."""
-    if isinstance(A, Orthonormal):
+    if _is_orthonormal(A):
         return torch.ones(1, dtype=real_dtype(A.dtype), device=A.device)
     if isinstance(A, Adjoint):
         return gain(A.inner)
-    if isinstance(A, Kronecker):
-        return _joint_gain(A.left, A.right)
-    joint = _joint_gain(A.outer, A.inner) if isinstance(A, Composition) else None
-    return measured_gain(A) if joint is None else joint
+    factors = _alike_factors(A)
+    first = gain(factors[0]) if factors else None
+    if first is not None and (second := gain(factors[1])) is not None:
+        return first * second
+    if isinstance(A, Kronecker) or not readable(empty(A)):
+        return None
+    factor, holds = measured_gain(A)
+    return factor if holds else None
 
 
 def row_gain(A: Operator) -> Tensor | None:
@@ -122,10 +133,18 @@ def _matched(A: Any, B: Any) -> tuple[Operator, Operator, tuple[int, ...], torch
     return A, B, batch, dtype
 
 
-def _joint_gain(A: Operator, B: Operator) -> Tensor | None:
-    """The product of the gains, if both have orthonormal rows or both orthonormal columns."""
-    if (A.shape[-2] - A.shape[-1]) * (B.shape[-2] - B.shape[-1]) < 0:
-        return None
-    if (first := gain(A)) is None or (second := gain(B)) is None:
-        return None
-    return first * second
+def _is_orthonormal(A: Operator) -> bool:
+    """Whether A's shorter side is so by construction."""
+    if isinstance(A, Adjoint):
+        return _is_orthonormal(A.inner)
+    if factors := _alike_factors(A):
+        return _is_orthonormal(factors[0]) and _is_orthonormal(factors[1])
+    return isinstance(A, Orthonormal)
+
+
+def _alike_factors(A: Operator) -> tuple[Operator, ...]:
+    """A's two factors, if it has them and they are both wide or both tall."""
+    if not isinstance(A, Composition | Kronecker):
+        return ()
+    B, C = (A.left, A.right) if isinstance(A, Kronecker) else (A.outer, A.inner)
+    return (B, C) if (B.shape[-2] - B.shape[-1]) * (C.shape[-2] - C.shape[-1]) >= 0 else ()

@@ -10,22 +10,18 @@ from torchamp.operators._base import Operator, empty
 from torchamp.operators._inspection import dense
 from torchamp.operators._matrix import Matrix
 from torchamp.operators._memory import remembered
+from torchamp.operators._sharded import Sharded
 
 _WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
 _SWEEPS = 3
 _PROBES = 64
-_BLOCK = 2**18
 
 
 def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
     """The squared norms of the rows (..., M) and columns (..., N) over their means, if known."""
-    if isinstance(A, Matrix):  # in blocks that stay in cache, rather than as one more matrix
-        size, rows, column = A.norm()[..., None, None], [], torch.zeros((), device=A.device)
-        for block in A.entries.split(_BLOCK // max(A.entries[..., 0, :].numel(), 1) + 1, -2):
-            squares = abs2(block / size)
-            rows.append(squares.sum(-1))
-            column = column + squares.sum(-2)
-        return _relative(torch.cat(rows, -1)), _relative(column)
+    if isinstance(A, Matrix | Sharded):
+        row, column = A.squared_sums(A.norm())
+        return _relative(row), _relative(column)
     if (squared := A.squared()) is None:
         return None
     row, column = (side(empty(side).new_ones(side.shape[-1])) for side in (squared, squared.H))

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
-from torchamp._numerics.tensors import norm, probes
-from torchamp._numerics.trees import map_tensors
+from torchamp._numerics.tensors import norm, probes, storable
 
-KEPT = "_kept_"  # starts the names of the attributes in which results are remembered
+KEPT = "_kept"  # the attribute in which results are remembered
 _NORM_PROBES = 16
 
 # `@` and `svd` return concrete operators, which are built on this module. So the package's
@@ -89,10 +88,12 @@ class Operator(ABC):
         return BUILDERS["svd"](self)
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
-        """A copy on another device or in another precision. Complex entries stay complex."""
+        """A copy on another device or in another precision. Complex entries stay complex.
+
+        It moves the tensors, operators and modules that it holds, in lists, tuples and dicts too.
+        """
         moved = copy.copy(self)
-        for name, value in vars(self).items():
-            setattr(moved, name, None if name.startswith(KEPT) else _move(value, targets))
+        vars(moved).update(_move(vars(self) | {KEPT: {}}, targets))
         entry = _move(empty(self), targets)
         moved.dtype = torch.promote_types(entry.dtype, torch.float32)
         moved.device = entry.device
@@ -161,16 +162,29 @@ def probe_vectors(A: Operator, count: int) -> Tensor:
 
 
 def _move(value: Any, targets: tuple[torch.dtype | torch.device | str, ...]) -> Any:
-    """`value` with its tensors and operators moved. A dtype sets the precision, not the kind."""
-
-    def move(tensor: Tensor) -> Tensor:
+    """A copy of `value` with its tensors moved. A dtype sets the precision, not the kind."""
+    if isinstance(value, Tensor):
+        dtype, device = value.dtype, value.device
         for target in targets:
             if not isinstance(target, torch.dtype):
-                tensor = tensor.to(target)
-            elif tensor.is_complex():
-                tensor = tensor.to(torch.promote_types(real_dtype(target), torch.complex64))
-            elif tensor.is_floating_point():
-                tensor = tensor.to(real_dtype(target))
-        return tensor
-
-    return value.to(*targets) if isinstance(value, Operator) else map_tensors(move, value)
+                device = torch.device(target)
+            elif dtype.is_complex:
+                dtype = torch.promote_types(real_dtype(target), torch.complex64)
+            elif dtype.is_floating_point:
+                dtype = real_dtype(target)
+        return value.to(device, storable(dtype, device))
+    if isinstance(value, Operator):
+        return value.to(*targets)
+    if isinstance(value, nn.Module):  # whose own `to` works in place, and drops imaginary parts
+        moved = copy.copy(value)
+        vars(moved).update(_move(vars(value), targets))
+        return moved
+    if isinstance(value, dict):
+        moved_items = copy.copy(value)
+        moved_items.update({key: _move(item, targets) for key, item in value.items()})
+        return moved_items
+    if type(value) in (list, tuple):
+        return type(value)(_move(item, targets) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*(_move(item, targets) for item in value))
+    return value

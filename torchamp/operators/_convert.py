@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchamp._numerics.inputs import is_dtensor
 from torchamp.operators._adapters import from_linear_operator, from_physics
 from torchamp.operators._base import Operator
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._sharded import from_dtensor
 from torchamp.operators._sparse import Sparse
 
 
@@ -17,8 +19,9 @@ def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operato
 
     Args:
         A: An operator; a dense tensor or array (..., M, N); a sparse tensor or SciPy sparse matrix
-            (M, N), which is copied; a SciPy `LinearOperator`; or an object with deepinv's methods
-            `A` and `A_adjoint`, whose images and measurements become flat vectors.
+            (M, N), which is copied; a `DTensor` whose rows are sharded; a SciPy `LinearOperator`;
+            or an object with deepinv's methods `A` and `A_adjoint`, whose images and measurements
+            become flat vectors.
         signal_shape: For deepinv, the shape (C, H, W) of one signal, if the object does not say.
 
     Example:
@@ -31,6 +34,8 @@ def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operato
         raise ValueError("signal_shape is only for objects with `A` and `A_adjoint`. Leave it out.")
     if isinstance(A, Operator):
         return A
+    if isinstance(A, Tensor) and is_dtensor(A):
+        return from_dtensor(A)
     if isinstance(A, Tensor):
         return Matrix(A) if A.layout == torch.strided else Sparse(A)
     if hasattr(A, "tocoo"):

@@ -1,6 +1,7 @@
 """An operator that is known only by its two products."""
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 
 import torch
@@ -59,7 +60,8 @@ class Functions(Operator):
         if len(shape) != 2 or not all(isinstance(size, Integral) and size > 0 for size in shape):
             raise ValueError(f"shape must be (M, N), two whole numbers from 1, not {shape}.")
         super().__init__((int(shape[0]), int(shape[1])), working_dtype(dtype), device)
-        self._forward, self._adjoint, self._name = forward, adjoint, name
+        # Wrapped, so that `to` does not move a module away from the vectors that it is given.
+        self._forward, self._adjoint, self._name = partial(forward), partial(adjoint), name
         self.native_dtype = dtype if dtype.is_floating_point else self.dtype
         self._native_device = self.device
         if readable(empty(self)):

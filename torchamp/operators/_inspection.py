@@ -1,14 +1,20 @@
 """Plain questions about any operator: its rounding, its entries, whether its products are right."""
 
+import copy
+
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.products import reduced_precision
 from torchamp._numerics.tensors import norm, readable
-from torchamp.operators._base import Operator, empty, probe_vectors
+from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 from torchamp.operators._checks import check_adjoint
 from torchamp.operators._functions import Functions
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._memory import kept
+from torchamp.operators._sharded import Sharded
 from torchamp.operators._simple import Scaled
 
 _LARGEST_DENSE = 2**26  # entries of the largest matrix that is formed from an operator
@@ -20,7 +26,25 @@ def resolution(A: Operator) -> float:
     if isinstance(A, Matrix) and A.entries.dtype == torch.bfloat16:
         dtypes = [torch.bfloat16]
     own = [torch.finfo(real_dtype(dtype)).eps for dtype in dtypes]
+    own += [reduced_precision(A.device)] if real_dtype(A.dtype) == torch.float32 else []
     return max(own + [resolution(part) for part in _parts(A)])
+
+
+def recast(A: Operator) -> Operator:
+    """A, with any float16 or integer matrix in it converted now, and not for each product."""
+    if torch.compiler.is_compiling():  # which merges the conversions itself
+        return A
+    changes: dict[str, Tensor | Operator] = {}
+    if isinstance(A, Matrix) and A.entries.dtype not in (A.dtype, torch.bfloat16):
+        changes["entries"] = A.entries.to(A.dtype)
+    for name, part in vars(A).items():
+        if isinstance(part, Operator) and (new := recast(part)) is not part:
+            changes[name] = new
+    if not changes:
+        return A
+    kept(A)
+    vars(twin := copy.copy(A)).update(changes)
+    return twin
 
 
 def check_products(A: Operator) -> None:
@@ -38,6 +62,8 @@ def can_form(A: Operator) -> bool:
     """Whether `dense` is within reach."""
     if isinstance(A, Scaled):
         return can_form(A.inner)
+    if sharded_part(A):  # so that no rank ever holds all of it
+        return False
     return isinstance(A, Matrix) or A.shape[-2] * A.shape[-1] <= _LARGEST_DENSE
 
 
@@ -49,23 +75,21 @@ def dense(A: Operator) -> Tensor:
     if not can_form(A):
         raise ValueError(
             f"GVAMP needs an SVD, and this {m} × {n} operator is too large to form as a "
-            f'matrix. Use algorithm="gamp", or give the operator an `svd` method.'
+            f'matrix, or is sharded. Use algorithm="gamp", or give the operator an `svd` method.'
         )
     if m < n:
         return dense(A.H).mH.resolve_conj()
     return A(probe_vectors(A, n)).movedim(0, -1)
 
 
-def measured_gain(A: Operator) -> Tensor | None:
-    """The factor (..., 1) up to which the shorter side is orthonormal on a few probes, or None."""
+def measured_gain(A: Operator) -> tuple[Tensor, Tensor]:
+    """A factor (..., 1), and whether up to it the shorter side is orthonormal on a few probes."""
     A = tall(A)
-    x = probe_vectors(A, 2)
-    if not readable(x) or (z := A(x)).requires_grad:
-        return None
-    factor = (norm(z.movedim(0, -2)) / norm(x.movedim(0, -2)))[..., None]
+    z = A(x := probe_vectors(A, 2))
+    factor = (norm(z.movedim(0, -2)) / norm(x.movedim(0, -2)))[..., None].detach()
     error = torch.linalg.vector_norm(A.H(z / factor) / factor - x, dim=-1)
     allowed = resolution(A) ** 0.5 * torch.linalg.vector_norm(x, dim=-1)
-    return factor if (error <= allowed).all() else None
+    return factor, (error <= allowed).all() & (not z.requires_grad)  # training may end it
 
 
 def tall(A: Operator) -> Operator:
@@ -82,6 +106,12 @@ def columns(A: Operator, places: Tensor) -> Tensor:
     return A((places == torch.arange(A.shape[-1], device=A.device)).to(A.dtype))
 
 
+def sharded_part(A: Operator) -> Sharded | None:
+    """A itself or a factor of it, whose rows are spread over several ranks."""
+    return A if isinstance(A, Sharded) else next(filter(None, map(sharded_part, _parts(A))), None)
+
+
 def _parts(A: Operator) -> list[Operator]:
     """The operators that A is built from."""
-    return [value for value in A.__dict__.values() if isinstance(value, Operator)]
+    held = [value for name, value in A.__dict__.items() if name != KEPT]
+    return [leaf for leaf in tree_leaves(held) if isinstance(leaf, Operator)]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.inputs import as_tensor, is_dtensor
 from torchamp._numerics.products import multiply
-from torchamp._numerics.tensors import norm, working_dtype
+from torchamp._numerics.tensors import norm, row_blocks, working_dtype
 from torchamp.operators._base import Operator
 
 
@@ -26,8 +26,10 @@ class Matrix(Operator):
 
     def __init__(self, entries: Any) -> None:
         entries = as_tensor(entries, "A")
-        if entries.layout != torch.strided:
-            raise TypeError("Matrix takes dense entries. Use as_operator(A) for sparse ones.")
+        if entries.layout != torch.strided or is_dtensor(entries):
+            raise TypeError(
+                "Matrix takes dense entries. Use as_operator(A) for sparse or sharded ones."
+            )
         if entries.ndim < 2:
             raise ValueError(
                 f"A must be (M, N) or (..., M, N), not {tuple(entries.shape)}. The solvers take "
@@ -47,6 +49,15 @@ class Matrix(Operator):
 
     def squared(self) -> Operator:
         return Matrix(abs2(self.entries.to(self.dtype) / self.norm()[..., None, None]))
+
+    def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The sums of |A_mn/unit|² over each row and each column, with no copy of the matrix."""
+        rows, columns, inverse = [], unit.new_zeros(()), unit.reciprocal()[..., None, None]
+        for block in row_blocks(self.entries):
+            squares = abs2(block * inverse)
+            rows.append(squares.sum(-1))
+            columns = columns + squares.sum(-2)
+        return torch.cat(rows, -1), columns
 
     @property
     def _factor(self) -> Tensor:

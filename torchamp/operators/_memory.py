@@ -1,11 +1,11 @@
 """Costly results, kept with an operator for as long as it stays the same."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import capturing, readable
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 
 T = TypeVar("T")
@@ -13,11 +13,18 @@ T = TypeVar("T")
 
 def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
     """`compute()`, kept beside a product with A, which betrays any later change in place."""
+    if capturing(empty(A)) and name in kept(A):  # the pass before the capture has checked it
+        return kept(A)[name][1]
     if not readable(empty(A)) or (image := A(probe_vectors(A, 1))).requires_grad:
         return compute()
-    known = vars(A).get(key := KEPT + name)
+    known = kept(A).get(name)
     if known is None or not torch.equal(known[0], image):
         # Tensors made in inference mode could not be used later with autograd.
         with torch.inference_mode(False), torch.no_grad():
-            known = vars(A)[key] = image, compute()
+            known = kept(A)[name] = image, compute()
     return known[1]
+
+
+def kept(A: Operator) -> dict[str, Any]:
+    """A's store of results. A shallow copy that is made after this call shares it."""
+    return vars(A).setdefault(KEPT, {})

@@ -1,9 +1,9 @@
 """The SVD of any operator: from its structure if possible, and otherwise from its entries."""
 
-import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.tensors import svd
 from torchamp.operators._algebra import Composition, Kronecker, gain, row_gain
 from torchamp.operators._base import SVD, Adjoint, Operator
 from torchamp.operators._inspection import can_form, dense, tall
@@ -50,7 +50,7 @@ def _compute(A: Operator) -> SVD:
     if isinstance(A, Composition) and (factor := _before(A)) is not None:
         U, values, V = A.inner.svd()
         return SVD(Scaled(A.outer, 1 / factor) @ U, values * factor, V)
-    left_vectors, values, Vh = torch.linalg.svd(dense(A), full_matrices=False)
+    left_vectors, values, Vh = svd(dense(A))
     return SVD(Matrix(left_vectors), values, Matrix(Vh.mH.resolve_conj()))
 
 

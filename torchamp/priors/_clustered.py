@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
+from torchamp._numerics.trees import in_cache
 from torchamp.priors import _neighbours
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
@@ -79,6 +80,12 @@ class Clustered(Prior):
         return Tendency(logits, power.new_zeros(*batch, _TILTS, features), weights, power)
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> tuple[Tensor, Tensor]:
+        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=RUNGS)
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
+        return in_cache(self._update, r, r_var, estimates, like=r, copies=RUNGS)
+
+    def _posterior(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> tuple[Tensor, Tensor]:
         def plain(r: Tensor) -> tuple[Tensor, Tensor]:
             rungs = Rungs.of(r, r_var, estimates.power)
             logits = _logits(estimates, self._features(rungs, estimates))
@@ -89,7 +96,7 @@ class Clustered(Prior):
         in_place = (self.basis.dtype, self.basis.device) == (r_var.dtype, r.device)
         return spun(plain, r, self.basis if in_place else self.basis.to(r_var.dtype, r.device))
 
-    def update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
+    def _update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
         """A Newton step on the likelihood of r, with the scores' scatter as its curvature."""
         rungs = Rungs.of(r, r_var, estimates.power)
         features = self._features(rungs, estimates)
@@ -131,8 +138,11 @@ class Clustered(Prior):
         # A low power, so that several neighbours count for more than one large one.
         size = ((abs2(x) + x_var) / estimates.power + 1e-8).sqrt().sqrt()
         places, counts = self.places.to(size.device), self.counts.to(size)
-        near = nn.functional.pad(size, (0, 1)).index_select(-1, places.flatten())
-        totals = [part.sum(-2) for part in near.unflatten(-1, places.shape).split(self.sizes, -2)]
+        padded = nn.functional.pad(size, (0, 1))
+        totals = [
+            padded.index_select(-1, table.flatten()).unflatten(-1, table.shape).sum(-2)
+            for table in places.split(self.sizes)
+        ]
         present = (counts > 0).to(size)
         logs = (torch.stack(totals, -2) / counts.clamp(min=1) + (1 - present)).log()
         logs = (logs - logs.sum(-1, True) / present.sum(-1, True).clamp(min=1)) * present

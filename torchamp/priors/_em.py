@@ -3,6 +3,7 @@
 Tensors are (..., C, D, N): C candidate mixtures, fitted side by side, of D components each.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
 from torchamp._numerics.tensors import exp_floored
-from torchamp._numerics.trees import exportable
+from torchamp._numerics.trees import concatenate, exportable, lanes
 
 _EMPTY = 1e-6  # members that even an abandoned component is counted to have
 _MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps
@@ -34,77 +35,135 @@ class Components(NamedTuple):
     variances: Tensor
 
 
-class Membership(NamedTuple):
-    """The E step: how likely each entry of r is to come from each component."""
+class Statistics(NamedTuple):
+    """Sums over the entries (..., C, D, 1), weighed by their chance ψᵢ of being in component i."""
 
-    slab: Tensor  # ψᵢ (..., C, D, N)
-    spike: Tensor  # ψ₀ (..., C, 1, N)
+    members: Tensor
+    overlap: Tensor  # of ψ₀, the chance of being zero
+    shift: Tensor  # the mean of r − μᵢ
+    growth: Tensor  # the mean of |r − μᵢ|² − γxᵢ − τr
+    log_likelihood: Tensor  # (..., C, 1, 1): the paper's objective, less the first candidate's
+
+
+class _Fit(NamedTuple):
+    """Some components, and how each entry of r lies to them."""
+
+    components: Components
     offset: list[Tensor]  # r − μᵢ, as its real parts
-    distance: Tensor  # |r − μᵢ|²/(γxᵢ + τr)
+    distance: Tensor  # |r − μᵢ|²
     spread: Tensor  # γxᵢ + τr
-    top: Tensor  # with `total`, Ψ(r) = total·exp(top), up to a factor that candidates share
-    total: Tensor
-
-    def log_likelihood(self) -> Tensor:
-        """The paper's objective (..., C, 1, 1), up to a term that candidates share."""
-        log_density = self.top + self.total.log()
-        # Only differences matter, and they survive a long float32 sum only if taken first.
-        return (log_density - log_density[..., :1, :, :].detach()).sum(-1, keepdim=True)
+    weight: Tensor  # ψᵢ times a factor that a candidate's components share
 
 
-def expect(r: Tensor, r_var: Tensor, components: Components) -> Membership:
-    """The E step, for `r` (..., 1, 1, N) and its variance."""
-    mass, means, variances = components
-    spread, parts = variances + r_var, split(r)
-    offset = [part - mean for part, mean in zip(parts, split(means), strict=True)]
-    distance = sum_of_squares(offset) / spread
-    slab = torch.sub(mass.log(), (spread / r_var).log(), alpha=half(r)).sub(distance, alpha=half(r))
-    empty = (1 - mass.sum(-2, keepdim=True)).clamp(min=1e-12)
-    spike = empty.log().sub(sum_of_squares(parts) / r_var, alpha=half(r))
-    top = slab.amax(-2, keepdim=True).maximum(spike).detach()
-    slab, spike = exp_floored(slab - top), exp_floored(spike - top)
-    total = slab.sum(-2, keepdim=True) + spike
-    return Membership(slab / total, spike / total, offset, distance, spread, top, total)
+def _expect(
+    r: Tensor, r_var: Tensor, candidates: Components
+) -> tuple[list[_Fit], Tensor, Tensor, Tensor]:
+    """The E step: the components, the spike's weight, the total weight, and the log of their unit."""
+    parts, rate = split(r), -half(r)
+    empty = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
+    top = spike = torch.addcmul(empty.log(), sum_of_squares(parts), rate / r_var)
+    fits = []
+    for some in lanes(candidates, -2):
+        offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
+        distance, spread = sum_of_squares(offset), some.variances + r_var
+        peak = torch.sub(some.mass.log(), (spread / r_var).log(), alpha=half(r))
+        logit = torch.addcmul(peak, distance, rate / spread)
+        fits.append(_Fit(some, offset, distance, spread, logit))
+        top = top.maximum(logit.amax(-2, keepdim=True)).detach()
+    fits = [fit._replace(weight=exp_floored(fit.weight - top)) for fit in fits]
+    spike = exp_floored(spike - top)
+    return fits, spike, _over(-2, [fit.weight for fit in fits]) + spike, top
+
+
+def posterior(
+    r: Tensor, r_var: Tensor, components: Components, belief: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance (..., N) of x, with this `belief` in each candidate."""
+    r, r_var = r[..., None, None, :], r_var[..., None, None, :]
+    zero, chances, means, variances = [], [], [], []
+    for candidates, trust in lanes((components, belief), -3):
+        fits, spike, total, _ = _expect(r, r_var, candidates)
+        share = trust / total
+        zero.append(spike * share)
+        for some, offset, _, spread, weight in fits:
+            gain, parts = some.variances / spread, zip(split(some.means), offset, strict=True)
+            chances.append(weight * share)
+            means.append([torch.addcmul(mean, gain, part) for mean, part in parts])
+            variances.append(gain * r_var)
+
+    def average(values: Iterable[Tensor]) -> Tensor:
+        return _over((-3, -2), [c * value for c, value in zip(chances, values, strict=True)])
+
+    x = [average(part) for part in zip(*means, strict=True)]
+    # The law of total variance, since E|x|² − |E x|² would cancel.
+    for place, mean in enumerate(means):
+        for ours, overall in zip(mean, x, strict=True):
+            variances[place] = torch.addcmul(variances[place], gap := ours - overall, gap)
+    x_var = torch.addcmul(average(variances), _over(-3, zero), sum_of_squares(x))
+    return join(x).squeeze((-3, -2)), x_var.squeeze((-3, -2))
+
+
+def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
+    """All that the M step needs of `r` (..., N), from one pass over it."""
+    r, r_var = r[..., None, None, :], r_var[..., None, None, :]
+    sums, densities = [], []
+    for candidates in lanes(components, -3):
+        fits, spike, total, top = _expect(r, r_var, candidates)
+        share = total.reciprocal()
+        sums.append(concatenate([_sums(fit, share, spike * share) for fit in fits], -2))
+        densities.append(total.log() + top)
+    # Only differences matter, and they survive a long float32 sum only if taken first.
+    first = densities[0][..., :1, :, :].detach()
+    likelihoods = [(density - first).sum(-1, keepdim=True) for density in densities]
+    return Statistics(*concatenate(sums, -3), torch.cat(likelihoods, -3))
+
+
+def _sums(fit: _Fit, share: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    _, offset, distance, spread, weight = fit
+    chance = weight * share
+    count, overlap = chance.sum(-1, True) + _EMPTY, (chance * zero).sum(-1, True)
+    if spread.shape[-1] == 1:
+        shift = join([(chance * part).sum(-1, True) / count for part in offset])
+        return count, overlap, shift, (chance * distance).sum(-1, True) / count - spread
+    trust = spread.amin(-1, keepdim=True).detach() / spread
+    shift = join([_average(part, chance * trust) for part in offset])
+    return count, overlap, shift, _average(distance - spread, chance * trust.square())
 
 
 def maximise(
-    membership: Membership, old: Components, r_var: Tensor, free_means: Tensor | float
+    sums: Statistics, n: int, old: Components, r_var: Tensor, free_means: Tensor | float
 ) -> Components:
-    """The M step: EM for the masses and means, and a Newton step for the variances.
+    """The M step for `n` entries: EM for the masses and means, and a Newton step for the variances.
 
     The Newton step is safeguarded by taking f″ at its expectation, −Σψ/2(γx + τr)², which is
     always negative. With one τr it lands on the maximiser. `free_means` is 0 where a mean is held.
     """
-    slab, _, offset, distance, spread, _, _ = membership
-    count = slab.sum(-1, keepdim=True) + _EMPTY
-    if spread.shape[-1] == 1:
-        shift = join([(slab * part).sum(-1, keepdim=True) / count for part in offset])
-        growth = spread * ((slab * distance).sum(-1, keepdim=True) / count - 1)
-    else:
-        trust = spread.amin(-1, keepdim=True).detach() / spread
-        shift = join([_average(part, slab * trust) for part in offset])
-        growth = _average(spread * (distance - 1), slab * trust.square())
-    shift = shift * free_means
+    shift = sums.shift * free_means
     # A component cannot shrink below the uncertainty of its own mean. Without this bound, exact
     # recovery of a discrete signal would drive every variance to zero.
-    floor = old.variances.minimum(r_var / (count + 1))
-    variances = (old.variances + growth - abs2(shift)).maximum(floor)
-    return Components(count / (slab.shape[-1] + 4 * _EMPTY), old.means + shift, variances)
+    floor = old.variances.minimum(r_var / (sums.members + 1))
+    variances = (old.variances + sums.growth - abs2(shift)).maximum(floor)
+    return Components(sums.members / (n + 4 * _EMPTY), old.means + shift, variances)
 
 
-def acceleration(membership: Membership, old: Components, new: Components) -> Tensor:
+def acceleration(sums: Statistics, n: int, old: Components, new: Components) -> Tensor:
     """The factor (..., C, D, 1) on each mass that turns its EM step into a Newton step.
 
     EM closes only the share of the gap that r determines. For a component that is hard to tell
     from the spike that is a few percent, and the signal would settle long before κ did.
     """
-    slab, spike, n = membership.slab, membership.spike, membership.slab.shape[-1]
     before, after = ((1 - c.mass.sum(-2, keepdim=True)).clamp(min=1e-4) for c in (old, new))
-    missing = (slab * spike).sum(-1, keepdim=True) / (new.mass * after * n)
+    missing = sums.overlap / (new.mass * after * n)
     extra = (1 - _MOST_MISSING * missing.clamp(max=1)).reciprocal() - 1
     odds = ((new.mass * before / (old.mass * after)).log() * extra).clamp(-1, 1).exp()
     total = (new.mass * odds).sum(-2, keepdim=True)
     return odds * ((total / (total + after)).clamp(min=0.5 / n) / total)  # half an entry at least
+
+
+def _over(axes: int | tuple[int, ...], parts: list[Tensor]) -> Tensor:
+    """The sum along `axes` of a tensor that is in `lanes`."""
+    first, *rest = (part.sum(axes, keepdim=True) for part in parts)
+    return sum(rest, first)
 
 
 def _average(values: Tensor, weights: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.tensors import svd
 
 _EXAMPLES_EACH = 100  # for a component, by default
 _MOST_COMPONENTS, _MOST_RANK, _MOST_RANK_ALONE = 64, 32, 512
@@ -104,5 +105,5 @@ def _principal(x: Tensor, rank: int) -> tuple[Tensor, Tensor]:
             _, values, vectors = torch.svd_lowrank(x.cpu(), rank + 16, niter=1)
         values, axes = values.to(x.device), vectors.mH.resolve_conj().to(x.device)
     else:
-        _, values, axes = torch.linalg.svd(x, full_matrices=False)
+        _, values, axes = svd(x)
     return values[:rank].square(), axes[:rank]

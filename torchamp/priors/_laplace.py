@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import join, split
 from torchamp._numerics.normal import tail
+from torchamp._numerics.tensors import constant
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
 
@@ -50,10 +51,8 @@ class Laplace(Prior):
         """Three Gaussians with the same first five even moments, as the default prior reports."""
         power = (2 * estimates.log_std).exp()
         # The variance is exponentially distributed, so these are the Gauss–Laguerre rule.
-        weights = power.new_tensor([0.71109301, 0.27851773, 0.01038926]).expand(
-            *power.shape[:-1], 3
-        )
-        variances = power * power.new_tensor([0.41577456, 2.29428036, 6.28994508])
+        variances = power * constant((0.41577456, 2.29428036, 6.28994508), power)
+        weights = constant((0.71109301, 0.27851773, 0.01038926), power).expand(variances.shape)
         means = estimates.mean.expand(variances.shape)
         return Mixture(torch.ones_like(power[..., 0]), weights, means, variances)
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
+from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import in_cache
 from torchamp.priors._base import Prior
-from torchamp.priors._em import Components, Mixture, acceleration, expect, maximise
+from torchamp.priors._em import Components, Mixture, acceleration, maximise, posterior, summarise
 from torchamp.priors._laplace import Laplace
 from torchamp.priors._mixture_settings import MixtureSettings
 
@@ -77,49 +78,31 @@ class BernoulliGaussianMixture(Prior):
         slab_power = power[..., None, None] / self._fraction
         ones = torch.ones_like(slab_power)
         components = Components(
-            ones * power.new_tensor(weights)[..., None] * self._fraction,
-            slab_power.sqrt() * x.new_tensor(means)[..., None],
-            slab_power * power.new_tensor(variances)[..., None],
+            ones * constant(weights, power)[..., None] * self._fraction,
+            slab_power.sqrt() * constant(means, x)[..., None],
+            slab_power * constant(variances, power)[..., None],
         )
         return Candidates(components, ones * (-_PENALTY * self._ranks(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
-        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=_COPIES)
+        return in_cache(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
-        if len(self._held) == len(Mixture._fields):
+        (old, belief), held, n = estimates, self._held, r.shape[-1]
+        if len(held) == len(Mixture._fields):
             return estimates
-        return in_cache(self._update, r, r_var, estimates, like=r, copies=_COPIES)
-
-    def _posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
-        r, r_var = r[..., None, None, :], r_var[..., None, None, :]
-        components, belief = estimates
-        membership = expect(r, r_var, components)
-        gain = components.variances / membership.spread
-        slab = membership.slab * belief
-        parts = zip(split(components.means), membership.offset, strict=True)
-        means = [torch.addcmul(mean, gain, offset) for mean, offset in parts]
-        x = [(slab * mean).sum((-3, -2), keepdim=True) for mean in means]
-        # The law of total variance, since E|x|² − |E x|² would cancel.
-        scatter = sum_of_squares([mean - part for mean, part in zip(means, x, strict=True)])
-        x_var = (slab * torch.addcmul(scatter, gain, r_var)).sum((-3, -2))
-        x, spike = [part.squeeze((-3, -2)) for part in x], (membership.spike * belief).sum((-3, -2))
-        return join(x), torch.addcmul(x_var, spike, sum_of_squares(x))
-
-    def _update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
-        r, r_var = r[..., None, None, :], r_var[..., None, None, :]
-        (old, belief), held = estimates, self._held
-        membership = expect(r, r_var, old)
+        sums = in_cache(summarise, r, r_var, old, like=r, copies=_COPIES)
+        r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:
             r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
         rank = self._ranks(r_var)
         free_means = (rank - 1).relu() if self._selects else float("means" not in held)
-        mass, means, variances = new = maximise(membership, old, r_var, free_means)
+        mass, means, variances = new = maximise(sums, n, old, r_var, free_means)
 
         if "nonzero_fraction" in held:
             mass = mass * (self._fraction / mass.sum(-2, keepdim=True))
         else:
-            factor = acceleration(membership, old, new)
+            factor = acceleration(sums, n, old, new)
             mass, variances = mass * factor, variances / factor  # keeps the signal's power
             means = means if "means" in held else means * factor.rsqrt()
         if "weights" in held:
@@ -135,10 +118,8 @@ class BernoulliGaussianMixture(Prior):
             least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
             variances = variances.maximum(least - size)
             # Halfway only: one poor iteration should not unseat the better candidate.
-            evidence = membership.log_likelihood() - self._penalty(
-                Components(mass, means, variances), r, r_var
-            )
-            belief = belief.lerp(evidence.softmax(-3), 0.5)
+            penalty = self._penalty(Components(mass, means, variances), r, r_var)
+            belief = belief.lerp((sums.log_likelihood - penalty).softmax(-3), 0.5)
         return Candidates(Components(mass, means, variances), belief)
 
     def rescale(self, estimates: Candidates, factor: Tensor) -> Candidates:

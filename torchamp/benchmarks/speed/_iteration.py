@@ -11,11 +11,12 @@ from torchamp._numerics.products import multiply
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp._solution import Status
+from torchamp._solver.loop import advance
 from torchamp.benchmarks._harness import Options, Row, timed
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 from torchamp.layers import GAMPLayer, GVAMPLayer
-from torchamp.layers._compile import CompiledIteration, iterate
+from torchamp.layers._compile import Compiled
 from torchamp.layers._state import DEFAULT_TOL
 
 _NOISE = 0.02  # of the power of A·x, which leaves the 1-bit SNR a little below 25 dB at M = 5N
@@ -31,22 +32,18 @@ class Path(NamedTuple):
     bfloat16: bool = False
     gvamp: bool = False
     bits: int = 1
-    is_complex: bool = False
     training: bool = False
 
 
 PATHS = {
     "compiled": Path(compiled=True),
     "eager": Path(),
-    "eager, 16 signals": Path(batch=16),
     "eager, one signal": Path(batch=1),
     "compiled, bfloat16": Path(compiled=True, bfloat16=True),
     "GVAMP, compiled": Path(compiled=True, gvamp=True),
     "GVAMP, eager": Path(gvamp=True),
     "3 bits, compiled": Path(compiled=True, bits=3),
     "3 bits, eager": Path(bits=3),
-    "complex, compiled": Path(compiled=True, is_complex=True),
-    "complex, eager": Path(is_complex=True),
     "training, compiled": Path(compiled=True, training=True),
     "training, eager": Path(training=True),
 }
@@ -56,9 +53,7 @@ def measure(path: Path, experiment: Experiment, options: Options) -> Iterator[Ro
     """A row for each repeat: the iteration, its products by `torch.matmul`, and by our kernel."""
     device, batch = options.device, path.batch or experiment.batch
     shape = experiment.size, experiment.ratio, batch, device
-    problem = draw(
-        (options.seed,), *shape, noise=_NOISE, bits=path.bits, is_complex=path.is_complex
-    )
+    problem = draw((options.seed,), *shape, noise=_NOISE, bits=path.bits)
     A = problem.A.bfloat16() if path.bfloat16 else problem.A
     step, layers = (_training_step if path.training else _iteration)(path, problem, A)
     facts = {"batch": batch, "first_seconds": timed(step, device)[1]}
@@ -94,15 +89,16 @@ def measure(path: Path, experiment: Experiment, options: Options) -> Iterator[Ro
 def _iteration(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], object], int]:
     """What `recover` repeats: a layer that estimates and adapts its damping, and the stop test."""
     layer = (GVAMPLayer if path.gvamp else GAMPLayer)(channel=problem.channel, damping=None)
-    step = CompiledIteration() if path.compiled else iterate
+    step = Compiled(advance) if path.compiled else advance
     with torch.inference_mode():
         state, posed = layer.start(problem.y, A)
+        tol = posed.unit.new_full((), DEFAULT_TOL)
         for _ in range(_WARM_UP):
             state = layer(state, posed)
 
     @torch.inference_mode()
     def run() -> bool:
-        status = layer.status(step(layer, state, posed), posed, DEFAULT_TOL, final=False)
+        _, status = step(layer, state, posed, tol)
         return bool((status != Status.MAX_ITERATIONS.value).any())
 
     return run, 1

@@ -15,7 +15,7 @@ from torchamp.benchmarks._report import (
     markdown_table,
     write_report,
 )
-from torchamp.benchmarks.speed import _iteration, _peers, _scaling
+from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 
 Measured = dict[str, list[Row]]
@@ -24,6 +24,7 @@ Measured = dict[str, list[Row]]
 def run_speed(options: Options, experiment: Experiment) -> list[Path]:
     """Measure whatever is not saved yet, and write the report. `quick` compiles nothing."""
     parts = {
+        "calls": {name: partial(_calls.measure, call) for name, call in _calls.CALLS.items()},
         "iteration": {
             name: partial(_iteration.measure, path) for name, path in _iteration.PATHS.items()
         },
@@ -38,31 +39,49 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
         if not (options.quick and ("compiled" in name or name == "skglm"))
     )
     saved = group(run.rows(), "part", "name")
-    iteration, peers, scaling = (
+    calls, iteration, peers, scaling = (
         {name: saved[part, name] for name in cases if (part, name) in saved}
         for part, cases in parts.items()
     )
-    page = _page(experiment, iteration, peers, scaling)
-    return write_report(run, run.rows(), page, _figure(iteration, peers))
+    page = _page(experiment, calls, iteration, peers, scaling)
+    return write_report(run, run.rows(), page, _figure(calls, peers))
 
 
 def _ratio(rows: list[Row], above: str, below: str) -> Interval:
     return interval([row[above] / row[below] for row in rows])
 
 
+def _over_products(rows: list[Row]) -> Interval:
+    """The time over that of the products, by whichever kernel is the faster on the whole."""
+    kernels = "matmul_seconds", "kernel_seconds"
+    return _ratio(rows, "seconds", min(kernels, key=lambda kernel: _mean(rows, kernel).mean))
+
+
 def _mean(rows: list[Row], column: str, unit: float = 1.0) -> Interval:
     return interval([row[column] / unit for row in rows])
 
 
-def _page(experiment: Experiment, iteration: Measured, peers: Measured, scaling: Measured) -> str:
+def _page(
+    experiment: Experiment, calls: Measured, iteration: Measured, peers: Measured, scaling: Measured
+) -> str:
     n, m = experiment.size, round(experiment.ratio * experiment.size)
+    call_table = [
+        {
+            "Path": name,
+            "Batch": rows[0]["batch"],
+            "M × N": rows[0]["shape"],
+            "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.0f}",
+            "Over its products": f"{_over_products(rows):.2f}",
+            "First call (s)": f"{rows[0]['first_seconds']:.0f}",
+        }
+        for name, rows in calls.items()
+    ]
     iteration_table = [
         {
             "Path": name,
             "Batch": rows[0]["batch"],
             "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.1f}",
-            "Over `matmul`": f"{_ratio(rows, 'seconds', 'matmul_seconds'):.2f}",
-            "Over own kernel": f"{_ratio(rows, 'seconds', 'kernel_seconds'):.2f}",
+            "Over its products": f"{_over_products(rows):.2f}",
             "First call (s)": f"{rows[0]['first_seconds']:.1f}",
             "SNR (dB)": f"{rows[0]['snr_db']:.2f}" if "snr_db" in rows[0] else "–",
             "Kernels": rows[0].get("kernels", "–"),
@@ -92,13 +111,16 @@ def _page(experiment: Experiment, iteration: Measured, peers: Measured, scaling:
     missing = f" Not run: {', '.join(absent)}; see the `peers` extra." if absent else ""
     return f"""# Speed
 
-Means with 95% confidence intervals. Signals are {FRACTION:.0%} non-zero.
+Means with 95% confidence intervals. Signals are {FRACTION:.0%} non-zero. Each time alternates
+with that of its products, by the faster of `torch.matmul` and the kernel that torchamp picks.
+
+## {_calls.ITERATIONS} iterations, from the call to the result
+
+{markdown_table(call_table)}
 
 ## One iteration
 
-M = {m}, N = {n}, estimation on. Each iteration is timed in alternation with its own products in
-single precision, once by `torch.matmul` and once by the kernel that torchamp picks. Kernels and
-waits are what one eager iteration of `recover` asks of a device.
+M = {m}, N = {n}. Kernels and waits are what one eager iteration of `recover` asks of a device.
 
 {markdown_table(iteration_table)}
 
@@ -118,16 +140,16 @@ Memory is that of the tensors that the call creates.
 """
 
 
-def _figure(iteration: Measured, peers: Measured) -> Figure:
+def _figure(calls: Measured, peers: Measured) -> Figure:
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     bars, scatter = figure.subplots(1, 2)
-    ratios = [_ratio(rows, "seconds", "matmul_seconds") for rows in iteration.values()]
-    colours = ["C0" if "compiled" in name else "C9" for name in iteration]
+    ratios = [_over_products(rows) for rows in calls.values()]
+    colours = ["C0" if "compiled" in name else "C9" for name in calls]
     margins = [ratio.margin or 0 for ratio in ratios]
-    bars.barh(list(iteration), [ratio.mean for ratio in ratios], xerr=margins, color=colours)
+    bars.barh(list(calls), [ratio.mean for ratio in ratios], xerr=margins, color=colours)
     bars.axvline(1, color="black", linewidth=0.8)
     bars.invert_yaxis()
-    bars.set(title="One iteration", xlabel="time over that of its products by torch.matmul")
+    bars.set(title=f"{_calls.ITERATIONS} iterations", xlabel="time over that of the products")
     for (name, rows), marker in zip(peers.items(), "o*s^Dv", strict=False):
         time, snr = _mean(rows, "seconds", 1e-3), fmean(row["snr_db"] for row in rows)
         scatter.errorbar(time.mean, snr, xerr=time.margin, fmt=marker, markersize=9, label=name)

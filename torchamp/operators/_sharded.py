@@ -1,0 +1,117 @@
+"""A matrix whose rows are spread over the ranks of `torch.distributed`.
+
+Every rank runs the same solver on the same vectors, and multiplies by its own rows alone.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchamp._numerics.complex import abs2, interleave
+from torchamp._numerics.tensors import norm, probes
+from torchamp.operators._base import Operator
+from torchamp.operators._matrix import Matrix
+
+
+def from_dtensor(A: Any) -> Operator:
+    mesh = A.device_mesh
+    if A.ndim != 2 or mesh.ndim != 1 or not A.placements[0].is_shard(0):
+        raise ValueError(
+            f"A distributed A must be (M, N), with its rows sharded over a mesh of one axis, but "
+            f"it is {tuple(A.shape)} with {A.placements}. Use the placements [Shard(0)]."
+        )
+    (m, _), local, count = A.shape, A.to_local(), mesh.size()
+    sizes = [len(rows) for rows in torch.empty(m, 0).chunk(count)]
+    if len(sizes) < count:
+        raise ValueError(f"{m} rows leave one of {count} ranks with none. Use fewer ranks.")
+    if len(local) != sizes[rank := mesh.get_local_rank()]:
+        raise ValueError(
+            f"Of A's {m} rows, rank {rank} should hold {sizes[rank]}, but it has {len(local)}. "
+            f"Divide them as torch.chunk does, and give DTensor.from_local the shape and stride."
+        )
+    return Sharded(Matrix(local), sum(sizes[:rank]), m, mesh.get_group())
+
+
+class Sharded(Operator):
+    """`m` rows in all, of which this rank of the `group` has the `local` ones from row `first`."""
+
+    def __init__(self, local: Matrix, first: int, m: int, group: Any) -> None:
+        super().__init__((m, local.shape[-1]), local.dtype, local.device)
+        self.local, self.first, self.group = local, first, group
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._joined(self.local.forward(_Shared.apply(x, self.group)))
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        own = _Shared.apply(z, self.group).narrow(-1, self.first, self.local.shape[-2])
+        return _Summed.apply(self.local.adjoint(own), self.group)
+
+    def norm(self) -> Tensor:
+        return norm(self._joined(self.local.norm()[None])[None])
+
+    def squared(self) -> Operator:
+        unit = _Shared.apply(self.norm(), self.group)
+        return Sharded(
+            Matrix(abs2(self.local.entries / unit[None, None])),
+            self.first,
+            self.shape[0],
+            self.group,
+        )
+
+    def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """As for a `Matrix`."""
+        rows, columns = self.local.squared_sums(_Shared.apply(unit, self.group))
+        return self._joined(rows), _Summed.apply(columns, self.group)
+
+    def check_shared(self, y: Tensor) -> None:
+        """Raise a ValueError on every rank unless all have this `y`. They would get out of step."""
+        values = y.detach().flatten().nan_to_num(0, 0, 0)
+        values = interleave(values) if values.is_complex() else values
+        mark = (values * probes(1, len(values), values)[0]).sum()
+        ends = torch.stack([mark, values.new_full((), len(values))])
+        torch.distributed.all_reduce(
+            both := torch.cat([ends, -ends]), torch.distributed.ReduceOp.MAX, self.group
+        )
+        if not torch.allclose(both[:2], -both[2:]):
+            raise ValueError(
+                "With a sharded A, every rank must pass the same y, and all of it. Send it with "
+                "torch.distributed.broadcast, or pass it as a DTensor."
+            )
+
+    def _joined(self, own: Tensor) -> Tensor:
+        """The values (..., M) for all rows, from each rank's own. What it leaves out is zero."""
+        after = self.shape[-2] - self.first - own.shape[-1]
+        return _Summed.apply(pad(own, (self.first, after)), self.group)
+
+
+def _total(part: Tensor, group: Any) -> Tensor:
+    total = part.resolve_conj().clone(memory_format=torch.contiguous_format)
+    torch.distributed.all_reduce(total, group=group)
+    return total
+
+
+class _Summed(torch.autograd.Function):
+    """The sum over the ranks. All go on to the same loss, so each has the whole gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, part: Tensor, group: Any) -> Tensor:
+        return _total(part, group)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient, None
+
+
+class _Shared(torch.autograd.Function):
+    """A tensor that all ranks have, before each puts it to its own use. Their gradients add."""
+
+    @staticmethod
+    def forward(ctx: Any, whole: Tensor, group: Any) -> Tensor:
+        ctx.group = group
+        return whole.view_as(whole)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _total(gradient, ctx.group), None
