@@ -1,19 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-newest test-oldest
 
 demo: .venv/.runtime
 	$(BIN)/torchamp demo
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/$(PYTEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Each of these two has an environment of its own, which takes several GB.
+test-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade torch torchvision deepinv ptwt --editable '.[dev]'
+	.venv-newest/bin/$(PYTEST)
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[A-Za-z][^" ]*>=[0-9.]+' pyproject.toml | \
+		sed -E 's/"|\[.*\]//g; s/>=/==/; /setuptools/d' > .venv-oldest/floors.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/floors.txt --editable '.[data,peers,test]'
+	.venv-oldest/bin/$(PYTEST)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,4 +1,7 @@
+import os
+import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,12 +34,59 @@ def test_photograph(tmp_path, capsys):
     assert imread(tmp_path / "picture.png").std() > 0.1
 
 
-def test_camera_and_scanner(capsys):
+def drawn(name, folder, **options):
+    """What a short example returns, once it has drawn its picture."""
     with torch.random.fork_rng():
-        example("camera_and_scanner").main(["--side", "32"])
-    lines = capsys.readouterr().out.splitlines()
-    snrs = [[float(part.split()[-1]) for part in line.split(" dB")[:2]] for line in lines]
-    assert [ours > zero_filled - 1.5 > 8 for ours, zero_filled in snrs] == [True] * 3
+        result = example(name).main(folder / "picture.png", **options)
+    assert imread(folder / "picture.png").std() > 0.05
+    return result
+
+
+def test_camera(tmp_path):
+    snrs = drawn("camera", tmp_path, side=32)
+    for (sensor, method), snr in snrs.items():
+        assert snr > snrs[sensor, "zero-filled"] + (0.5 if method == "trained" else -1.5) > 8
+
+
+def test_comparator(tmp_path):
+    snrs = drawn("comparator", tmp_path)
+    assert snrs["default"] > snrs["ideal=True"] + 6
+
+
+def test_deconvolution(tmp_path):
+    assert drawn("deconvolution", tmp_path) > 20
+
+
+def test_directions(tmp_path):
+    found, true = drawn("directions", tmp_path)
+    assert found == true
+
+
+def test_own_signals(tmp_path):
+    snrs = drawn("own_signals", tmp_path, steps=150)
+    assert min(snrs["fitted"], snrs["trained"]) > snrs["built-in"] + 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_sharded():
+    launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+    sizes = "--rows 2000 --columns 500"
+    printed = subprocess.check_output(
+        [
+            sys.executable,
+            *launch.split(),
+            "--rdzv-endpoint",
+            "127.0.0.1:0",
+            "--local-addr",
+            "127.0.0.1",
+            EXAMPLES / "sharded.py",
+            *sizes.split(),
+        ],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""},
+        text=True,
+    )
+    assert printed.count("exchanges 10,000 bytes") == 2
+    assert min(map(float, re.findall(r"(\S+) dB", printed))) > 25
 
 
 def test_mimo(mimo, tmp_path):

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn import functional
 
-from torchamp._files.pictures import SUFFIXES, read_picture
+from torchamp._files.pictures import SUFFIXES, is_picture, read_picture
 from torchamp._simulation import Values, draw_signals, seeded
 
 from ._augment import occluded, warped
@@ -133,11 +133,7 @@ class Patches(Signals):
 
 def read_folder(folder: Path, shape: Sequence[int], seed: int) -> dict[str, list[Tensor]]:
     """The pictures in `folder` and below it. A tenth of them validate, and as many test."""
-    paths = sorted(
-        path
-        for path in folder.rglob("*")
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
-    )
+    paths = sorted(filter(is_picture, folder.rglob("*")))
     if len(paths) < 3:
         raise ValueError(
             f"{folder} holds {len(paths)} pictures ({', '.join(SUFFIXES)}). Training, validation "

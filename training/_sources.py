@@ -72,6 +72,10 @@ def read_stack(source: str, length: int | None, layout: Layout | None) -> Tensor
 def _as_rows(
     source: str, array: np.ndarray, length: int | None, layout: Layout | None
 ) -> tuple[Tensor, str]:
+    if array.ndim > 2:
+        raise FileError(
+            f"{source}: Expected a vector or a table of signals, but the shape is {array.shape}."
+        )
     if length is None:
         layout = layout or "rows"
         length = array.shape[0 if layout == "columns" else -1] if array.ndim else 1

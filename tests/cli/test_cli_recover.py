@@ -212,7 +212,7 @@ def test_divergence_is_written_and_fails_the_command(recover, monkeypatch):
         ("--max-iterations 0", "iterations"),
         ("--device abacus", "--device abacus is not available"),
         ("--checkpoint missing.safetensors", "missing.safetensors"),
-        ("--checkpoint correlated --edges 0", "brings its own quantiser"),
+        ("--checkpoint correlated --edges 0", "its own quantiser"),
         ("--output x.xlsx", ".npy, .npz, .mat, .csv"),
         ("--output nowhere/x.npy", "folder does not exist"),
         ("--output y.npy", "overwrite the input"),

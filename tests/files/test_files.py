@@ -122,11 +122,11 @@ def test_tensors_that_numpy_cannot_view(tmp_path):
     assert read_array(tmp_path / "a.pt:conj").tolist() == ARRAYS["complex"].conj().tolist()
 
 
-def test_text_structs_and_cells_do_not_count_as_arrays(tmp_path):
+def test_an_array_on_its_own_comes_before_text_structs_and_cells(tmp_path):
     others = {"note": "hello", "options": {"tol": 1}, "cell": np.array([1, "a"], dtype=object)}
     scipy.io.savemat(tmp_path / "a.mat", {**others, "A": REAL})
     assert read_array(tmp_path / "a.mat").tolist() == REAL.tolist()
-    scipy.io.savemat(tmp_path / "a.mat", others)
+    scipy.io.savemat(tmp_path / "a.mat", others | {"options": {"name": "a"}})
     with pytest.raises(FileError, match="no numeric array"):
         read_array(tmp_path / "a.mat")
 
@@ -261,7 +261,8 @@ def test_layout(shape, choice, expected):
         ((5, 5), None, "square.*--layout"),
         ((5, 2), "rows", "rows of 5 entries"),
         ((4, 3), None, "rows or columns of 5 entries"),
-        ((2, 3, 5), None, "a vector or a table"),
+        ((5, 3, 5), None, "both ends.*--layout"),
+        ((), None, "a vector or a table"),
     ],
 )
 def test_unclear_layout(shape, choice, message):

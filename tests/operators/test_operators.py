@@ -91,6 +91,7 @@ class Physics(torch.nn.Module):
     def __init__(self, matrix, img_size=(2, 4, 4)):
         super().__init__()
         self.register_buffer("matrix", matrix.reshape(3, 8, 8, 2, 4, 4))
+        self.register_buffer("spectrum", torch.ones(10_000, dtype=matrix.dtype.to_complex()))
         self.img_size = img_size
 
     def A(self, x):

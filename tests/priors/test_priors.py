@@ -167,3 +167,24 @@ def test_a_denoiser_takes_a_zero_column_and_another_precision(algorithm):
     torch.nn.init.eye_(module[1].weight)
     got = torchamp.recover(c.y, c.A, prior=Denoiser(module), algorithm=algorithm, tol=0.01)
     assert c.snr(got).mean() > 14
+
+
+class Threshold(torch.nn.Module):
+    """As deepinv's: the level is optional and has another name, and a call leaves a trace."""
+
+    restart = True
+
+    def forward(self, r, ths=0.1, **kwargs):
+        fresh, self.restart = self.restart, False
+        return r * ths[:, None] * fresh
+
+
+class Keyword(torch.nn.Module):
+    def forward(self, r, mask=None, *, noise_level=0.1):
+        return r * noise_level[:, None]
+
+
+@pytest.mark.parametrize("module", [Threshold, Keyword])
+def test_an_optional_noise_level_is_given_in_every_call(module):
+    prior, sigma = Denoiser(module()), torch.tensor([2.0, 3.0])
+    assert [prior.denoise(torch.ones(2, 1), sigma).tolist() for _ in "12"] == [[[2], [3]]] * 2

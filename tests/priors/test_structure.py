@@ -122,6 +122,14 @@ def test_snapshots_come_in_batches_and_with_gaps(field):
         torchamp.recover(c.y[0, 0], c.A, snapshots=True, channel=c.channel)
 
 
+@pytest.mark.parametrize("kind", ["sign", "linear"])
+def test_many_snapshots_on_a_fine_grid_beat_each_alone(kind):
+    A = torch.exp(2j * torch.pi * torch.arange(16)[:, None] * torch.arange(32) / 32)
+    c = measure(A, normal(16, 32, field="complex") * (torch.arange(32) % 13 == 5), kind, 0.03)
+    joint, alone = (torchamp.recover(c.y, A, channel=c.channel, snapshots=s) for s in (True, False))
+    assert c.snr(joint).mean() > c.snr(alone).mean()
+
+
 def test_shifts_are_not_averaged_for_a_signal_that_is_sparse_in_the_basis():
     basis = Wavelet(1024)
     assert gain(measure(normal(1500, 1024), blocks(1, n=1024)), Clustered(basis)) > -0.6

@@ -90,3 +90,17 @@ def test_a_bad_mask_is_explained(solve):
         solve(y, A, mask=torch.tensor([[True], [False]]).expand(2, 400))
     with pytest.raises(ValueError, match="pass a mask"):
         solve(gaps(y)[0], A)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_network_drops_the_zeros_that_a_function_pads_with(masked):
+    (y, A, *_), net = case(n=16, double=True), torchamp.UnrolledAMP(4)
+    live, mask = torch.arange(400) % 3 > 0, (torch.arange(400) % 5 > 0) | (not masked)
+    B = A * live[:, None]
+    padded = torchamp.operators.from_functions(
+        lambda x: x @ B.T, lambda z: z @ B, B.shape, dtype=B.dtype
+    )
+    for _ in "12":
+        got = net(y * live, padded, mask=mask if masked else None)
+        torch.testing.assert_close(got.x, net(y[:, live], A[live], mask=mask[live]).x)
+        B[1], live[1] = 0, False  # as when deepinv is given a new mask

@@ -2,13 +2,22 @@
 
 from torchamp._files.atomic import atomic_path
 from torchamp._files.base import FileError
-from torchamp._files.reading import read_array, read_matrix, signal_layout, split_variable
+from torchamp._files.reading import (
+    RAW_TYPES,
+    has_format,
+    read_array,
+    read_matrix,
+    signal_layout,
+    split_variable,
+)
 from torchamp._files.writing import check_output, write_arrays
 
 __all__ = [
+    "RAW_TYPES",
     "FileError",
     "atomic_path",
     "check_output",
+    "has_format",
     "read_array",
     "read_matrix",
     "signal_layout",

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,24 @@ class Variable(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
+
+
+class Group(NamedTuple):
+    """A struct or an HDF5 group, not opened yet. A `mark` joins its name to its members'."""
+
+    mark: str
+    members: Callable[[], "Entries"]
+
+
+class Unusable(NamedTuple):
+    """Something that has a name and is no numeric array. The `reason` follows that name."""
+
+    reason: str
+
+
+Entries = Mapping[str, Variable | Group | Unusable]
+
+NOT_NUMBERS = Unusable("is text, a cell or an object. Save plain numbers.")
 
 
 def damaged(reason: object) -> FileError:

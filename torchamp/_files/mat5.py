@@ -1,27 +1,37 @@
-"""The numeric variables of a MAT-file of version 5, 6 or 7.
+"""The numeric variables and the structs of a MAT-file of version 5, 6 or 7.
 
 `scipy.io.loadmat` trusts the sizes and type codes in a file, so that one wrong byte can crash the
 interpreter. Numeric arrays are a small part of the format: a file is a series of tagged elements,
 one per variable and optionally compressed, each of which is again a series of tagged elements.
 """
 
+import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from torchamp._files.base import Variable, check_size, damaged
+from torchamp._files.base import (
+    NOT_NUMBERS,
+    Entries,
+    Group,
+    Unusable,
+    Variable,
+    check_size,
+    damaged,
+)
 
 _MATRIX, _COMPRESSED = 14, 15
 _STORAGE = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
-    16: "u1",
+    _MATRIX: "u1", 16: "u1",
 }  # fmt: skip
-_SPARSE = 5
+_STRUCT, _SPARSE, _OPAQUE = 2, 5, 17
 _CLASSES = {
     _SPARSE: "f8", 6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4",
     14: "i8", 15: "u8",
@@ -62,8 +72,8 @@ class _Element(NamedTuple):
         return memoryview(data)[8:]
 
 
-def variables(file: IO[bytes], order: str) -> dict[str, Variable]:
-    """The numeric variables that follow the file's header, whose byte order is `order`."""
+def variables(file: IO[bytes], order: str) -> Entries:
+    """The variables that follow the file's header, whose byte order is `order`."""
     found = {}
     start, end = 128, file.seek(0, os.SEEK_END)
     while start < end:
@@ -73,11 +83,38 @@ def variables(file: IO[bytes], order: str) -> dict[str, Variable]:
         start += 8 + size
         if kind not in (_MATRIX, _COMPRESSED) or start > end:
             raise damaged("a variable is cut short or has an unknown tag")
-        fields = _fields(element.head(), order)
-        if int(next(fields)[0]) & 0xFF in _CLASSES:
-            shape, name = tuple(next(fields).tolist()), next(fields).tobytes().decode()
-            if name:  # MATLAB keeps its objects in a nameless array of bytes
-                found[name] = Variable(shape, partial(_load, element))
+        name, entry = _describe(element.head(), element.content, order)
+        if name:  # MATLAB keeps its objects in a nameless array of bytes
+            found[name] = entry
+    return found
+
+
+def _describe(
+    head: memoryview, content: Callable[[], memoryview], order: str
+) -> tuple[str, Variable | Group | Unusable]:
+    fields = _fields(head, order)
+    kind = int(next(fields)[0]) & 0xFF
+    if kind == _OPAQUE:  # which has no shape
+        return next(fields).tobytes().decode(), NOT_NUMBERS
+    shape, name = tuple(next(fields).tolist()), next(fields).tobytes().decode()
+    if kind == _STRUCT:
+        count = math.prod(shape)
+        return name, Group("." if count == 1 else "", partial(_members, content, order, count))
+    return name, Variable(
+        shape, partial(_load, content, order)
+    ) if kind in _CLASSES else NOT_NUMBERS
+
+
+def _members(content: Callable[[], memoryview], order: str, count: int) -> Entries:
+    """The fields of `count` structs. Those of several are named as in MATLAB: "(2).field"."""
+    _, _, _, (width,), table = islice(fields := _fields(content(), order), 5)
+    names = [row.tobytes().split(b"\0")[0].decode() for row in table.reshape(-1, max(width, 1))]
+    found = {}
+    for number in range(count if names else 0):
+        for name in names:
+            data = next(fields).data
+            entry = _describe(data, data.toreadonly, order)[1] if len(data) else NOT_NUMBERS
+            found[name if count == 1 else f"({number + 1}).{name}"] = entry
     return found
 
 
@@ -96,8 +133,8 @@ def _fields(data: memoryview, order: str) -> Iterator[np.ndarray]:
     raise damaged("part of a variable is missing or has an unknown type")
 
 
-def _load(element: _Element) -> Any:
-    fields = _fields(element.content(), element.order)
+def _load(content: Callable[[], memoryview], order: str) -> Any:
+    fields = _fields(content(), order)
     flags, shape, _ = int(next(fields)[0]), tuple(next(fields).tolist()), next(fields)
     dtype = np.dtype(bool if flags & _LOGICAL_FLAG else _CLASSES[flags & 0xFF])
 

@@ -11,7 +11,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from torchamp._files.base import FileError, Variable, check_size, damaged
+from torchamp._files.base import Entries, FileError, Unusable, Variable, check_size, damaged
+
+_OBJECTS = (
+    "is an object array, as NumPy makes of rows that differ in length or of a sparse matrix. "
+    "Python objects are never unpickled, so save plain numbers, or use scipy.sparse.save_npz."
+)
 
 
 @contextmanager
@@ -22,7 +27,7 @@ def open_npy(path: Path) -> Iterator[dict[str, Variable]]:
 
 
 @contextmanager
-def open_npz(path: Path) -> Iterator[dict[str, Variable]]:
+def open_npz(path: Path) -> Iterator[Entries]:
     with zipfile.ZipFile(path) as archive:
 
         def load(name: str) -> np.ndarray:
@@ -43,8 +48,11 @@ def open_npz(path: Path) -> Iterator[dict[str, Variable]]:
         else:
             yield {
                 name: Variable(shape, partial(load, name))
-                for name, (shape, dtype) in headers.items()
                 if dtype.kind in "biufc"
+                else Unusable(
+                    _OBJECTS if dtype.hasobject else f"holds {dtype}. Save plain numbers."
+                )
+                for name, (shape, dtype) in headers.items()
             }
 
 
@@ -60,7 +68,7 @@ def _load(file: IO[bytes], size: int) -> np.ndarray:
     file.seek(0)
     shape, dtype = _header(file)
     if dtype.hasobject:
-        raise FileError("It holds Python objects, which are never unpickled. Save plain numbers.")
+        raise FileError(f"It {_OBJECTS}")
     check_size(shape, dtype.itemsize)
     declared, present = math.prod(shape) * dtype.itemsize, size - file.tell()
     if declared != present:

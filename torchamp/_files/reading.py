@@ -2,25 +2,32 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from torchamp._files.base import FileError, Variable, check_size, damaged, format_shape
+from torchamp._files.base import Entries, FileError, check_size, damaged, format_shape
+from torchamp._files.choosing import choose
+from torchamp._files.hdf5 import open_hdf5
 from torchamp._files.mat import open_mat
 from torchamp._files.npy import open_npy, open_npz
+from torchamp._files.pictures import is_picture, read_stack
 from torchamp._files.table import read_table
 from torchamp._files.tensors import open_pt, open_safetensors
 
 Layout = Literal["rows", "columns"]
 
-_BINARY_FORMATS = {
+RAW_TYPES = "int8", "uint8", "int16", "uint16", "int16be", "uint16be", "int32", "float32", "float64"
+
+_BINARY_FORMATS: dict[str, Callable[[Path], AbstractContextManager[Entries]]] = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": open_mat,
+    ".h5": open_hdf5,
+    ".hdf5": open_hdf5,
     ".pt": open_pt,
     ".pth": open_pt,
     ".safetensors": open_safetensors,
@@ -36,27 +43,29 @@ def read_array(
     length: int | None = None,
     integers: bool = False,
     finite: bool = True,
+    raw: str | None = None,
 ) -> np.ndarray:
     """The array in a file: `finite`, not empty, C-contiguous, writable and in native byte order.
 
     Among several arrays, `variable` or a path of the form "data.mat:y" chooses one. `length` and
     `integers` only settle what a text file leaves open: `length` is that of one signal, which tells
-    an index from data, and `integers` says that "1,5" is two numbers.
+    an index from data, and `integers` says that "1,5" is two numbers. A file without a header
+    is read as a vector of the type `raw`, which is one of `RAW_TYPES`.
 
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
     with _naming(path):
-        array = _read(path, variable, length, integers)
+        array = _read(path, variable, length, integers, raw)
         if finite:
             _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
 
 
 def read_matrix(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
-    """Like `read_array` for a 2-D array, but a large sparse one comes as a SciPy COO array."""
+    """Like `read_array` for two axes or more, but a large sparse one comes as a SciPy COO array."""
     with _naming(path):
         _check_finite(matrix := _read(path, variable))
-        if matrix.ndim != 2:
+        if matrix.ndim < 2:
             raise FileError(f"A matrix has two axes, but its shape is {matrix.shape}. Save M x N.")
         if isinstance(matrix, np.ndarray):
             return matrix
@@ -69,19 +78,20 @@ def signal_layout(
 ) -> Layout:
     """Whether the signals of `length` entries are the rows or the columns of an array.
 
-    A vector is one row. `layout` is the user's choice, if any, and `option` is what they made it
-    with, for the message that a square array needs.
+    A vector is one row, and a stack's rows lie along its last axis. `layout` is the user's choice,
+    if any, and `option` is what they made it with, for the message that a square array needs.
     """
-    if len(shape) not in (1, 2):
-        raise FileError(f"Expected a vector or a table of signals, but the shape is {shape}.")
+    if not shape:
+        raise FileError("Expected a vector or a table of signals, but it holds one number.")
     lengths: dict[Layout, int] = {"rows": shape[-1], "columns": shape[0]}
     if len(shape) == 1 or shape == (1, 1):
         layout = "rows"
     fitting = [key for key in lengths if lengths[key] == length and layout in (None, key)]
     if len(fitting) == 2:
         raise FileError(
-            f"The array is square ({format_shape(shape)}), so the signals could be its rows or "
-            f"its columns. Set {option} to rows or columns."
+            f"The array is {'square' if len(shape) == 2 else 'as long at both ends'} "
+            f"({format_shape(shape)}), so the signals could be its rows or its columns. Set "
+            f"{option} to rows or columns."
         )
     if not fitting:
         raise FileError(
@@ -120,38 +130,47 @@ def _read(
     variable: str | None,
     length: int | None = None,
     integers: bool = False,
+    raw: str | None = None,
 ) -> Any:
     path, named = split_variable(source)
     variable, suffix = variable or named, path.suffix.lower()
     size = path.stat().st_size
-    if not path.is_file():
-        raise FileError("It is a folder or a stream. Name a regular file.")
-    if size == 0:
+    if not (path.is_file() or path.is_dir()):
+        raise FileError("It is a stream. Name a regular file.")
+    if size == 0 and path.is_file():
         raise FileError("The file is empty. Save or copy it again.")
-    if suffix in _TEXT_FORMATS:
-        table = read_table(path, length, integers)
-        return _checked(_choose({"": Variable(table.shape, lambda: table)}, variable, path).load())
-    if suffix not in _BINARY_FORMATS:
-        known = ", ".join([*_BINARY_FORMATS, *_TEXT_FORMATS])
-        raise FileError(f"The extension gives the format, and must be one of {known}.")
-    with _BINARY_FORMATS[suffix](path) as variables:
-        return _checked(_choose(variables, variable, path).load())
-
-
-def _choose(variables: Mapping[str, Variable], name: str | None, path: Path) -> Variable:
-    if name is not None and name in variables:
-        return variables[name]
-    if not variables:
+    if raw and (path.is_dir() or suffix in _BINARY_FORMATS or is_picture(path)):
+        raise FileError("It states its own type, so it is not read as raw values.")
+    if suffix in _BINARY_FORMATS and path.is_file():
+        with _BINARY_FORMATS[suffix](path) as entries:
+            return _checked(choose(entries, variable, path).load())
+    if variable:
+        raise FileError(f"Its one array has no name, so leave out {variable!r}.")
+    if raw:
+        return _checked(_read_raw(path, size, raw))
+    if path.is_dir() or is_picture(path):
+        return _checked(read_stack(path, integers))
+    if suffix not in _TEXT_FORMATS:
         raise FileError(
-            "It holds no numeric array. Save one on its own, not inside a struct, cell or list."
+            f"The extension gives the format, and must be one of "
+            f"{', '.join([*_BINARY_FORMATS, *_TEXT_FORMATS])}, or a picture's."
         )
-    if name is None and len(variables) == 1:
-        return next(iter(variables.values()))
-    if list(variables) == [""]:
-        raise FileError(f"Its one array has no name, so leave out {name!r}.")
-    listing = ", ".join(f"{key} ({format_shape(value.shape)})" for key, value in variables.items())
-    problem = "It holds several arrays" if name is None else f"It has no array {name!r}, only"
-    raise FileError(f"{problem}: {listing}. Choose one by writing {path}:NAME.")
+    return _checked(read_table(path, length, integers))
+
+
+def has_format(path: str | os.PathLike[str]) -> bool:
+    """Whether the name of a file tells how to read it. A .dat may be text or raw."""
+    file, _ = split_variable(path)
+    named = file.suffix.lower() in (*_BINARY_FORMATS, *_TEXT_FORMATS[:-1])
+    return named or file.is_dir() or is_picture(file)
+
+
+def _read_raw(path: Path, size: int, kind: str) -> np.ndarray:
+    dtype = np.dtype(kind.removesuffix("be")).newbyteorder(">" if kind.endswith("be") else "<")
+    if size % dtype.itemsize:
+        raise FileError(f"Its {size} bytes are no whole number of {kind} values. Check the type.")
+    check_size([size], 8 // dtype.itemsize)
+    return np.fromfile(path, dtype)
 
 
 def _checked(array: Any) -> Any:

@@ -12,13 +12,14 @@ from statistics import mode
 import numpy as np
 
 from torchamp._files.base import FileError, check_size
+from torchamp._files.lookalikes import as_digits, is_index
 from torchamp._files.text import Line, content_lines, find_separator, is_label, parse_number, split
 
 logger = logging.getLogger(__name__)
 
 _INDEX_NAME = re.compile(r"|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_CERTAIN_COUNT = 8  # this many values that count up from 0 or 1 are no accident
+_UNIT = re.compile(r"[(\[]?(|1|-+|%|°)[)\]]?")  # those that have no letter
 _SAMPLE_LINES = 9
 
 
@@ -46,15 +47,33 @@ def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
     labelled = width > 1 and _has_row_labels(
         body, separator, header if len(header) == width else []
     )
+    if (digits := _digits(body, separator, labelled, length)) is not None:
+        logger.info("%s: took each digit as a value", path)
+        return digits
     table = np.stack([_parse_row(line, separator, width, skip=labelled) for line in body])
-    if len(table) > 1 and _is_counter(table.T, "row", length):
-        logger.info("%s: took line %d as column numbers", path, body[0].number)
+    if len(table) > 1 and is_index(table.T, "row", length):
+        logger.info("%s: took line %d as column numbers or times", path, body[0].number)
         table = table[1:]
-    if not labelled and table.shape[1] > 1 and _is_counter(table, "column", length):
-        labelled, table = True, table[:, 1:]
-    if labelled:
-        logger.info("%s: took the first column as an index", path)
+    skipped = int(labelled)
+    # An index may have a time beside it. After it, a matrix's own columns start.
+    while table.shape[1] > 1 and (length or not skipped) and is_index(table, "column", length):
+        skipped, table = skipped + 1, table[:, 1:]
+    if skipped:
+        columns = "column" if skipped == 1 else f"{skipped} columns"
+        logger.info("%s: took the first %s as an index or a time", path, columns)
     return table
+
+
+def _digits(body: list[Line], separator: str, skip: int, length: int | None) -> np.ndarray | None:
+    """The values of lines whose digits run together, maybe after an index or a time."""
+    if not re.search(r"\d\d[\s\",;]*$", body[0].text):
+        return None
+    rows = [split(line, separator)[skip:] for line in body]
+    if all(len(row) == 2 and len(row[0]) < len(row[1]) for row in rows):
+        places = [parse_number(row[0]) for row in rows]
+        if None not in places and len(rows[0][1]) == length != len(rows):
+            rows = [row[1:] for row in rows]
+    return as_digits(rows, length)
 
 
 def _find_table(lines: list[Line], separator: str) -> tuple[int, int]:
@@ -68,6 +87,8 @@ def _find_table(lines: list[Line], separator: str) -> tuple[int, int]:
 
     def is_heading(position: int) -> bool:
         cells = split(lines[position], separator)
+        if position and _are_units(cells) and not is_label(sample[0][0]):
+            return True
         if not _has_numbers(cells):
             return any(map(is_label, cells))
         if len(cells) != width:  # such as "Sample rate,1000"
@@ -78,6 +99,12 @@ def _find_table(lines: list[Line], separator: str) -> tuple[int, int]:
 
     start = next((position for position in range(len(lines)) if not is_heading(position)), 0)
     return start, width
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a line under a header is like "s,V", "[-],[%]" or "ms,1"."""
+    named = all(is_label(cell) or _UNIT.fullmatch(cell) for cell in cells)
+    return named and any(cell not in ("", "1") for cell in cells)
 
 
 def _has_numbers(cells: list[str]) -> bool:
@@ -123,17 +150,17 @@ def _check_decimal_marks(body: list[Line], separator: str) -> None:
 
 def _has_row_labels(body: list[Line], separator: str, header: list[str]) -> bool:
     """Whether the first column is words, a margin, or an index according to its header."""
-    is_index = bool(header and _INDEX_NAME.fullmatch(header[0]))
-    if not is_index and _has_numbers(split(body[0], separator)[:1]):
+    named_index = bool(header and _INDEX_NAME.fullmatch(header[0]))
+    if not named_index and _has_numbers(split(body[0], separator)[:1]):
         return False
     column = ["".join(split(line, separator)[:1]) for line in body]
     if not any(column):
-        return is_index or not header
+        return named_index or not header
     if all(map(is_label, column)):
         return True
-    if is_index and not header[0]:  # a first column of data may have lost its name
+    if named_index and not header[0]:  # a first column of data may have lost its name
         return all(map(str.isdecimal, column))
-    return is_index
+    return named_index
 
 
 def _parse_row(line: Line, separator: str, width: int, skip: int) -> np.ndarray:
@@ -159,22 +186,3 @@ def _parse_row(line: Line, separator: str, width: int, skip: int) -> np.ndarray:
             "Complete it, or start the line with # if it is not data."
         )
     return np.array(values)
-
-
-def _is_counter(table: np.ndarray, name: str, length: int | None) -> bool:
-    """Whether the first column of `table` only numbers its rows. Users know it as a `name`."""
-    first, (count, width) = table[:, 0], table.shape
-    if first[0] not in (0, 1) or not np.array_equal(first, first[0] + np.arange(count)):
-        return False
-    if count >= _CERTAIN_COUNT:
-        return True
-    if width == length:
-        return False
-    if width - 1 == length != count:
-        return count > 2 or not np.isin(first, table[:, 1:]).all()
-    if count > 2:
-        raise FileError(
-            f"The first {name} counts from {first[0].real:g} to {first[-1].real:g}, so it could "
-            "be an index or data. Delete it if it is an index; if not, save as .npy or .mat."
-        )
-    return False

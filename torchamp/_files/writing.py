@@ -30,7 +30,7 @@ def _write_mat(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
 
 def _write_csv(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
     table = next(iter(arrays.values()))
-    for row in table[:, None] if table.ndim == 1 else table:
+    for row in table.reshape(len(table), -1):
         file.write(",".join(map(_format_number, row)).encode() + b"\n")
 
 
@@ -42,10 +42,11 @@ def _format_number(value: np.number) -> str:
 
 
 _WRITERS = {".npy": _write_npy, ".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
+ARRAY_OUTPUTS = tuple(_WRITERS)
 
 
 def check_output(
-    path: str | os.PathLike[str], *, size: int = 0, suffixes: Collection[str] = tuple(_WRITERS)
+    path: str | os.PathLike[str], *, size: int = 0, suffixes: Collection[str] = ARRAY_OUTPUTS
 ) -> None:
     """Raise now what writing an array of `size` bytes would raise after a long computation."""
     path = Path(path)

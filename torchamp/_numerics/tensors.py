@@ -79,7 +79,6 @@ def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
 
 def norm(x: Tensor) -> Tensor:
     """The Frobenius norm over the last two axes, even where the squares would overflow."""
-    x = x.conj() if x.is_conj() else x
     if x.is_cpu and x.dtype == working_dtype(x.dtype) and readable(x):  # a look is free here
         plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
         if ((plain > 1e-9) & (plain < 1e15)).all():

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchamp._numerics.trees import map_tensors
 from torchamp.channels import Channel
 from torchamp.layers._entry import Given
-from torchamp.layers._problem import Guess, Problem, assemble, pose
+from torchamp.layers._problem import Guess, Problem, assemble, pose, pose_rows
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._rows import live_rows, rows_of
@@ -23,7 +22,7 @@ def pose_each(
     given: Given, prior: Prior, channel: Channel
 ) -> Iterator[tuple[Tensor | None, Guess, Problem]]:
     """Problems without gaps, each with its signals' places in the flat batch, or None for all."""
-    y, A, size, taken, stacked, _ = given
+    y, A, size, taken, *_ = given
     m, batch = A.shape[-2], y.shape[:-1]
     live = live_rows(Scaled(A, 1 / size))
     live = live if can_form(A) else live.reshape(-1, m).any(0)
@@ -35,20 +34,15 @@ def pose_each(
         raise ValueError("mask leaves a signal only rows of zeros. Drop that signal.")
     given = given._replace(taken=taken)
 
-    def unit_of(B: Operator) -> Tensor:
-        return B.norm()[..., None] / (B.shape[-2] * (1 + stacked)) ** 0.5
-
     if len(patterns := taken.reshape(-1, m).unique(dim=0)) == 1:
         kept = patterns[0].nonzero()[:, 0]
-        unit = unit_of(B := rows_of(A, kept))
-        parts = y, given.observe(channel, unit.expand(*batch, 1))
-        y, observed = map_tensors(lambda part: part[..., kept], parts)
-        yield None, *assemble(given._replace(y=y, A=B), observed, unit, prior, channel)
+        yield None, *pose_rows(given, kept, rows_of(A, kept), prior, channel)
         return
 
     groups, units = list(_groups(A, taken.expand_as(y))), size.new_empty(batch.numel(), 1)
     for places, whole, kept in groups:  # the rows are copied twice, rather than all kept at once
-        units[places] = unit_of(rows_of(whole, kept))
+        rows = rows_of(whole, kept)
+        units[places] = given.unit(rows.norm()[..., None], rows)
     y, *flat = (t.reshape(-1, m) for t in (y, *given.observe(channel, units.view(*batch, 1))))
     for places, whole, kept in groups:
         part = given._replace(y=y[places][:, kept], A=rows_of(whole, kept))

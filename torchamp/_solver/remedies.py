@@ -108,12 +108,15 @@ def _start_sparse(task: Task, old: Answer) -> Answer:
 
 
 def _unsuited(task: Task, answer: Answer) -> Tensor:
-    """Message passing failed, or had alike columns and too few entries to average over."""
+    """Message passing failed, or had alike columns and too few entries to average over.
+
+    Alike columns also share their errors, which a prior with structure would take for evidence.
+    """
     if EP in task.methods or not _may_use_ep(task):
         return torch.zeros_like(answer.trusted)
-    if not (few := _few(task, answer)).any():
-        return failed(task, answer)
-    return failed(task, answer) | (task.tangled & few)
+    prior = task.options.prior
+    misled = _few(task, answer) | (prior.has_structure and not prior.prefers_white_noise)
+    return failed(task, answer) | (task.tangled & misled if misled.any() else misled)
 
 
 def _use_ep(task: Task, old: Answer) -> Answer:

@@ -5,15 +5,14 @@ function from the parsed arguments to an exit code. Slow imports belong inside t
 """
 
 import argparse
-import logging
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib.metadata import version
 
 import torch
 
 from torchamp.cli import _benchmark, _demo, _recover, _train
+from torchamp.cli._messages import Parser, for_shell, on_terminal, spell_out_what_cannot_be_printed
 
 __all__ = ["main"]
 
@@ -23,15 +22,18 @@ _USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 1 after an error, 2 after a wrong command line."""
+    spell_out_what_cannot_be_printed()
     try:
         args = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    translate = args.command == "recover"  # a config's keys are the library's own names
     try:
-        with _notes_on_stderr():
+        with on_terminal(translate):
             return args.run(args) or 0
     except _USER_ERRORS as error:
-        print(f"torchamp {args.command}: error: {_describe(error)}", file=sys.stderr)
+        message = for_shell(_describe(error)) if translate else _describe(error)
+        print(f"torchamp {args.command}: error: {message}", file=sys.stderr)
         return 1
     except RuntimeError as error:
         if "allocate memory" not in str(error):  # torch's CPU allocator has no error of its own
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="torchamp",
         description="Sparse recovery from 1-bit and few-bit measurements.",
         allow_abbrev=False,
@@ -60,18 +62,3 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
     return str(error) or type(error).__name__
-
-
-@contextmanager
-def _notes_on_stderr() -> Iterator[None]:
-    """Show what the library logs, such as the parts of a file that it left out."""
-    logger, handler = logging.getLogger("torchamp"), logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("note: %(message)s"))
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)

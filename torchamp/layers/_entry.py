@@ -30,6 +30,10 @@ class Given(NamedTuple):
     stacked: bool
     check: bool
 
+    def unit(self, size: Tensor, A: Operator) -> Tensor:
+        """‖A‖/√M for this A or some of its rows, from its norm. Stacked, each row counts twice."""
+        return size / (A.shape[-2] * (1 + self.stacked)) ** 0.5
+
     def observe(self, channel: Channel, unit: Tensor) -> Observed:
         """The channel's view (..., M) of y. A gap holds a copy of a value that was taken."""
         y = self.y

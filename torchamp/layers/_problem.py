@@ -12,8 +12,9 @@ from torchamp.channels import OneBit
 from torchamp.channels._base import Channel, Estimates, Observed
 from torchamp.layers._entry import Given
 from torchamp.layers._scale import starting_power
+from torchamp.operators import Operator
 from torchamp.operators._inspection import resolution
-from torchamp.operators._rows import real_parts
+from torchamp.operators._rows import real_parts, without_padding
 from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
@@ -90,16 +91,30 @@ def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]
 
 
 def pose(given: Given, prior: Prior, channel: Channel) -> tuple[Guess, Problem]:
-    """The starting point and the problem."""
-    y, A, size, taken, stacked, _ = given
-    unit = size / (A.shape[-2] * (1 + stacked)) ** 0.5
-    observed = given.observe(channel, unit.expand(*y.shape[:-1], 1))
-    guess, problem = assemble(given, observed, unit, prior, channel)
+    """The starting point and the problem. Gaps stay in it, without weight."""
+    if (unpadded := without_padding(given.A)) is None:
+        unit = given.unit(given.size, given.A)
+        observed, taken = given.observe(channel, unit.expand(*given.y.shape[:-1], 1)), given.taken
+        guess, problem = assemble(given, observed, unit, prior, channel)
+    else:
+        live, kept, rows = unpadded
+        taken = None if given.taken is None else given.taken[..., kept]
+        given = given._replace(taken=live if given.taken is None else live & given.taken)
+        guess, problem = pose_rows(given, kept, rows, prior, channel)
     if taken is None:
         return guess, problem
-    return guess, problem._replace(
-        taken=taken.expand_as(y).repeat_interleave(1 + stacked, -1).to(unit)
-    )
+    taken = taken.expand(*given.y.shape[:-1], -1).repeat_interleave(1 + given.stacked, -1)
+    return guess, problem._replace(taken=taken.to(problem.unit))
+
+
+def pose_rows(
+    given: Given, kept: Tensor, rows: Operator, prior: Prior, channel: Channel
+) -> tuple[Guess, Problem]:
+    """`pose` for only the measurements at the places `kept`, which have these `rows` of A."""
+    unit = given.unit(rows.norm()[..., None], rows)
+    whole = given.y, given.observe(channel, unit.expand(*given.y.shape[:-1], 1))
+    y, observed = map_tensors(lambda part: part[..., kept], whole)
+    return assemble(given._replace(y=y, A=rows), observed, unit, prior, channel)
 
 
 def assemble(

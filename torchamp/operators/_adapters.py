@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._base import Operator
 from torchamp.operators._functions import Functions
 
-_SHAPE_ATTRIBUTES = ("img_size", "img_shape", "tensor_size")  # deepinv has used each
+_SHAPE_ATTRIBUTES = ("img_size", "imsize", "img_shape", "tensor_size")  # deepinv has used each
 _GIVE_SHAPE = "Pass operators.as_operator(physics, signal_shape=(C, H, W)) in its place."
 
 
@@ -22,15 +23,7 @@ def from_physics(physics: Any, signal_shape: Sequence[int] | None) -> Operator:
     """A deepinv operator, whose `A` and `A_adjoint` take batches of images, on flat vectors."""
     name = type(physics).__name__
     shape = tuple(_stated_shape(physics) if signal_shape is None else signal_shape)
-    image = _sample(physics).new_zeros(1, *shape)
-    try:
-        with torch.no_grad():
-            measured = physics.A(image)
-            returned = physics.A_adjoint(measured)
-    except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-        raise ValueError(
-            f"{name} fails on {image.dtype} signals of shape {shape}: {error} {_GIVE_SHAPE}"
-        ) from error
+    image, measured, returned = _round_trip(physics, shape)
     if not isinstance(measured, Tensor):
         raise TypeError(
             f"{name}.A returns a {type(measured).__name__}, not one tensor. Join its parts in a "
@@ -70,16 +63,33 @@ def _stated_shape(physics: Any) -> Sequence[int]:
     raise ValueError(f"{type(physics).__name__} does not state its signals' shape. {_GIVE_SHAPE}")
 
 
-def _sample(physics: Any) -> Tensor:
-    """An empty tensor of the type, and on the device, of the tensors that `physics` holds."""
+def _round_trip(physics: Any, shape: tuple[int, ...]) -> tuple[Tensor, Any, Tensor]:
+    """A blank image of the first type that `physics` takes, its measurements, and their adjoint.
+
+    The tensors that it holds suggest the precision. Many real operators hold complex ones.
+    """
     held = list(getattr(physics, "__dict__", {}).values())
     if isinstance(physics, nn.Module):
         held += [*physics.buffers(), *physics.parameters()]
-    tensors = [value for value in held if isinstance(value, Tensor)]
-    if not tensors:
-        return torch.empty(0)
-    largest = max(tensors, key=Tensor.numel)
-    return largest.new_empty(0, dtype=working_dtype(largest.dtype))
+    tensors = [
+        t for t in held if isinstance(t, Tensor) and (t.is_floating_point() or t.is_complex())
+    ]
+    like = max(tensors, key=Tensor.numel, default=torch.empty(0))
+    errors = []
+    for real in dict.fromkeys(
+        [real_dtype(working_dtype(like.dtype)), torch.float32, torch.float64]
+    ):
+        for dtype in real, real.to_complex():
+            try:
+                with torch.no_grad():
+                    measured = physics.A(image := like.new_zeros(1, *shape, dtype=dtype))
+                    return image, measured, physics.A_adjoint(measured)
+            except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+                errors.append(error)
+    raise ValueError(
+        f"{type(physics).__name__} fails on real and complex signals of shape {shape}: {errors[0]} "
+        f"{_GIVE_SHAPE}"
+    ) from errors[0]
 
 
 def _on_images(product: Callable[[Tensor], Tensor], shape: Sequence[int], x: Tensor) -> Tensor:

@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave, real_dtype
+from torchamp._numerics.tensors import readable
 from torchamp.operators._algebra import Composition
 from torchamp.operators._base import Operator, empty
+from torchamp.operators._functions import Functions
 from torchamp.operators._matrix import Matrix
+from torchamp.operators._memory import remembered
 from torchamp.operators._sampling import Samples
 from torchamp.operators._simple import Scaled
 
@@ -17,6 +20,24 @@ def live_rows(A: Operator) -> Tensor:
     x = x.to(empty(A)).reshape(2, *(1 for _ in A.shape[:-2]), -1)
     live = A(x[:1])[0] != 0
     return live if live.all() else live | (A(x[1:])[0] != 0)  # one sum may cancel by chance
+
+
+def without_padding(A: Operator) -> tuple[Tensor, Tensor, Operator] | None:
+    """Which rows are live, their places, and those rows, if a wrapped operator has others too.
+
+    deepinv's return zeros for what they do not measure.
+    """
+    outer = A
+    while isinstance(outer, Composition):
+        outer = outer.outer
+    if not isinstance(outer, Functions) or len(A.shape) > 2 or not readable(empty(A)):
+        return None
+
+    def find() -> tuple[Tensor, Tensor, Operator] | None:
+        kept = (live := live_rows(A)).nonzero()[:, 0]
+        return (live, kept, rows_of(A, kept)) if 0 < len(kept) < len(live) else None
+
+    return remembered(A, "live", find)
 
 
 def rows_of(A: Operator, kept: Tensor) -> Operator:

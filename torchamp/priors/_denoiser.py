@@ -15,6 +15,7 @@ from torchamp.priors._base import Prior
 
 _NUDGE = 0.1  # the probe's size, in deviations of the noise in r
 _LEAST_DIVERGENCE = 1e-4
+_LEVEL_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
 
 
 @exportable
@@ -33,9 +34,9 @@ class Denoiser(Prior):
 
     Args:
         module: A `UNet`, or your own. It is called as `module(r, sigma)`, with `r` (B, *shape) and
-            the noise's deviation (B,), or as `module(r)` if it takes one argument. It must be
-            deterministic and treat each signal alone, so put dropout and batch normalisation in
-            eval mode.
+            the noise's deviation (B,), or as `module(r)` if it needs no more and has no argument
+            named sigma, ths, std, noise_std or noise_level. It must be deterministic and treat
+            each signal alone, so put dropout and batch normalisation in eval mode.
         shape: The shape of one signal as the module wants it, such as (1, 64, 64).
         rms: The root mean square of the signals that the module expects. Without it the module
             sees the true scale, or the unit-norm signal if the measurements carry no scale.
@@ -59,12 +60,7 @@ class Denoiser(Prior):
             raise ValueError(f"rms must be positive and finite, not {rms}.")
         self.module, self.rms = module, None if rms is None else float(rms)
         self.shape = None if shape is None else as_shape(shape)
-        arguments = list(inspect.signature(module.forward).parameters.values())
-        self._takes_sigma = len(arguments) > 1 and (
-            arguments[1].kind
-            in (inspect.Parameter.POSITIONAL_ONLY, arguments[1].POSITIONAL_OR_KEYWORD)
-            and (arguments[1].default is inspect.Parameter.empty or arguments[1].name == "sigma")
-        )
+        self._takes_sigma = _takes_sigma(module)
 
     def start(self, x: Tensor, power: Tensor) -> Gain:
         if self.shape is not None and math.prod(self.shape) != x.shape[-1]:
@@ -94,7 +90,13 @@ class Denoiser(Prior):
         if not signals.is_complex():  # the module may be in another precision than A
             signals = signals.to(next(weights, signals).dtype)
         sigma = sigma.to(signals.real.dtype)
-        x = self.module(signals, sigma) if self._takes_sigma else self.module(signals)
+        for part in self.module.modules():  # deepinv's would go on from their last answer
+            if getattr(part, "restart", None) is False:
+                part.restart = True  # type: ignore[assignment]
+        if isinstance(name := self._takes_sigma, str):
+            x = self.module(signals, **{name: sigma})
+        else:
+            x = self.module(signals, sigma) if self._takes_sigma else self.module(signals)
         if x.shape != signals.shape or x.is_complex() != signals.is_complex():
             raise ValueError(
                 f"The denoiser turned {signals.dtype} {tuple(signals.shape)} into {x.dtype} "
@@ -121,3 +123,16 @@ class Denoiser(Prior):
     def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
         signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
         return self.denoise(signals, sigma.reshape(-1)).reshape(r.shape)
+
+
+def _takes_sigma(module: nn.Module) -> bool | str:
+    """Whether the noise level is the second argument, or else the name under which it is taken."""
+    arguments = list(inspect.signature(module.forward).parameters.values())[1:]
+    for place, argument in enumerate(arguments):
+        positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
+        named = argument.name in _LEVEL_NAMES
+        if place == 0 and positional and (named or argument.default is argument.empty):
+            return True
+        if named:
+            return argument.name
+    return False

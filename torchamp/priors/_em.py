@@ -58,7 +58,7 @@ class _Fit(NamedTuple):
 def _expect(
     r: Tensor, r_var: Tensor, candidates: Components
 ) -> tuple[list[_Fit], Tensor, Tensor, Tensor]:
-    """The E step: the components, the spike's weight, the total weight, and the log of their unit."""
+    """The E step: the components, the spike's and the total weight, and their unit's log."""
     parts, rate = split(r), -half(r)
     empty = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
     top = spike = torch.addcmul(empty.log(), sum_of_squares(parts), rate / r_var)

@@ -1,0 +1,204 @@
+"""The files of `torchamp recover`, as a matrix and rows of measurements."""
+
+import argparse
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchamp import _files
+from torchamp._files import FileError, captures
+from torchamp._files.base import format_shape
+from torchamp._files.pictures import is_picture
+
+_note = logging.getLogger("torchamp").info
+
+
+class Matrix(NamedTuple):
+    """The entries (M, N), dense or SciPy sparse, and the shape of a signal."""
+
+    entries: Any
+    shape: tuple[int, ...]
+
+
+class Signals(NamedTuple):
+    """Values (count, M), the axes that the signals had in their file, and if those came last."""
+
+    rows: np.ndarray
+    batch: tuple[int, ...]
+    columns: bool
+
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """A result (count, ...), with its signals placed as the measurements' were."""
+        values, count = values.reshape((*self.batch, *values.shape[1:])), len(self.batch)
+        return np.moveaxis(values, range(count), range(-count, 0)) if self.columns else values
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("how the files hold their values").add_argument
+    add("--layout", choices=("rows", "columns"), help="of the signals, if both would fit")
+    add(
+        "--pattern-axis",
+        choices=("first", "last"),
+        help="of a stack of patterns, if both would fit",
+    )
+    add("--column-major", action="store_true", help="A takes a picture as MATLAB's x(:) does")
+    add("--iq", choices=("columns", "interleaved"), help="I and Q are side by side, or take turns")
+    add(
+        "--raw",
+        choices=_files.RAW_TYPES,
+        metavar="TYPE",
+        help=f"no header: {', '.join(_files.RAW_TYPES)}",
+    )
+    add("--packed", choices=("msb", "lsb"), help="eight signs in a byte; names the first one's bit")
+
+
+def matrices(args: argparse.Namespace) -> list[Matrix]:
+    """The ways to read the matrix. A stack's patterns may lie along its first axis or its last."""
+    A, given = _files.read_matrix(args.matrix), args.shape and tuple(args.shape)
+    path, _ = _files.split_variable(args.matrix)
+    if A.ndim == 2:
+        found = [Matrix(_row_major(A, given, args), given or (A.shape[1],))]
+    else:
+        axis = args.pattern_axis or ("first" if path.is_dir() or is_picture(path) else None)
+        stacks = {"first": A, "last": np.moveaxis(A, -1, 0)}
+        found = [
+            Matrix(stack.reshape(len(stack), -1), stack.shape[1:])
+            for name, stack in stacks.items()
+            if axis in (None, name) and given in (None, stack.shape[1:], (1, *stack.shape[1:]))
+        ]
+    if not found:
+        raise ValueError(
+            f"{args.matrix} is {format_shape(A.shape)}, which is no stack of patterns of "
+            f"{format_shape(given)}. Leave out --shape."
+        )
+    return found
+
+
+def _row_major(A: Any, shape: tuple[int, ...] | None, args: argparse.Namespace) -> Any:
+    """A, with its columns in the order of a picture's rows."""
+    if shape and (min(shape) < 1 or math.prod(shape) != A.shape[1]):
+        raise ValueError(
+            f"--shape {' '.join(map(str, shape))} does not hold the {A.shape[1]} entries that "
+            f"{args.matrix} has columns for. Make the product of the sides equal that."
+        )
+    if not args.column_major:
+        if shape and len(shape) > 1 and ".mat" in args.matrix.lower():
+            _note("Taking pictures row by row. If A was made for x(:), add --column-major.")
+        return A
+    if not shape:
+        raise ValueError("--column-major needs the picture's sides. Add --shape HEIGHT WIDTH.")
+    # MATLAB's colour pictures are height x width x 3.
+    *colours, height, width = shape if len(shape) == 3 and shape[0] in (1, 3) else (0, 0)
+    places = np.arange(A.shape[1])
+    order = (
+        places.reshape(*colours, width, height).swapaxes(1, 2)
+        if colours
+        else places.reshape(shape, order="F")
+    )
+    return A[:, order.ravel()] if isinstance(A, np.ndarray) else A.tocsc()[:, order.ravel()].tocoo()
+
+
+def measurements(args: argparse.Namespace, A: Matrix, integers: bool) -> Signals:
+    source, m = args.measurements, A.entries.shape[0]
+    wants_pairs = A.entries.dtype.kind == "c"
+    raw = args.raw or ("uint8" if args.packed and not _files.has_format(source) else None)
+    iq = args.iq or ("interleaved" if wants_pairs and (raw or args.packed) else None)
+    length = 2 * m if iq == "interleaved" else m
+    stored = -(-length // 8) if args.packed else length
+    y = _files.read_array(source, length=stored, integers=integers, finite=not args.mask, raw=raw)
+    if not iq and wants_pairs and y.dtype.kind != "c" and (iq := _evident_pairs(y.shape, m)):
+        length = 2 * m if iq == "interleaved" else m
+    if iq and not args.iq:
+        _note("%s: took it as I and Q, as with --iq %s", source, iq)
+
+    with _naming(source):
+        if args.packed and (raw or max(y.shape, default=1) == y.size != stored):
+            y = captures.split_bits(_unpacked(y.ravel(), args), length)
+            signals = _as_rows(y, length, "rows")
+        elif args.packed:
+            signals = _as_rows(y, stored, args.layout)
+            signals = signals._replace(rows=_unpacked(signals.rows, args)[:, :length])
+        elif raw:
+            signals = _as_rows(captures.split_stream(y, length), length, "rows")
+        else:
+            is_image = is_picture(_files.split_variable(source)[0])
+            signals = _fitted(y.ravel() if is_image and y.size == length else y, length, args, A)
+        return _joined(signals, iq) if iq else signals
+
+
+def mask(args: argparse.Namespace, signals: Signals) -> np.ndarray:
+    """Whether each of the signals' values was taken."""
+    source, (count, m) = args.mask, signals.rows.shape
+    values = _files.read_array(source, length=m, integers=True)
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError(f"{source}: A mask holds 1 for a measurement that was taken, and else 0.")
+    shape = signals.arranged(signals.rows).shape
+    if values.size == m and (m in values.shape or is_picture(_files.split_variable(source)[0])):
+        rows = np.broadcast_to(values.ravel() != 0, (count, m))
+    elif values.shape == shape:
+        rows = (np.moveaxis(values, 0, -1) if signals.columns else values).reshape(count, m) != 0
+    else:
+        raise ValueError(
+            f"{source}: The mask is {values.shape}. Give it the shape of the measurements, "
+            f"{shape}, or {m} values for all signals."
+        )
+    if not (some := rows.any(-1)).all():
+        raise ValueError(f"{source}: Signal {some.argmin() + 1} has no measurement. Remove it.")
+    return rows
+
+
+def _unpacked(data: np.ndarray, args: argparse.Namespace) -> np.ndarray:
+    return captures.unpack(data, "big" if args.packed == "msb" else "little")
+
+
+def _evident_pairs(shape: tuple[int, ...], m: int) -> str | None:
+    """How a real array holds I and Q, if it can only be those of one signal."""
+    if math.prod(shape) != 2 * m:
+        return None
+    return "interleaved" if 2 * m in shape else "columns" if m in shape else None
+
+
+def _joined(signals: Signals, iq: str) -> Signals:
+    rows, batch, columns = signals
+    if iq == "interleaved":
+        return signals._replace(rows=captures.join_pairs(rows, -1))
+    if not batch or batch[-1] % 2:
+        raise FileError("--iq columns needs I and Q side by side, so an even number of columns.")
+    batch = batch[:-1] if batch[-1] == 2 else (*batch[:-1], batch[-1] // 2)
+    return Signals(captures.join_pairs(rows, 0), batch, columns and bool(batch))
+
+
+def _fitted(y: np.ndarray, length: int, args: argparse.Namespace, A: Matrix) -> Signals:
+    if y.ndim > 2 and args.iq == "columns" and y.shape[-2:] == (length, 2):
+        return _as_rows(y.swapaxes(-1, -2), length, "rows")
+    if y.ndim > 2 and length not in (y.shape[0], y.shape[-1]) and math.prod(y.shape[1:]) == length:
+        _note("%s: took each of its %d frames as one signal, row by row", args.measurements, len(y))
+        y = y.reshape(len(y), length)
+    try:
+        return _as_rows(y, length, args.layout)
+    except FileError as error:
+        (m, n), advice = A.entries.shape, ""
+        if length not in y.shape:
+            advice = f" {args.matrix} is {m} x {n}, and needs one row for each measurement"
+            advice += ": if it is transposed, save it the other way round." if n in y.shape else "."
+            advice += " For I and Q in turn, add --iq interleaved." * (2 * length in y.shape)
+            advice += " For packed bits, add --packed msb or lsb." * (-(-length // 8) in y.shape)
+        raise FileError(f"{error}{advice}") from None
+
+
+def _as_rows(y: np.ndarray, length: int, layout: Any) -> Signals:
+    columns = _files.signal_layout(y.shape, length, layout, option="--layout") == "columns"
+    y = np.moveaxis(y, 0, -1) if columns else y
+    return Signals(y.reshape(-1, length), y.shape[:-1], columns)
+
+
+@contextmanager
+def _naming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{source}: {error}") from None

@@ -1,0 +1,144 @@
+"""The options of `torchamp recover` that describe the signal, and the solver that they make."""
+
+import argparse
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchamp
+from torchamp import _files
+from torchamp._files.base import format_shape
+from torchamp.channels import Channel, OneBit
+from torchamp.cli._recover_channel import as_floats
+from torchamp.operators import Cosine, Kronecker, Operator, Wavelet
+from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture, Prior
+
+
+class Solver(NamedTuple):
+    """A function of y, A and `mask`, and the channel that it assumes."""
+
+    solve: Callable[..., torchamp.Solution]
+    channel: Channel
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("signal (default: a sparse vector)")
+    add = group.add_argument
+    add("--shape", type=int, nargs="+", metavar="SIDE", help="of a picture: [3] HEIGHT WIDTH")
+    add("--basis", metavar="NAME", help="in which it is sparse: cosine, or haar, db4, sym8, ...")
+    add("--real", action="store_true", help="it is real, though A is complex")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--prior", metavar="NAME", help="clustered; or photographs, digits or a network's file")
+    add("--groups", metavar="FILE", help="N labels: entries with the same one are zero together")
+    add("--examples", metavar="FILE", help="signals like it, in rows, to fit a prior to")
+    add("--snapshots", action="store_true", help="all signals have non-zeros in the same places")
+    add("--checkpoint", metavar="NAME", help="run a trained network: a shipped one, or a file")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
+    add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
+    add("--device", default="cpu", help="such as cuda or cuda:1; default: cpu")
+
+
+def basis_of(name: str | None, shape: tuple[int, ...], like: Tensor) -> Operator | None:
+    """The operator from coefficients to a signal. Each colour has coefficients of its own."""
+    if name is None:
+        return None
+    colours, sides = (shape[0], shape[1:]) if len(shape) == 3 and shape[0] in (1, 3) else (1, shape)
+    if name != "cosine" and any(side % 2 for side in sides):
+        raise ValueError(
+            f"A wavelet needs even sides, not {format_shape(sides)}. Use --basis cosine."
+        )
+    basis = Cosine(sides).H if name == "cosine" else Wavelet(sides, name)
+    return (basis if colours == 1 else Kronecker(torch.eye(colours), basis)).to(
+        like.dtype, like.device
+    )
+
+
+def solver_of(
+    args: argparse.Namespace,
+    channel: Channel | None,
+    shape: tuple[int, ...],
+    basis: Operator | None,
+    device: torch.device,
+) -> Solver:
+    options = {"algorithm": args.algorithm, "max_iterations": args.max_iterations}
+    options = {name: value for name, value in options.items() if value is not None}
+    if args.checkpoint is None:
+        prior = _prior(args, shape, basis, device)
+        options |= {"prior": prior and prior.to(device), "snapshots": args.snapshots}
+        return Solver(partial(torchamp.recover, channel=channel, **options), channel or OneBit())
+    network = _network(args.checkpoint, shape, basis)
+    if options or (channel and not isinstance(network.prior, Denoiser)):
+        raise ValueError(
+            "A checkpoint brings its own algorithm and number of iterations, and unless it has a "
+            "denoiser, its own quantiser. Leave out those options, or --checkpoint."
+        )
+    network = _network(args.checkpoint, shape, basis, channel=channel) if channel else network
+    return Solver(network.to(device), network.channel)
+
+
+def _prior(
+    args: argparse.Namespace, shape: tuple[int, ...], basis: Operator | None, device: torch.device
+) -> Prior | None:
+    n = math.prod(shape)
+    if args.groups:
+        labels = _files.read_array(args.groups, length=n, integers=True)
+        if labels.size != n:
+            raise ValueError(
+                f"{args.groups} holds {labels.size} labels. Give one for each of the {n} entries."
+            )
+        return Groups(labels)
+    if args.examples:
+        examples = as_floats(_examples(args.examples, shape), device)
+        return LowRankMixture.fit(
+            examples if basis is None else basis.to(examples.dtype).H(examples)
+        )
+    if args.prior == "clustered":
+        if isinstance(basis, Kronecker):
+            raise ValueError("--prior clustered takes no colour basis. Use --prior photographs.")
+        return Clustered(basis if isinstance(basis, Wavelet) else shape)
+    try:
+        return _network(args.prior, shape, basis).prior if args.prior else None
+    except FileNotFoundError:
+        raise ValueError(
+            f"--prior takes clustered, photographs, digits or a network's file, not {args.prior!r}."
+        ) from None
+
+
+def _examples(source: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The signals (count, N) in a stack of them or a table."""
+    n = math.prod(shape)
+    array = _files.read_array(source, length=n)
+    if array.ndim > 1 and math.prod(array.shape[1:]) == n:
+        return array.reshape(-1, n)
+    if array.ndim > 1 and math.prod(array.shape[:-1]) == n:
+        return array.reshape(n, -1).T
+    raise ValueError(
+        f"{source} is {format_shape(array.shape)}. Give it two or more signals of {n} entries."
+    )
+
+
+def _network(
+    source: str, shape: tuple[int, ...], basis: Operator | None, **parts: Any
+) -> torchamp.UnrolledAMP:
+    network = torchamp.load(source, **parts)
+    if not isinstance(prior := network.prior, Denoiser):
+        return network
+    if basis is not None:
+        raise ValueError(f"{source} works on the signal itself. Leave out --basis.")
+    if len(shape) > 1:
+        prior.shape = shape
+    elif prior.shape and math.prod(prior.shape) != shape[0]:
+        if sum(side > 1 for side in prior.shape) > 1:
+            raise ValueError(
+                f"{source} is set for signals of {format_shape(prior.shape)} values, but the "
+                f"matrix has {shape[0]} columns. Give their sides, as in --shape 64 48."
+            )
+        prior.shape = (*prior.shape[:-1], *shape)
+    return network
