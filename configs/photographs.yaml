@@ -10,7 +10,7 @@ model:
       init_args:
         module:
           class_path: torchamp.priors.UNet
-          init_args: {channels: 3, centred: true}
+          init_args: {channels: 3, centred: true, symmetric: true}
   learning_rate: 0.02
   denoiser_rate: 0.001
   alone: 0.997

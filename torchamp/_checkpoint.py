@@ -199,7 +199,7 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
         arguments["offset"] = complex(*offset)
     if description["kind"] == "u-net":
         with torch.random.fork_rng([]):  # its starting weights are not the caller's draws
-            return Denoiser(UNet(**arguments), **description.get("settings", {}))
+            return Denoiser(UNet(**arguments).eval(), **description.get("settings", {}))
     if description["kind"] == "clustered":
         sides = arguments.pop("sides")
         return Clustered(Wavelet(sides, **arguments) if arguments else sides)
@@ -212,7 +212,7 @@ def _describe_denoiser(prior: Denoiser) -> dict[str, Any]:
     )
     if type(prior) is not Denoiser or type(prior.module) is not UNet:
         return {"kind": "own", "name": type(prior).__name__} | settings
-    names = "dimensions", "channels", "widths", "centred"
+    names = "dimensions", "channels", "widths", "centred", "symmetric"
     arguments = {name: getattr(prior.module, name) for name in names}
     return {"kind": "u-net", "arguments": arguments} | settings
 

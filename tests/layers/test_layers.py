@@ -92,3 +92,13 @@ def test_with_estimation_off_the_starting_values_stay():
         5, prior=BernoulliGaussianMixture(1, nonzero_fraction=0.3), estimate=False
     )
     torch.testing.assert_close(net(y, A).prior.nonzero_fraction, torch.full((8,), 0.3))
+
+
+def test_gvamp_predicts_z_in_single_precision_when_the_noise_is_next_to_nothing():
+    c = case("linear", 0, m=50, n=100, count=2)
+    parts = known(1.0), Gaussian(noise_var=1e-5, fixed=True)
+    predictions = []
+    for A in c.A, c.A.double():
+        layer = torchamp.GVAMPLayer(*parts)
+        predictions.append(layer(*layer.start(c.y + 100, A)).q.float())
+    torch.testing.assert_close(*predictions, atol=0.01, rtol=0)

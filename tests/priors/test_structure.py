@@ -111,9 +111,9 @@ def test_snapshots_beat_the_best_multi_task_lasso():
 def test_snapshots_come_in_batches_and_with_gaps(field):
     x = (
         normal(2, 6, 60, field=field)
-        * torch.stack([torch.arange(60) % 15 == k for k in (0, 4)])[:, None]
+        * torch.stack([torch.arange(60) % 5 == k for k in (0, 4)])[:, None]
     )
-    c, taken = measure(normal(64, 60, field=field), x, "bins", 0.05), torch.arange(64) % 8 > 0
+    c, taken = measure(normal(64, 60, field=field), x, "bins", 0.01), torch.arange(64) % 8 > 0
     options = {"channel": c.channel, "mask": taken}
     joint = torchamp.recover(c.y.where(taken, torch.nan), c.A, snapshots=True, **options)
     assert (joint.x_var.shape, joint.status.shape) == (x.shape, (2,))

@@ -1,5 +1,7 @@
 """The denoiser's architecture, and the two networks that are shipped with it."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import pywt
@@ -11,6 +13,7 @@ from problems import measure
 from solver.test_instruments import normal
 from torchamp._checkpoint import locate
 from torchamp._simulation import snr_db
+from torchamp._solver.attempt import Task
 from torchamp.channels import Gaussian
 from torchamp.cli import main
 from torchamp.operators import Hadamard, RandomTransform, Wavelet
@@ -30,6 +33,13 @@ def test_any_size_in_any_units(shape):
     r, sigma = normal(2, *shape).double(), torch.tensor([0.5, 2.0]).double()
     assert_close(module(1000 * r + 7, 1000 * sigma), 1000 * module(r, sigma) + 7)
     assert not torch.allclose(module(r, sigma), module(r, 2 * sigma))
+
+
+def test_a_symmetric_one_treats_a_picture_and_its_opposite_alike():
+    module, r, sigma = UNet(symmetric=True), normal(1, 1, 9, 12), torch.ones(1)
+    for training in True, False:
+        x, opposite = (module.train(training)(v, sigma) for v in (r, -r.flip(2, 3).mT))
+        assert torch.allclose(opposite, -x.flip(2, 3).mT, atol=1e-5) != training
 
 
 def test_the_colour_basis_is_orthonormal_and_starts_with_grey():
@@ -88,6 +98,14 @@ def test_a_camera_beats_its_zero_filled_inverse(binary):
     assert max((trained - x).norm(), (clustered - x).norm()) < 0.89 * (inverse - x).norm()
 
 
+def test_a_cameras_largest_values_are_not_taken_for_glitches():
+    x, A = picture(32, 32), Hadamard((32, 32), 300)
+    prior = torchamp.load("photographs", shape=(1, 32, 32)).prior
+    with mock.patch.object(Task, "through") as wider:
+        torchamp.recover(A(x), A, prior=prior, channel=Gaussian())
+    wider.assert_not_called()
+
+
 def test_the_command_runs_a_shipped_network(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     c = measure(normal(300, 480), picture(20, 24), "linear")
@@ -97,4 +115,4 @@ def test_the_command_runs_a_shipped_network(tmp_path, monkeypatch, capsys):
     assert main(command) == 1
     assert "--shape" in capsys.readouterr().err
     assert main([*command, "--shape", "20", "24"]) == 0
-    assert snr_db(torch.tensor(np.load("x.npy")), c.x, unit_norm=False) > 20
+    assert snr_db(torch.tensor(np.load("x.npy")).flatten(), c.x, unit_norm=False) > 20

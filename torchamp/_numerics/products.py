@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave
+from torchamp._numerics.tensors import is_exporting
 
 # PyTorch sends float32 products on the CPU to MKL, which leaves AVX-512 unused on AMD processors.
 # oneDNN uses it, but is reached only through this private operator. With AVX2, MKL is faster.
@@ -92,6 +93,6 @@ def _suits_onednn(x: Tensor, A: Tensor) -> bool:
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
         and not torch.jit.is_tracing()
-        and not torch.compiler.is_exporting()
+        and not is_exporting()
         and bool(torch.backends.mkldnn.enabled)
     )

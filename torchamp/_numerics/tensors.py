@@ -13,6 +13,8 @@ TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
 _CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries
 _DEVICE_BLOCKS = 16
 
+is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # new in torch 2.7
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type in which to compute with data of type `dtype`: single precision or more."""

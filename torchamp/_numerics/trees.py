@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import _register_namedtuple, tree_flatten, tree_unflatten
 
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import is_exporting, readable
 
 Tree = TypeVar("Tree")
 
@@ -72,7 +72,7 @@ def lanes(tree: Tree, axis: int) -> list[Tree]:
     their shapes agree, so it gets one for each place, and then holds a whole formula in registers.
     """
     length = tree_flatten(tree)[0][0].shape[axis]
-    if length > _MOST_LANES or not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+    if length > _MOST_LANES or not torch.compiler.is_compiling() or is_exporting():
         return [tree]
     return [map_tensors(lambda t, k=k: t.narrow(axis, k, 1), tree) for k in range(length)]
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import choose_each, map_tensors, put
 from torchamp._solution import Solution, Status, is_blind
 from torchamp._solver import units
@@ -57,6 +58,8 @@ def _best(task: Task) -> Answer:
     picture = answer.dense & task.expects_picture
     if not task.expects_picture and task.survey.sampled_unevenly:
         picture = crowd(task, answer)
+    if task.options.prior.has_structure and task.options.channel.levels > 2:
+        picture = picture | _is_peaky(answer.left_out.z)
     for gain, channel in task.doubts(answer):
         if (which := (gain > _SUSPECT) & ~picture).any():
             part, old = task.select(which, answer)
@@ -65,6 +68,12 @@ def _best(task: Task) -> Answer:
             wins = (part.foresight(new, old) > _PROVEN) & ~lost & (new.trusted | old.trusted)
             answer = put(answer, which, choose_each(wins, new, old))
     return answer
+
+
+def _is_peaky(z: Tensor) -> Tensor:
+    """Whether a few values dwarf the rest. Gaussian ones have a kurtosis of 3, or 2 if complex."""
+    energy = abs2(z - z.mean(-1, keepdim=True))
+    return (energy / energy.mean(-1, keepdim=True)).square().mean(-1) > 10
 
 
 def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:

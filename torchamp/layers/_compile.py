@@ -1,5 +1,6 @@
 """One compiled iteration, reused at every depth and batch size."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -48,7 +49,7 @@ class Compiled:
         state, problem = problem.map(_any_batch if several else _dense, state)
         try:
             new = self.compiled(layer, state, problem, *rest)
-        except torch._dynamo.exc.ShortenTraceback as error:  # the base of the backends' failures
+        except _failure() as error:
             self.compiled = None
             warnings.warn(
                 f"Compilation failed, so torchamp runs eagerly. The CPU needs a C++ compiler, and "
@@ -69,7 +70,15 @@ class Compiled:
 
 
 def _compile(step: Step, **options: Any) -> Step:
-    return torch.compile(step, **{"recompile_limit": 64, **options})
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:  # an older torch allows 8
+        options = {"recompile_limit": 64, **options}
+    return torch.compile(step, **options)
+
+
+def _failure() -> type[Exception]:
+    """The base of the backends' failures. Where torch has it, a missing Triton raises no other."""
+    errors = torch._dynamo.exc
+    return getattr(errors, "ShortenTraceback", errors.BackendCompilerFailed)
 
 
 _usual = cache(_compile)

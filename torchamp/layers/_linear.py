@@ -60,11 +60,15 @@ class LinearStep(NamedTuple):
 
     def to_z(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
         """The mean and variance of the estimate of z, less what message `z` said."""
-        gain, measured, rest = self._weigh(x, z, self.U.shape[-2])
-        estimate = self.U(x.image + self._held_values * gain * (z.image - x.image))
+        gain, measured, rest = self._weigh(x, z, m := self.U.shape[-2])
+        gap, held = z.image - x.image, self._held_values
+        if gap.shape[-1] == m:  # without noise the estimate is nearly z.mean, and would cancel
+            step = -self.U(gap / (1 + held.square() * x.var / z.var))
+        else:
+            step = self.U(x.image + held * gain * gap) - z.mean
         if self.live is not None:
-            estimate = estimate + self._through_matrix(self.live, x, z, gain)[1]
-        return (estimate - measured * z.mean) / rest, z.var * measured / rest
+            step = step + self._through_matrix(self.live, x, z, gain)[1]
+        return z.mean + step / rest, z.var * measured / rest
 
     def without_overshoot(self, old: Message, new: Message, z: Message) -> Message:
         """`new`, taken back towards `old` if a shorter step fits `z` clearly better.

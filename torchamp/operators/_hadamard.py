@@ -70,9 +70,7 @@ class Hadamard(Operator):
         self.rows, self._lit = rows.to(device), rows.numpy() == 0
         super().__init__((len(self.rows), n), real_dtype(working_dtype(dtype)), device)
         self.binary = bool(binary)
-        block = np.where(
-            np.bitwise_count(np.arange(_RADIX)[:, None] & np.arange(_RADIX)) % 2, -1, 1
-        )
+        block = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * (_RADIX.bit_length() - 1))
         self.block = torch.tensor(block, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ class UNet(nn.Module):
         widths: The number of features at a half, a quarter, ... of the resolution.
         centred: Pass each channel's mean through untouched. This suits photographs, which are as
             likely at any brightness, and not signals in which zero is special.
+        symmetric: In eval mode, average with the answer for the negative, mirrored on a diagonal.
+            That takes twice the time, and suits what `augment` makes of photographs.
 
     Example:
         >>> UNet(2, channels=3)(torch.randn(5, 1, 30, 41), torch.ones(5)).shape
@@ -39,6 +41,7 @@ class UNet(nn.Module):
         channels: int = 1,
         widths: Sequence[int] = (32, 48, 64, 64),
         centred: bool = False,
+        symmetric: bool = False,
     ) -> None:
         super().__init__()
         if dimensions not in _CONVOLUTIONS:
@@ -46,7 +49,7 @@ class UNet(nn.Module):
         if min(channels, *widths, len(widths)) < 1:
             raise ValueError(f"channels and widths must be 1 or more, not {channels}, {widths}.")
         self.dimensions, self.channels, self.centred = int(dimensions), int(channels), bool(centred)
-        self.widths = tuple(map(int, widths))
+        self.widths, self.symmetric = tuple(map(int, widths)), bool(symmetric)
         down, up = _CONVOLUTIONS[dimensions]
         self.head = down(2 * channels, widths[0], 4, 2, 1, bias=False)
         self.downs = nn.ModuleList(down(a, b, 2, 2, bias=False) for a, b in pairwise(widths))
@@ -62,6 +65,15 @@ class UNet(nn.Module):
         if r.ndim == self.dimensions + 1:
             return self(r[:, None], sigma)[:, 0]
         self._check(r)
+        x = self._denoise(r, sigma)
+        if self.training or not self.symmetric:
+            return x
+        return (x + _opposite(self._denoise(_opposite(r), sigma))) / 2
+
+    def extra_repr(self) -> str:
+        return f"centred={self.centred}, symmetric={self.symmetric}"
+
+    def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
         sigma = sigma.reshape(-1, *(1 for _ in r.shape[1:]))
         signal = r - r.mean(tuple(range(2, r.ndim)), keepdim=True) if self.centred else r
         levels = sigma.expand_as(r)
@@ -73,9 +85,6 @@ class UNet(nn.Module):
         blank = torch.zeros_like(r)
         signal, levels = (torch.cat([part, blank, blank], 1) for part in (signal, levels))
         return r - self._noise(signal, levels)[:, :1]
-
-    def extra_repr(self) -> str:
-        return f"centred={self.centred}"
 
     def _noise(self, signal: Tensor, levels: Tensor) -> Tensor:
         inputs = _even(torch.cat([signal, levels], 1)).to(self.head.weight.dtype)
@@ -112,6 +121,12 @@ def _opponents(colours: Tensor) -> Tensor:
     """From red, green and blue to luminance and chrominance, or back: it is a reflection."""
     mirrored = (colours.sum(1, keepdim=True) - math.sqrt(3) * colours[:, :1]) / (3 - math.sqrt(3))
     return colours - torch.cat([(1 - math.sqrt(3)) * mirrored, mirrored, mirrored], 1)
+
+
+def _opposite(signals: Tensor) -> Tensor:
+    """Their negatives, with the sides in reverse order and direction. It is its own inverse."""
+    sides = range(2, signals.ndim)
+    return -signals.flip(*sides).permute(0, 1, *reversed(sides))
 
 
 def _even(features: Tensor) -> Tensor:
