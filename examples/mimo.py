@@ -69,7 +69,7 @@ def dft(size: int) -> Tensor:
 class EachUser(Prior):
     """The users' channels are independent, so each has a prior of its own, fitted to examples."""
 
-    needs_white_noise = has_structure = True
+    needs_white_noise = has_structure = holds_widths_only = True
 
     def __init__(self, H: Tensor) -> None:
         super().__init__()
@@ -82,9 +82,8 @@ class EachUser(Prior):
     def posterior(self, r: Tensor, r_var: Tensor, estimates: tuple) -> tuple[Tensor, Tensor]:
         parts = zip(self.users, by_user(r.view(len(r), -1, USERS, TAPS)), strict=True)
         means, variances = zip(*(user.posterior(h, r_var, ()) for user, h in parts), strict=True)
-        return from_users(torch.stack(means)).flatten(1), from_users(
-            torch.stack(variances)
-        ).flatten(1)
+        x, x_var = (from_users(torch.stack(part)).flatten(1) for part in (means, variances))
+        return x, x_var
 
 
 class Receiver:
@@ -115,7 +114,9 @@ class Receiver:
     def fitted_amp(self, Y: Tensor, prior: Prior) -> Tensor:
         """The same with a prior from examples. It is still not told the noise."""
         A = Kronecker(torch.eye(Y.shape[-2]), self.S.T)
-        H = torchamp.recover(Y.flatten(-2), A, prior=prior, channel=self.channel).x
+        H, H_var, *_ = torchamp.recover(Y.flatten(-2), A, prior=prior, channel=self.channel)
+        if self.bits == 1:
+            H = H * (Y.shape[-2] / (H.abs().square() + H_var).sum(-1, keepdim=True)).sqrt()
         return H.unflatten(-1, (-1, USERS, TAPS))
 
     def least_squares(self, Y: Tensor) -> Tensor:

@@ -15,6 +15,9 @@ DEVICES = [
     *(["mps"] if torch.backends.mps.is_available() else []),
 ]
 
+# An older compiler cannot trace all of a layer. It runs what it can, in pieces.
+whole_graphs = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs torch 2.13")
+
 every_channel = pytest.mark.parametrize("kind", CHANNELS)
 every_method = pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])
 every_algorithm = pytest.mark.parametrize("algorithm", ["gamp", "gvamp"])

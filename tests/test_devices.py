@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchamp
-from problems import DEVICES, case, every_channel, every_method, real_and_complex
+from problems import DEVICES, case, every_channel, every_method, real_and_complex, whole_graphs
 from torchamp import Status, UnrolledAMP, operators, priors
 from torchamp._numerics import products
 from torchamp.benchmarks.speed._census import Census
@@ -125,6 +125,7 @@ def test_a_capture_uses_the_svd_of_the_pass_before_it(monkeypatch):
     assert census.waits == 0
 
 
+@whole_graphs
 def test_results_outlive_the_next_replay_of_a_cuda_graph():
     def replaying(graph, inputs, mode):
         memory = []

@@ -9,7 +9,7 @@ import torch
 from torch._dynamo.testing import CompileCounter, CompileCounterWithBackend
 
 import torchamp
-from problems import case, every_channel
+from problems import case, every_channel, whole_graphs
 from torchamp import UnrolledAMP
 from torchamp.channels import Gaussian, OneBit, Quantized
 
@@ -30,6 +30,7 @@ def fresh_compiler():
         ("bins", "real", "ep"),
     ],
 )
+@whole_graphs
 def test_the_whole_network_is_one_graph(kind, field, algorithm):
     c = case(kind, field=field)
     net = UnrolledAMP(2, channel=c.channel, algorithm=algorithm, learn=BOTH)
@@ -45,6 +46,7 @@ def test_the_whole_network_is_one_graph(kind, field, algorithm):
         ("complex", Gaussian(fault_rate=0.02)),
     ],
 )
+@whole_graphs
 def test_flaws_and_gaps_keep_it_one_graph(field, channel):
     c, net = case(field=field), UnrolledAMP(2, channel=channel)
     y = channel.measure(c.x @ c.A.T)
@@ -55,6 +57,7 @@ def test_flaws_and_gaps_keep_it_one_graph(field, channel):
     )
 
 
+@whole_graphs
 def test_one_layer_is_compiled_for_any_depth_and_batch():
     y, A, *_ = case()
     counter = CompileCounter()
@@ -70,6 +73,7 @@ def test_one_layer_is_compiled_for_any_depth_and_batch():
     assert counter.frame_count == 1
 
 
+@whole_graphs
 def test_a_compiled_network_has_the_same_gradients():
     c, net = case(), UnrolledAMP(3, damping=0.8, learn=BOTH)
     expected = torch.autograd.grad(c.snr(net(c.y, c.A)).mean(), list(net.parameters()))
@@ -80,6 +84,7 @@ def test_a_compiled_network_has_the_same_gradients():
 
 
 @pytest.mark.filterwarnings("error:Compilation failed")
+@whole_graphs
 def test_compiled_recovery_matches_and_compiles_once():
     c = case(m=800, n=200, noise=0.1)
     got = torchamp.recover(c.y, c.A, compile=True)
@@ -106,6 +111,7 @@ assert torch.allclose(torchamp.recover(y, A, compile=True).x, torchamp.recover(y
 
 
 @every_channel
+@whole_graphs
 def test_torch_export_with_any_batch_size(kind, tmp_path):
     c = case(kind)
     net = UnrolledAMP(2, channel=c.channel, learn=BOTH)
@@ -117,6 +123,7 @@ def test_torch_export_with_any_batch_size(kind, tmp_path):
     torch.testing.assert_close(got.x, net(c.y[:3], c.A).x, atol=1e-4, rtol=0)
 
 
+@whole_graphs
 def test_onnx_runtime_matches_in_the_tails_too(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     y, A, x, *_ = case(noise=0, m=1000, n=50, count=4)

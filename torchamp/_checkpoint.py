@@ -180,6 +180,7 @@ def describe(part: Prior | Channel) -> dict[str, Any]:
     elif isinstance(part, LowRankMixture):
         arguments = dict(zip(("components", "rank", "size"), part.sizes, strict=True))
         arguments |= {"is_complex": part.is_complex, "power": part.power}
+        arguments |= {"centred": part.holds_widths_only}
     else:
         arguments = _channel_arguments(cast(Converter, part))
     return {"kind": kinds[type(part)], "arguments": arguments}

@@ -63,7 +63,7 @@ def _cosine(progress: float) -> float:
 
 
 class Muon(Adam):
-    """Adam, but a denoiser's matrices and kernels step along their orthogonalised momentum.
+    """Adam, but a U-Net's kernels step along their orthogonalised momentum.
 
     That is Muon (Jordan et al., 2024). Its steps are scaled to the size of Adam's (Liu et al.,
     2025), so one rate serves both. A group takes part if its entry `orthogonal` is true.

@@ -48,7 +48,7 @@ class RecoveryTask(LightningModule):
         recompute: Save memory by running each layer again in the backward pass.
         alone: The share of the steps in which a `Denoiser` first learns to remove white noise,
             outside the network. Such a step costs about a fiftieth of one through ten layers.
-        denoiser_rate: Muon's for that denoiser's weights, by default 0.002 or `learning_rate` if
+        denoiser_rate: The rate of that denoiser's weights, by default 0.002 or `learning_rate` if
             that is lower. After a stage alone, they are tuned at a fiftieth of it.
     """
 
@@ -188,7 +188,8 @@ class RecoveryTask(LightningModule):
         others, denoiser = groups(self.network)
         if not denoiser:
             return Adam(others, self.learning_rate)
-        own: dict[str, Any] = {"params": denoiser, "betas": (0.9, 0.99), "orthogonal": True}
+        own: dict[str, Any] = {"params": denoiser, "betas": (0.9, 0.99)}
+        own["orthogonal"] = isinstance(cast(Denoiser, self._denoiser).module, UNet)
         return Muon([{"params": others}, own], self.learning_rate)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ def test_demo_beats_its_baselines_and_draws(tmp_path, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert "128 x 128 samples from 65,536 bits" in printed
     assert "128 x 128 samples from 4,096 bits" in printed
-    snrs = np.array(re.findall(r"SNR +([\d.]+) dB", printed), dtype=float).reshape(3, 3)
+    snrs = np.array(re.findall(r"SNR +(\S+) dB", printed), dtype=float).reshape(3, 3)
     assert (np.diff(snrs) > 1).all()
     assert imread(tmp_path / "new" / "folder" / "demo.png").std() > 0.1
 

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch.testing import assert_close
 
 import torchamp
+from problems import whole_graphs
 from torchamp._simulation import draw_signals, quantize, seeded, snr_db
 from torchamp.operators import (
     SVD,
@@ -333,6 +334,7 @@ class TestContract:
         "convolution",
     ],
 )
+@whole_graphs
 def test_compiled_products(name):
     case = CASES[name]()
     A, x = case.A, randn(3, N)

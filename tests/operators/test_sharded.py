@@ -121,6 +121,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", init_method=sys.argv[2], rank=int(sys.argv[1]), world_size=2)
     both = init_device_mesh("cpu", (2,))
     for check in CHECKS:
-        check(lambda tensor: distribute_tensor(tensor, both, [Shard(0)], src_data_rank=None))
+        check(lambda tensor: distribute_tensor(tensor, both, [Shard(0)]))
         print(check.__name__, "passed")
     dist.destroy_process_group()

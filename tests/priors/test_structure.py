@@ -9,7 +9,7 @@ import torch
 from sklearn.linear_model import MultiTaskLasso
 
 import torchamp
-from problems import every_method, measure, real_and_complex
+from problems import every_method, measure, real_and_complex, whole_graphs
 from solver.test_instruments import normal
 from torchamp._simulation import seeded, snr_db
 from torchamp.channels import Gaussian
@@ -71,6 +71,7 @@ def test_absent_structure_costs_little(prior):
     "prior",
     [Groups(torch.arange(24) // 4), Clustered(24), LowRankMixture.fit(normal(50, 24), 2, 3)],
 )
+@whole_graphs
 def test_a_network_is_differentiable_and_one_graph(prior):
     c, net = (
         measure(normal(40, 24).double(), normal(2, 24).double()),
@@ -128,6 +129,14 @@ def test_many_snapshots_on_a_fine_grid_beat_each_alone(kind):
     c = measure(A, normal(16, 32, field="complex") * (torch.arange(32) % 13 == 5), kind, 0.03)
     joint, alone = (torchamp.recover(c.y, A, channel=c.channel, snapshots=s) for s in (True, False))
     assert c.snr(joint).mean() > c.snr(alone).mean()
+
+
+def test_signs_in_heavy_noise_get_their_scale_from_the_examples():
+    x = normal(1032, 20) @ normal(20, 60)
+    c = measure(normal(1500, 60), x[:32], "sign", noise=1)
+    got = torchamp.recover(c.y, c.A, prior=LowRankMixture.fit(x[32:], components=1))
+    assert got.iterations.max() < 30
+    assert 0.9 < got.x.norm() / c.x.norm() < 1.1
 
 
 def test_shifts_are_not_averaged_for_a_signal_that_is_sparse_in_the_basis():

@@ -80,14 +80,16 @@ def assess(
     they have caught up.
 
     The steps still to come add up to at most 1/(1 − pace) times the last. `tol` allows for a slow
-    pace, so a signal with a fast one may stop at a longer step.
+    pace, so a signal with a fast one and steady variances may stop at a longer step.
     """
     step, pace, damping, power, variances, growth = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
     steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
-    steady = steady if strict else steady | (error < 0.1 * power)
+    haste = ((1 - pace) * damping * steady / (1 - _SLOW_PACE)).clamp(min=1).square()
+    steady, haste = (
+        (steady, torch.ones_like(haste)) if strict else (steady | (error < 0.1 * power), haste)
+    )
     rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)
-    haste = 1 if strict else ((1 - pace) * damping / (1 - _SLOW_PACE)).clamp(min=1).square()
     resolved = (error + problem.floor(power)) * haste
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding
     # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or

@@ -34,10 +34,11 @@ class LowRankMixture(Prior):
     has_structure = True
 
     def __init__(
-        self, components: int, rank: int, size: int, is_complex: bool, power: float
+        self, components: int, rank: int, size: int, is_complex: bool, power: float, centred: bool
     ) -> None:
         super().__init__()
         self.sizes, self.is_complex, self.power = (components, rank, size), is_complex, power
+        self.holds_widths_only = centred  # without means, signs find the scale only slowly
         width = size * (1 + is_complex)  # I and Q in turn, which `Module.to` would not both keep
         shapes = (1,), (width,), (rank, width), (rank,), (1,)
         for name, shape in zip(Gaussians._fields, shapes, strict=True):
@@ -61,7 +62,9 @@ class LowRankMixture(Prior):
                 raise ValueError(f"{name} must be a whole number from 1 to {most}, not {value}.")
         power = float(abs2(x).mean())
         weights, means, axes, variances, floors = _gaussians.fit(x / power**0.5, components, rank)
-        prior = cls(len(axes), axes.shape[1], n, x.is_complex(), power).to(x.device, x.real.dtype)
+        centred = bool((weights * abs2(means)).sum(0).mean() < 0.01)
+        prior = cls(len(axes), axes.shape[1], n, x.is_complex(), power, centred)
+        prior = prior.to(x.device, x.real.dtype)
         fitted = weights, means * power**0.5, axes, variances * power, floors * power
         for name, tensor in zip(Gaussians._fields, fitted, strict=True):
             prior.get_buffer(name).copy_(interleave(tensor) if tensor.is_complex() else tensor)
