@@ -112,6 +112,13 @@ def test_complex_means_and_thresholds_come_back(path, dtype):
     assert_same(torchamp.load(path), network, dtype)
 
 
+def test_learned_thresholds_come_back_as_weights(path):
+    channel = OneBit(thresholds=nn.Parameter(torch.randn(40, generator=seeded(0)) / 4))
+    torchamp.save(network := UnrolledAMP(2, channel=channel), path)
+    assert_same(loaded := torchamp.load(path), network)
+    assert isinstance(loaded.channel.thresholds, nn.Parameter)
+
+
 def test_own_parts_are_passed_to_load_and_stored_once(path):
     class Louder(Gaussian):
         def __init__(self):

@@ -186,3 +186,36 @@ def test_measurements_of_another_matrix_warn():
     y, *_ = case(m=4000, n=50)
     with pytest.warns(ConvergenceWarning, match="measured with this A"):
         torchamp.recover(y, draw(m=4000, n=50, seed=1)[0])
+
+
+def test_a_subclass_of_the_mixture_is_never_swapped_for_another_prior():
+    class Positive(torchamp.priors.BernoulliGaussianMixture):
+        def posterior(self, r, r_var, estimates):
+            raise NotImplementedError("mine")
+
+    c = case()
+    with pytest.raises(NotImplementedError, match="mine"):
+        torchamp.recover(c.y, c.A, prior=Positive(), algorithm="ep")
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+def test_an_unfinished_answer_from_signs_has_unit_norm_whatever_the_start():
+    c, prior = case(), torchamp.priors.BernoulliGaussianMixture(variances=[1e-6])
+    got = torchamp.recover(c.y, c.A, prior=prior, max_iterations=3)
+    assert ((got.x.square() + got.x_var).sum(-1) - 1).abs().max() < 1e-3
+
+
+def test_a_denoiser_sees_its_rms_though_the_first_guess_at_the_scale_is_poor():
+    sizes = []
+
+    class Shrink(torch.nn.Module):
+        def forward(self, r, sigma):
+            sizes.append(r.square().mean().sqrt())
+            return r.sign() * (r.abs() - 1.2 * sigma[:, None]).relu()
+
+    c = case(m=3000, count=1)
+    z = c.x @ c.A.T
+    channel = torchamp.channels.OneBit(thresholds=0.1 * z.std() * torch.linspace(-1, 1, 3000))
+    prior = torchamp.priors.Denoiser(Shrink(), rms=1)
+    torchamp.recover(channel.measure(z), c.A, prior=prior, channel=channel)
+    assert 0.8 < sizes[-1] < 1.25

@@ -124,6 +124,7 @@ def load(
         header, tensors = _read(path)
         _check_sizes(header)
         levels = {name: tensors.pop(name) for name in _LEVELS if name in tensors}
+        levels |= {k: nn.Parameter(v) for k, v in levels.items() if f"channel.{k}" in tensors}
         network = UnrolledAMP(
             **header["network"],
             prior=build("prior", header["prior"]) if prior is None else prior,

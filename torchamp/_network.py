@@ -191,7 +191,7 @@ class UnrolledAMP(nn.Module):
             for name, offset in self.offsets.items()
         }
         return state._replace(
-            q_var=state.q_var * offsets["x_var"].exp(),
+            q_var=state.q_var * offsets["x_var"].exp(),  # τx acts only through τq
             prior=self.prior.move_start(state.prior, offsets),
             channel=self.channel.move_start(state.channel, offsets),
         )

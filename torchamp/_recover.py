@@ -68,7 +68,7 @@ def recover(
         mask: Bool (..., M). Where it is False, y is ignored and may be NaN: that row is dropped.
         real: x is real, though A and y are complex.
         snapshots: y is (..., L, M), and its L signals have their non-zeros in the same places. They
-            are solved as one, with `priors.Groups`: they share a status, estimates and a norm.
+            are solved as one, with `priors.Groups`: they share a status and their estimates.
         start: An earlier solution of like signals to start from, such as the last frame's. Where
             it does not predict y, it is ignored.
         progress: Show a bar of the signals that have stopped.
@@ -107,7 +107,7 @@ def recover(
             solution = _solve_each(options, given, start and accept_start(start, given))
             solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
         _warn(solution, options)
-        return parted(solution, A.shape[-1]) if snapshots else solution
+        return parted(solution, A.shape[-1], *options[:2]) if snapshots else solution
 
     return run(y, A, mask, start)
 

@@ -37,7 +37,8 @@ class Solution(NamedTuple):
         status: A `Status` for each signal (...).
         iterations: How many iterations (...) the try took that gave each answer.
         prior: The prior's estimates. The default prior's are `nonzero_fraction` (...) and
-            `weights`, `means` and `variances` (..., components).
+            `weights`, `means` and `variances` (..., components). Where A's columns turn out to be
+            in units of their own, they describe x times the columns' norms.
         channel: The channel's estimates (...). A built-in channel's are `noise_var`; `fault_rate`,
             the share of the measurements that are wrong; and `offset`, a comparator's unknown
             threshold in the units of A·x. The last two are zero unless they were called for.

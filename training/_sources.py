@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchamp._files import FileError, read_array, signal_layout, split_variable
+from torchamp._files import FileError, Layout, naming, read_array, signal_layout, split_variable
 from torchamp._numerics.tensors import working_dtype
 
 Span = float | tuple[float, float]
-Layout = Literal["rows", "columns"]
 
 
 def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool]) -> Span:
@@ -79,10 +77,8 @@ def _as_rows(
     if length is None:
         layout = layout or "rows"
         length = array.shape[0 if layout == "columns" else -1] if array.ndim else 1
-    try:
+    with naming(source):
         layout = signal_layout(array.shape, length, layout, option="data.layout")
-    except FileError as error:
-        raise FileError(f"{source}: {error}") from None
     return _floating(
         torch.from_numpy(array.T if layout == "columns" else array).reshape(-1, length)
     ), layout

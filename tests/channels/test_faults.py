@@ -234,3 +234,18 @@ def test_gradients_pass_through_the_estimates_and_the_gaps(model, field):
         lambda B: net(y, B, mask=mask).x, A.requires_grad_(), fast_mode=True
     )
     assert net(y.to("meta"), A.to("meta"), mask=mask).x.is_meta
+
+
+def test_a_subclass_finds_flips_unless_it_changes_the_model():
+    class Named(OneBit):
+        def extra_repr(self):
+            return "bench 2"
+
+    class Rescored(OneBit):
+        def score(self, observed, q, std):
+            return super().score(observed, q, std)
+
+    c = case(m=1500, count=2)
+    y = c.y * torch.where(torch.arange(1500) % 14 == 0, -1, 1)
+    assert torchamp.recover(y, c.A, channel=Named()).channel.fault_rate.min() > 0.04
+    assert not torchamp.recover(y, c.A, channel=Rescored()).channel.fault_rate.any()

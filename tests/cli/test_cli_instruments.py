@@ -133,6 +133,33 @@ def test_a_stack_that_fits_both_ways_needs_its_axis(run):
     assert run("--pattern-axis last --max-iterations 1", A, y).shape == (6, 4)
 
 
+@pytest.mark.parametrize("shape", [(4, 6), (3, 2, 4)])
+def test_labels_and_examples_are_read_in_the_order_of_the_matrix(run, shape):
+    def as_matlab(rows):  # whose colours come last
+        pictures = np.asarray(rows).reshape(-1, *shape)
+        return np.moveaxis(pictures, 1, -1) if len(shape) == 3 else pictures
+
+    def flat(rows):
+        return np.stack([picture.ravel("F") for picture in as_matlab(rows)])
+
+    labels, examples = np.arange(24) // 2, case(n=24, count=200, seed=1, double=True).x
+    options = f"--column-major --shape {' '.join(map(str, shape))}"
+    for option, values, prior in [
+        ("--groups", labels, Groups(labels)),
+        ("--examples", examples, LowRankMixture.fit(examples)),
+    ]:
+        for saved in flat(values), np.moveaxis(as_matlab(values), 0, -1):
+            np.save("known.npy", saved)
+            got = run(f"{options} {option} known.npy", flat(REAL.A))
+            assert_allclose(got.reshape(6, -1), expected(REAL, prior=prior), atol=1e-6)
+    np.save("known.npy", examples.view(-1, 12, 2))
+    assert "two or more signals" in run(f"{options} --examples known.npy", code=1)
+
+
+def test_a_half_precision_matrix_takes_a_basis(run):
+    assert np.isfinite(run("--basis haar", REAL.A.half())).all()
+
+
 def test_the_priors(run):
     labels, examples = np.arange(24) // 2, case(n=24, count=200, seed=1, double=True).x
     scipy.io.savemat("known.mat", {"labels": labels, "examples": examples.T.numpy()})

@@ -101,7 +101,7 @@ def test_formats(tmp_path, name, kind):
 def test_one_of_several_variables_must_be_named(tmp_path, name):
     path = tmp_path / name
     CONTAINERS[name](path, {"A": REAL, "y": -REAL.T.copy()})
-    assert read_array(path, variable="A").tolist() == REAL.tolist()
+    assert read_array(f"{path}:A").tolist() == REAL.tolist()
     assert read_array(f"{path}:y").tolist() == (-REAL.T).tolist()
     with pytest.raises(FileError, match=rf"several arrays: A \(2 x 3\), y \(3 x 2\).*{name}:NAME"):
         read_array(path)

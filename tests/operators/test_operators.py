@@ -293,6 +293,12 @@ class TestContract:
         assert_close(entries(A), D)
         assert_close(entries(copy.deepcopy(A)), D)
 
+    @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+    def test_half_precision_still_works_in_single(self, case, half):
+        A = case.A.to(half)
+        assert A.dtype == case.A.to(torch.float32).dtype
+        assert (entries(A) - case.dense).norm() < 0.02 * case.dense.norm()
+
     def test_gradient(self, case):
         A, D = case.A, case.dense
         for side, dense in (A, D), (A.H, D.mH):

@@ -216,3 +216,28 @@ def test_examples_recover_what_is_not_sparse(field):
 def test_mistakes_are_explained(mistake, remedy):
     with pytest.raises(ValueError, match=remedy):
         torchamp.recover(normal(30) > 0, normal(30, 24), prior=mistake())
+
+
+def test_signs_give_each_snapshot_unit_norm_and_an_honest_variance():
+    x = normal(4, 100) * (torch.arange(100) % 10 == 0) * torch.tensor([[1], [2], [0.5], [3]])
+    c = measure(normal(400, 100), x, noise=0)
+    got = torchamp.recover(c.y, c.A, snapshots=True)
+    error = (got.x - x / x.norm(dim=-1, keepdim=True)).square().sum()
+    assert error < 0.02
+    assert 0.25 < error / got.x_var.sum() < 4
+
+
+def test_thresholds_and_labels_hold_for_every_snapshot():
+    labels = torch.arange(100) // 5
+    c = measure(normal(400, 100), normal(4, 100) * (labels % 7 == 0), "dither")
+    got = torchamp.recover(c.y, c.A, channel=c.channel, prior=Groups(labels), snapshots=True)
+    assert c.snr(got).min() > 13
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_examples_serve_gamp_behind_a_mask(field):
+    x = normal(508, 6, field=field) @ normal(6, 80, field=field)
+    c = measure((normal(60, 80) > 0).float(), x[:8], "linear")
+    prior = LowRankMixture.fit(x[8:], components=1)
+    got = torchamp.recover(c.y, c.A, channel=c.channel, prior=prior, algorithm="gamp")
+    assert c.snr(got).median() > 25

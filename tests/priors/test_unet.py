@@ -16,7 +16,8 @@ from torchamp._simulation import snr_db
 from torchamp._solver.attempt import Task
 from torchamp.channels import Gaussian
 from torchamp.cli import main
-from torchamp.operators import Hadamard, RandomTransform, Wavelet
+from torchamp.layers._aligned import is_aligned
+from torchamp.operators import Hadamard, Matrix, RandomTransform, Wavelet
 from torchamp.priors import Clustered, UNet
 from torchamp.priors._unet import _opponents
 from torchamp.training import RecoveryData, _corpora
@@ -96,6 +97,21 @@ def test_a_camera_beats_its_zero_filled_inverse(binary):
     trained = torchamp.recover(y, A, prior=prior, channel=channel).x
     clustered = W(torchamp.recover(y, A @ W, prior=Clustered(W), channel=channel).x)
     assert max((trained - x).norm(), (clustered - x).norm()) < 0.89 * (inverse - x).norm()
+
+
+def test_a_camera_finds_the_noise_in_the_patterns_that_its_denoiser_lets_through():
+    x, A = picture(64, 64), Hadamard((64, 64), 1229)
+    y = A(x) + 2000 * normal(1229)
+    got = torchamp.recover(y, A, prior=torchamp.load("photographs").prior, channel=Gaussian())
+    assert 0.7 < got.channel.noise_var / 2000**2 < 1.5
+    assert (got.x - x).norm() < 0.8 * (A.H(y) / 4096 - x).norm()
+
+
+def test_random_directions_are_not_aligned_with_a_denoiser():
+    prior, x = torchamp.load("photographs").prior, picture(64, 64)
+    dense = Matrix(normal(2, 300, 4096))
+    for A in RandomTransform(1229, 4096), dense, Hadamard((64, 64), 1229):
+        assert (is_aligned(prior, A, x, torch.ones(1)) == isinstance(A, Hadamard)).all()
 
 
 def test_a_cameras_largest_values_are_not_taken_for_glitches():

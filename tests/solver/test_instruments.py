@@ -1,13 +1,14 @@
 """Each kind of structured matrix, against least squares that is told the support."""
 
 import math
+from unittest import mock
 
 import pytest
 import pywt
 import torch
 
 import torchamp
-from problems import measure, real_and_complex
+from problems import case, measure, real_and_complex
 from torchamp import Status, baselines
 from torchamp._simulation import add_noise, seeded, snr_db
 from torchamp.channels import Gaussian
@@ -131,6 +132,17 @@ def test_a_long_convolution_needs_no_matrix():
     y = add_noise(seeded(0), A(x), 1e-4)
     got = torchamp.recover(y, A, channel=Gaussian())
     assert (got.x - x).square().sum() < 3 * 40 * 1e-4 / bell(1.5).square().sum()
+
+
+@pytest.mark.parametrize(
+    ("m", "matrix"), [(400, ("correlated", 0.9)), (800, ("ill-conditioned", 100))]
+)
+def test_conjugate_gradients_find_the_noise_that_an_svd_does(m, matrix):
+    c = case("linear", m=m, n=256, count=3, matrix=matrix)
+    with mock.patch("torchamp.operators._inspection._LARGEST_DENSE", 0):
+        got = solve(c._replace(A=c.A.to_sparse()))
+    assert c.snr(got).mean() > c.snr(solve(c)).mean() - 2
+    assert (got.channel.noise_var / c.noise_var).log().abs().max() < 0.7
 
 
 def test_weak_columns_are_not_taken_for_units():

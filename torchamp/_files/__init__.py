@@ -4,7 +4,9 @@ from torchamp._files.atomic import atomic_path
 from torchamp._files.base import FileError
 from torchamp._files.reading import (
     RAW_TYPES,
+    Layout,
     has_format,
+    naming,
     read_array,
     read_matrix,
     signal_layout,
@@ -15,9 +17,11 @@ from torchamp._files.writing import check_output, write_arrays
 __all__ = [
     "RAW_TYPES",
     "FileError",
+    "Layout",
     "atomic_path",
     "check_output",
     "has_format",
+    "naming",
     "read_array",
     "read_matrix",
     "signal_layout",

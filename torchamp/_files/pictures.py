@@ -110,3 +110,8 @@ def _values(image: Any) -> tuple[np.ndarray, int]:
         return np.array(image)[None], 1 if image.mode == "F" else 65535
     grey = Image.getmodebase(image.mode) == "L"
     return np.atleast_3d(image.convert("L" if grey else "RGB")).transpose(2, 0, 1), 255
+
+
+def colours_and_sides(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+    """A signal's number of colours, and the shape of each."""
+    return (shape[0], shape[1:]) if len(shape) == 3 and shape[0] in (1, 3) else (1, shape)

@@ -39,7 +39,6 @@ _MAX_DENSIFIED_ENTRIES = 1 << 25
 def read_array(
     path: str | os.PathLike[str],
     *,
-    variable: str | None = None,
     length: int | None = None,
     integers: bool = False,
     finite: bool = True,
@@ -47,24 +46,24 @@ def read_array(
 ) -> np.ndarray:
     """The array in a file: `finite`, not empty, C-contiguous, writable and in native byte order.
 
-    Among several arrays, `variable` or a path of the form "data.mat:y" chooses one. `length` and
-    `integers` only settle what a text file leaves open: `length` is that of one signal, which tells
-    an index from data, and `integers` says that "1,5" is two numbers. A file without a header
-    is read as a vector of the type `raw`, which is one of `RAW_TYPES`.
+    Among several arrays, a path of the form "data.mat:y" chooses one. `length` and `integers` only
+    settle what a text file leaves open: `length` is that of one signal, which tells an index from
+    data, and `integers` says that "1,5" is two numbers. A file without a header is read
+    as a vector of the type `raw`, which is one of `RAW_TYPES`.
 
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
-    with _naming(path):
-        array = _read(path, variable, length, integers, raw)
+    with _reading(path):
+        array = _read(path, length, integers, raw)
         if finite:
             _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
 
 
-def read_matrix(path: str | os.PathLike[str], *, variable: str | None = None) -> Any:
+def read_matrix(path: str | os.PathLike[str]) -> Any:
     """Like `read_array` for two axes or more, but a large sparse one comes as a SciPy COO array."""
-    with _naming(path):
-        _check_finite(matrix := _read(path, variable))
+    with _reading(path):
+        _check_finite(matrix := _read(path))
         if matrix.ndim < 2:
             raise FileError(f"A matrix has two axes, but its shape is {matrix.shape}. Save M x N.")
         if isinstance(matrix, np.ndarray):
@@ -110,12 +109,22 @@ def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name on whatever goes wrong with its content."""
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name on a `FileError`."""
     try:
         yield
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Make such an error of whatever goes wrong with a file's content."""
+    try:
+        with naming(path):
+            yield
+    except FileError:
+        raise
     except MemoryError:
         raise FileError(f"{path}: There is not enough free memory to read it.") from None
     except Exception as error:  # the libraries raise a dozen types for a damaged file
@@ -127,14 +136,12 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def _read(
     source: str | os.PathLike[str],
-    variable: str | None,
     length: int | None = None,
     integers: bool = False,
     raw: str | None = None,
 ) -> Any:
-    path, named = split_variable(source)
-    variable, suffix = variable or named, path.suffix.lower()
-    size = path.stat().st_size
+    path, variable = split_variable(source)
+    suffix, size = path.suffix.lower(), path.stat().st_size
     if not (path.is_file() or path.is_dir()):
         raise FileError("It is a stream. Name a regular file.")
     if size == 0 and path.is_file():

@@ -57,3 +57,14 @@ def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:
     if any(i != j and 1 not in (i, j) for i, j in zip(a[::-1], b[::-1], strict=False)):
         return None
     return tuple(torch.broadcast_shapes(tuple(a), tuple(b)))
+
+
+def as_device(name: str) -> torch.device:
+    """The device that `--device` names, if it works."""
+    try:
+        torch.zeros(1, device=name).cpu()
+    except Exception:  # the type depends on the backend that is missing
+        accelerator = torch.accelerator.is_available() and torch.accelerator.current_accelerator()
+        choices = f"cpu or {accelerator.type}" if accelerator else "cpu"
+        raise ValueError(f"--device {name} is not available here. Use {choices}.") from None
+    return torch.device(name)

@@ -59,6 +59,11 @@ class Task(NamedTuple):
         return self._replace(earlier=None)
 
     @property
+    def may_retry(self) -> bool:
+        """Whether the prior takes per-entry variances, as the remedies need."""
+        return self.survey.per_entry
+
+    @property
     def by_gamp(self) -> bool:
         return all(method.layer is GAMPLayer for method in self.methods)
 
@@ -78,7 +83,7 @@ class Task(NamedTuple):
         which shows a quantiser the same few values again and again."""
         if self.options.channel.levels == math.inf or self.by_gamp:
             return self.alike
-        return self.alike | self.survey.offset
+        return self.alike | self.survey.has_mean
 
     @property
     def sparse_prior(self) -> Prior:
@@ -91,7 +96,7 @@ class Task(NamedTuple):
         """The prior, expecting a compressible signal; None if it has no such form."""
         if (prior := self.options.prior.expecting(1)) is self.options.prior:
             return None
-        tilt = prior.scale_free and self.survey.uneven_columns.any() and self.survey.no.ndim == 0
+        tilt = prior.scale_free and self.survey.uneven_columns.any() and not self.survey.is_batched
         return Tilted(prior, self.survey.column_energy) if tilt else prior
 
     @property
@@ -129,7 +134,7 @@ class Task(NamedTuple):
         count = answer.found.sum(-1)
         if (near := count <= MOST_COMPARED).any():
             near = near & (self.tangled | ((count <= HANDFUL) & self.delicate))
-        if not near.any() or self.survey.no.ndim:
+        if not near.any() or self.survey.is_batched:
             return answer
         task, result = self.select(near, result)
         return put(answer, near, task.audited(result, True))
@@ -150,11 +155,12 @@ class Task(NamedTuple):
         guarded = method == EP and m < self.survey.n and start is None and loop.tol
         return loop.run(layer, state, problem, wanted, crowded if guarded else None)
 
-    def attempt(self, method: Method, prior: Prior, start: Start | None = None) -> Answer:
+    def attempt(
+        self, method: Method, prior: Prior, start: Start | None = None, dense: bool = False
+    ) -> Answer:
+        """Another try, from a cold start. `dense` says that the prior expects no zeros."""
         pieces = self.cold.run(method, prior, torch.ones_like(self.survey.no), start)
-        return self.audited(
-            gather(pieces, self.guess.x.shape[:-1]), method == EP, start == self.quietly
-        )
+        return self.audited(gather(pieces, self.guess.x.shape[:-1]), method == EP, dense)
 
     def through(self, channel: Channel) -> Self:
         """The task with another model of the same measurements."""

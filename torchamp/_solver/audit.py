@@ -95,9 +95,8 @@ def audit(
     if dense and 2 < channel.levels < math.inf:
         x_var = x_var + uncertainty.overflow(residual.at, problem, survey, channel)
     solution = solution._replace(x_var=x_var)
-    solution = with_scale_error(
-        solution, residual, problem, survey, channel, Anchor.of(prior, channel)
-    )
+    anchor = Anchor.of(prior, channel)
+    solution = with_scale_error(solution, residual, problem, survey, channel, anchor)
     failed = failed | ~(abs2(solution.x) + solution.x_var).sum(-1).isfinite()
     contradicted = failed & (solution.status == Status.CONVERGED.value)
     solution = solution._replace(
@@ -108,10 +107,11 @@ def audit(
     price = math.log(survey.n) + half(x) / 2 * (look.energy / look.alone).log1p()
     share = 2 * half(x) * (look.solution.x_var / look.alone).clamp(max=1)
     signal = abs2(residual.at.z).mean(-1)
+    expected = 1 / survey.n if anchor is Anchor.NOTHING else problem.power
     return Answer(
-        _bounded(solution, failed, problem),
+        _bounded(solution, failed, expected),
         residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape)),
-        Prediction(*result.left_out),
+        result.left_out,
         look.excess,
         explained=signal / (signal + residual.at.var.mean(-1)),
         vague=claimed > _WRONG * (look.alone * look.found).sum(-1),
@@ -190,11 +190,11 @@ class _Look:
         quantised = channel.levels < math.inf
         x_var = x_var + support.mistaken(regression, self._fit(regression), rough=quantised)
         # A 0/1 mask repeats the values of z, so that even signs bound an entry from one side only.
-        if quantised and (channel.carries_scale or self.survey.offset.any()):
+        if quantised and (channel.carries_scale or self.survey.has_mean.any()):
             x_var = x_var.maximum(uncertainty.slack(fit, self.solution, at, problem, channel))
         if not (quantised and channel.carries_scale):
             return x_var
-        if self.survey.offset.any():
+        if self.survey.has_mean.any():
             x_var = x_var + fit.spread(uncertainty.confounded(fit, self.residual), self.survey.n)
         return x_var + uncertainty.clipped(x, at, problem, self.survey, channel) * self.found
 
@@ -224,8 +224,8 @@ def _shortfall(have: Tensor, want: Tensor) -> Tensor:
     return want * (1 - have.sum(-1, keepdim=True) / (want.sum(-1, keepdim=True) + TINY)).relu()
 
 
-def _bounded(solution: Solution, failed: Tensor, problem: Problem) -> Solution:
-    """The solution, where it is not trusted, no larger than the measurements suggest.
+def _bounded(solution: Solution, failed: Tensor, expected: Tensor | float) -> Solution:
+    """The solution, where it is not trusted, with no more than the `expected` power.
 
     The further it went beyond that size, the less of it is kept. One that only ran out of
     iterations gets leeway, since the size is a guess.
@@ -234,7 +234,9 @@ def _bounded(solution: Solution, failed: Tensor, problem: Problem) -> Solution:
     if converged.all():
         return solution
     lost = (failed | (solution.status == Status.DIVERGED.value))[..., None]
-    allowed = (torch.where(lost, 1, 100) * problem.power).masked_fill(converged, math.inf)
+    allowed = (torch.where(lost, 1, 100).to(solution.x_var) * expected).masked_fill(
+        converged, math.inf
+    )
     x = solution.x.nan_to_num(0, 0, 0)
     power = abs2(x).mean(-1, keepdim=True)
     x_var = solution.x_var.nan_to_num(math.inf).minimum(allowed * x.shape[-1])

@@ -1,7 +1,7 @@
 """Repeat one layer until each signal has stopped."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._solution import Solution, Status
 from torchamp._solver.progress import Bar
+from torchamp._solver.residual import Prediction
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._state import restrain
 
@@ -17,7 +18,7 @@ class Result(NamedTuple):
     """A solution, and what the other measurements predict of each: q, τq and the estimates."""
 
     solution: Solution
-    left_out: tuple[Tensor, Tensor, Any]
+    left_out: Prediction
 
 
 Piece = tuple[Tensor, Result]  # some signals' places in the flat batch, and their results
@@ -54,6 +55,7 @@ class Loop(NamedTuple):
         running = wanted.expand(batch)
         shared = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
         shrink = shared and not (len(batch) == 1 and running.all())
+        # The audit works in the solver's units, so `solution` must not convert to the caller's.
         problem = problem._replace(unit=torch.ones_like(problem.unit), stacked=False)
         # Tensors from outside inference mode would be compiled for separately.
         state, problem = problem.map(lambda t: t if t.is_inference() else t.clone(), state)
@@ -74,7 +76,8 @@ class Loop(NamedTuple):
             if final or stopping.any():  # the iteration's one synchronisation with the host
                 last, theirs = problem.select(stopping, state._replace(memory=None))
                 solution = layer.solution(last, theirs, status[stopping], count)
-                yield places[stopping], Result(solution, (*layer.prediction(last), last.channel))
+                left_out = Prediction(*layer.prediction(last), last.channel)
+                yield places[stopping], Result(solution, left_out)
                 running, shrink = running & ~stopping, shared
                 if not running.any():
                     return

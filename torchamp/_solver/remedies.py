@@ -191,7 +191,9 @@ def _not_sparse(task: Task, answer: Answer) -> Tensor:
 
 
 def _expect_compressible(task: Task, old: Answer) -> Answer:
-    return better(task.attempt(EP, cast(Prior, task.dense_prior), task.quietly), old, True)
+    return better(
+        task.attempt(EP, cast(Prior, task.dense_prior), task.quietly, dense=True), old, True
+    )
 
 
 REMEDIES = (

@@ -12,7 +12,7 @@ from torchamp._solver.residual import Prediction, Residual
 from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
-from torchamp.layers._scale import Anchor, rescaled
+from torchamp.layers._scale import Anchor, rescaled, scale_slope
 
 # Information is about the logarithm of the scale.
 _GRANTED = 4.0  # the information of a weak prior
@@ -132,4 +132,4 @@ def _slope(residual: Residual, channel: Channel) -> Tensor:
     """The derivative (...) of the log-likelihood by the logarithm of the scale."""
     at, s, s_var, _ = residual
     var = at.z_var if channel.fixed else at.var
-    return 2 * half(s) * ((s.conj() * at.z).real + var * (abs2(s) - s_var)).sum(-1)
+    return 2 * half(s) * scale_slope(at.z, var, s, s_var)[..., 0]

@@ -34,8 +34,8 @@ def choose(survey: Survey, algorithm: str) -> dict[Method, Tensor]:
         if by_ep.all() or not coloured.any() or can_decompose(A):
             by_svd = coloured & ~by_ep
         elif survey.per_entry:
-            by_ep = by_ep | (coloured & (~survey.offset | survey.alike))
-        elif (coloured & ~survey.offset).any():
+            by_ep = by_ep | (coloured & (~survey.has_mean | survey.alike))
+        elif (coloured & ~survey.has_mean).any():
             warnings.warn(
                 "A does not look like independent entries, is too large for an SVD, and the prior "
                 "rules out EP, so damped GAMP is used. It may settle far from the best answer. "
@@ -44,12 +44,12 @@ def choose(survey: Survey, algorithm: str) -> dict[Method, Tensor]:
                 stacklevel=2,
             )
     plain = ~by_svd & ~by_ep
-    offset = plain & survey.offset if plain.any() else no
+    has_mean = plain & survey.has_mean if plain.any() else no
     balanced = survey.uneven & can_form(A)
     masks = {
-        Method(GAMPLayer, False): plain & ~offset & ~survey.uneven,
-        Method(GAMPLayer, True): plain & ~offset & survey.uneven,
-        Method(MeanRemovalLayer, True): offset,
+        Method(GAMPLayer, False): plain & ~has_mean & ~survey.uneven,
+        Method(GAMPLayer, True): plain & ~has_mean & survey.uneven,
+        Method(MeanRemovalLayer, survey.per_entry): has_mean,
         Method(GVAMPLayer, False): by_svd & ~balanced,
         Method(GVAMPLayer, True): by_svd & balanced,
         EP: by_ep,

@@ -2,11 +2,15 @@
 
 import torch
 
+from torchamp._numerics.complex import abs2
 from torchamp._solution import Solution
+from torchamp.channels import Channel
 from torchamp.layers._entry import Given
+from torchamp.layers._scale import Anchor
 from torchamp.operators import Kronecker
 from torchamp.operators._simple import Identity
 from torchamp.priors import Groups, Prior
+from torchamp.priors._em import Mixture
 
 
 def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
@@ -19,12 +23,15 @@ def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
         )
     count = y.shape[-2]
     if prior is None:
-        prior = Groups(torch.arange(A.shape[-1], device=A.device).repeat(count))
+        prior = Groups(torch.arange(A.shape[-1], device=A.device))
+    if type(prior) is Groups and len(prior.members) == A.shape[-1]:
+        prior = Groups(prior.members.repeat(count))
     return given._replace(
         y=y.flatten(-2),
         A=Kronecker(Identity((count, count), given.size.dtype, A.device), A),
         size=given.size * count**0.5,
         taken=None if taken is None else taken.expand(y.shape).flatten(-2),
+        snapshots=count,
     ), prior
 
 
@@ -35,7 +42,17 @@ def as_one(start: Solution) -> Solution:
     return start._replace(x=start.x.flatten(-2), x_var=start.x_var.flatten(-2))
 
 
-def parted(solution: Solution, n: int) -> Solution:
-    """The solution with an axis for the snapshots in `x` and `x_var`."""
-    x, x_var = (part.unflatten(-1, (part.shape[-1] // n, n)) for part in solution[:2])
-    return solution._replace(x=x, x_var=x_var)
+def parted(solution: Solution, n: int, prior: Prior, channel: Channel) -> Solution:
+    """The solution with an axis for the snapshots in `x` and `x_var`.
+
+    Signs do not weigh one snapshot against another, so then each is given unit norm.
+    """
+    count = solution.x.shape[-1] // n
+    x, x_var = (part.unflatten(-1, (count, n)) for part in solution[:2])
+    if Anchor.of(prior, channel) is not Anchor.NOTHING:
+        return solution._replace(x=x, x_var=x_var)
+    energy = (abs2(x) + x_var).sum(-1, keepdim=True)
+    if isinstance(found := solution.prior, Mixture):
+        found = found._replace(means=found.means * count**0.5, variances=found.variances * count)
+    noise = channel.rescale(solution.channel, torch.full_like(energy[..., 0, :], count**0.5))
+    return solution._replace(x=x / energy.sqrt(), x_var=x_var / energy, prior=found, channel=noise)

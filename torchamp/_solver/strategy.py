@@ -1,4 +1,8 @@
-"""Try methods in turn, until each signal has an answer that passes its audit."""
+"""Try methods in turn, until each signal has an answer that passes its audit.
+
+`solve` chooses the first method. `_best` tries wider models of the channel, each through `_answer`,
+which audits the first method's result and goes down the remedies. Every try is a `Task.run`.
+"""
 
 import math
 
@@ -15,7 +19,8 @@ from torchamp._solver.remedies import REMEDIES, Remedy, better, crowd, failed
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.selection import EP, Method, choose
 from torchamp._solver.survey import Survey
-from torchamp.layers import GAMPLayer, Problem
+from torchamp.layers import GAMPLayer, GVAMPLayer, Problem
+from torchamp.layers._aligned import AlignedLayer, is_aligned
 from torchamp.layers._problem import Guess
 from torchamp.layers._scale import Anchor
 from torchamp.layers._warm import Earlier
@@ -48,7 +53,12 @@ def _task(options: Options, guess: Guess, problem: Problem) -> Task:
     survey = Survey(A, per_entry=not prior.needs_white_noise)
     if prior.prefers_white_noise and survey.sampled_unevenly.all() and can_decompose(A):
         survey = Survey(A, per_entry=options.algorithm == "ep")
-    return Task(options, guess, problem, survey, choose(survey, options.algorithm))
+    methods, plain = choose(survey, options.algorithm), Method(GVAMPLayer, False)
+    if prior.needs_white_noise and plain in methods and survey.m < survey.n and guess.x.numel():
+        wanted, aligned = methods.pop(plain), is_aligned(prior, A, guess.x, problem.power)
+        masks = {plain: wanted & ~aligned, Method(AlignedLayer, False): wanted & aligned}
+        methods |= {method: mask for method, mask in masks.items() if mask.any()}
+    return Task(options, guess, problem, survey, methods)
 
 
 def _best(task: Task) -> Answer:
@@ -81,7 +91,7 @@ def _answer(task: Task, remedies: tuple[Remedy, ...]) -> Answer:
     if task.earlier is not None and (which := failed(task, answer)).any():
         part, warm = task.cold.select(which, answer)
         answer = put(answer, which, better(part.first_answer(), warm, True))
-    for doubts, retry in remedies if task.survey.per_entry else ():
+    for doubts, retry in remedies if task.may_retry else ():
         if (which := doubts(task, answer) & ~answer.final).any():
             answer = put(answer, which, retry(*task.select(which, answer)))
     return answer
@@ -95,7 +105,7 @@ def _one_matrix_at_a_time(task: Task) -> Solution:
         task = task._replace(methods=methods | {plain: methods.get(plain, survey.no) | by_ep})
     answer = task.audited(task.first(), thorough=False)
     doubts = by_ep | task.delicate | ~answer.trusted
-    for remedy in _ALL if survey.per_entry else ():
+    for remedy in _ALL if task.may_retry else ():
         doubts = doubts | remedy.doubts(task, answer)
     for gain, _ in task.doubts(answer):
         doubts = doubts | (gain > _SUSPECT)

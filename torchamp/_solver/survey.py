@@ -31,6 +31,7 @@ class Survey:
         self.A, self.per_entry = A, per_entry
         self.m, self.n = A.shape[-2:]
         self.no = torch.zeros(A.shape[:-2], dtype=torch.bool, device=A.device)
+        self.is_batched = len(A.shape) > 2
         self.is_small = self.m * self.n**2 <= _SMALL
         self._energies = energies(A.inner)
         self._is_orthonormal = (
@@ -95,7 +96,7 @@ class Survey:
         return ((spread - 1).abs() < 0.25 + chance) & (peak < _edge(n / m) * (1.05 + chance / 4))
 
     @cached_property
-    def offset(self) -> Tensor:
+    def has_mean(self) -> Tensor:
         """Whether the row or column means stand far out of the spectrum."""
         A, m, n, (row, column) = self.A, self.m, self.n, self._gains
         ones = empty(A).new_ones(max(m, n))
@@ -134,7 +135,7 @@ class Survey:
         """Whether some combination of the columns may be measured hardly at all."""
         if self.m < 2 * self.n or not can_form(self.A):
             return ~self.no
-        B = dense(self.A.inner) * self.A.factor[..., None]
+        B = dense(self.A)
         gram = B.mH @ B
         margin = 2e-3 * gram.diagonal(dim1=-2, dim2=-1) - 1e-12
         return torch.linalg.cholesky_ex(gram - margin.diag_embed()).info > 0

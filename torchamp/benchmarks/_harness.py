@@ -16,6 +16,7 @@ import torch
 from tqdm import tqdm
 
 from torchamp._files.atomic import atomic_path
+from torchamp._numerics.inputs import as_device
 
 Row = dict[str, Any]
 T = TypeVar("T")
@@ -47,7 +48,7 @@ class Run:
     """
 
     def __init__(self, name: str, options: Options, settings: Mapping[str, Any]) -> None:
-        _check_device(options.device)
+        as_device(options.device)
         self.name, self.options = name, options
         self._parts = options.output / f"{name}-parts"
         self._parts.mkdir(parents=True, exist_ok=True)
@@ -121,14 +122,6 @@ def describe_hardware(device: str) -> str:
     if (kind := torch.device(device).type) != "cpu":
         host = f"{torch.cuda.get_device_name(device) if kind == 'cuda' else device} with {host}"
     return f"{host}, {platform.system()}, torch {torch.__version__}"
-
-
-def _check_device(device: str) -> None:
-    try:
-        torch.zeros(1, device=device).item()
-    except (AssertionError, ImportError, RuntimeError) as error:  # each backend fails its own way
-        reason = str(error).partition("\n")[0].partition(". ")[0]
-        raise ValueError(f"Cannot compute on {device!r} ({reason}). Try --device cpu.") from None
 
 
 def _read_json(path: Path) -> Row:

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Collection
+from itertools import takewhile
 from typing import NamedTuple, Self
 
 import torch
@@ -26,6 +27,7 @@ _TRIED_RATE = 0.02  # where `recover` starts a fault rate that it has come to su
 _SHARPER = 0.65  # the share of the deviation that is left as noise, in the test for many faults
 _LEAST_ODDS = 1e-12  # at which a measurement is surely stray, and counts for nothing
 _UNTAKEN = 1e4  # times the least deviation, from which a measurement counts as not taken
+_MODEL = "observe", "score", "start", "infer", "forward"
 
 
 @exportable
@@ -108,7 +110,7 @@ class Converter(Channel):
     ) -> list[tuple[Tensor, Channel]]:
         """Whichever of the two flaws was neither given nor ruled out."""
         doubts: list[tuple[Tensor, Channel]] = []
-        if "odds" not in vars(type(self)):  # a user's subclass may have another score
+        if self._outgrew_odds:
             return doubts
         if self.flaws.offset is None and self._tells_offset:
             slope = self.infer(observed, q, std, estimates)[0].slope
@@ -138,6 +140,12 @@ class Converter(Channel):
                 device = fn(value.new_empty(0, dtype=torch.int32)).device
                 vars(self)[name] = value.to(device, storable(value.dtype, device))
         return super()._apply(fn, recurse)
+
+    @property
+    def _outgrew_odds(self) -> bool:
+        """Whether a user's subclass changed the model, but not the `odds` that go with it."""
+        heirs = takewhile(lambda kind: "odds" not in vars(kind), type(self).__mro__)
+        return any(name in vars(kind) for kind in heirs for name in _MODEL)
 
     @property
     def _tells_offset(self) -> bool:

@@ -18,7 +18,7 @@ class Gaussian(Converter):
     """y = z + w, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
 
     A fault is a glitch: a value from a Cauchy law, a few times as wide as the usual ones. The
-    arguments are those of `OneBit`.
+    arguments mean what they do for `OneBit`.
     """
 
     def __init__(

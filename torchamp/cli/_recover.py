@@ -20,11 +20,12 @@ import torchamp
 from torchamp import _files
 from torchamp._files import pictures
 from torchamp._files.writing import ARRAY_OUTPUTS
+from torchamp._numerics.inputs import as_device
 from torchamp._solution import arrays
 from torchamp.channels import Channel, Gaussian, Quantized
 from torchamp.cli import _recover_channel, _recover_inputs, _recover_model
 from torchamp.cli._recover_channel import as_floats, channel_of, sources
-from torchamp.cli._recover_inputs import Matrix, Signals
+from torchamp.cli._recover_inputs import Patterns, Signals
 from torchamp.cli._recover_model import Solver, basis_of, solver_of
 from torchamp.cli._recover_plot import PLOT_FORMATS, is_image, plot
 from torchamp.cli._recover_report import Results, divergence, summary
@@ -68,7 +69,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
-    device = _device(args.device)
+    device = as_device(args.device)
     (entries, shape), signals = _inputs(args)
     (count, m), A = signals.rows.shape, as_floats(entries, device)
     basis = basis_of(args.basis, shape, A)
@@ -140,17 +141,7 @@ def _check_result(
         raise ValueError(f"{args.output} holds one picture, and there are {count}. Write a .tif.")
 
 
-def _device(name: str) -> torch.device:
-    try:
-        torch.zeros(1, device=name).cpu()
-    except Exception:  # the type depends on the backend that is missing
-        accelerator = torch.accelerator.is_available() and torch.accelerator.current_accelerator()
-        choices = f"cpu or {accelerator.type}" if accelerator else "cpu"
-        raise ValueError(f"--device {name} is not available here. Use {choices}.") from None
-    return torch.device(name)
-
-
-def _inputs(args: argparse.Namespace) -> tuple[Matrix, Signals]:
+def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
     """The matrix and the measurements, read in the one way in which they fit each other."""
     fitting, errors = [], []
     for A in _recover_inputs.matrices(args):

@@ -3,8 +3,6 @@
 import argparse
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +10,12 @@ import numpy as np
 from torchamp import _files
 from torchamp._files import FileError, captures
 from torchamp._files.base import format_shape
-from torchamp._files.pictures import is_picture
+from torchamp._files.pictures import colours_and_sides, is_picture
 
 _note = logging.getLogger("torchamp").info
 
 
-class Matrix(NamedTuple):
+class Patterns(NamedTuple):
     """The entries (M, N), dense or SciPy sparse, and the shape of a signal."""
 
     entries: Any
@@ -56,17 +54,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--packed", choices=("msb", "lsb"), help="eight signs in a byte; names the first one's bit")
 
 
-def matrices(args: argparse.Namespace) -> list[Matrix]:
+def matrices(args: argparse.Namespace) -> list[Patterns]:
     """The ways to read the matrix. A stack's patterns may lie along its first axis or its last."""
     A, given = _files.read_matrix(args.matrix), args.shape and tuple(args.shape)
     path, _ = _files.split_variable(args.matrix)
     if A.ndim == 2:
-        found = [Matrix(_row_major(A, given, args), given or (A.shape[1],))]
+        found = [Patterns(_row_major(A, given, args), given or (A.shape[1],))]
     else:
         axis = args.pattern_axis or ("first" if path.is_dir() or is_picture(path) else None)
         stacks = {"first": A, "last": np.moveaxis(A, -1, 0)}
         found = [
-            Matrix(stack.reshape(len(stack), -1), stack.shape[1:])
+            Patterns(stack.reshape(len(stack), -1), stack.shape[1:])
             for name, stack in stacks.items()
             if axis in (None, name) and given in (None, stack.shape[1:], (1, *stack.shape[1:]))
         ]
@@ -91,18 +89,39 @@ def _row_major(A: Any, shape: tuple[int, ...] | None, args: argparse.Namespace) 
         return A
     if not shape:
         raise ValueError("--column-major needs the picture's sides. Add --shape HEIGHT WIDTH.")
-    # MATLAB's colour pictures are height x width x 3.
-    *colours, height, width = shape if len(shape) == 3 and shape[0] in (1, 3) else (0, 0)
-    places = np.arange(A.shape[1])
-    order = (
-        places.reshape(*colours, width, height).swapaxes(1, 2)
-        if colours
-        else places.reshape(shape, order="F")
-    )
-    return A[:, order.ravel()] if isinstance(A, np.ndarray) else A.tocsc()[:, order.ravel()].tocoo()
+    order = _matlab_order(shape)
+    return A[:, order] if isinstance(A, np.ndarray) else A.tocsc()[:, order].tocoo()
 
 
-def measurements(args: argparse.Namespace, A: Matrix, integers: bool) -> Signals:
+def _matlab_order(shape: tuple[int, ...]) -> np.ndarray:
+    """Where x(:) has each entry of a signal. MATLAB's colour pictures are height x width x 3."""
+    places, (colours, sides) = np.arange(math.prod(shape)), colours_and_sides(shape)
+    return np.moveaxis(places.reshape(*sides, colours, order="F"), -1, 0).ravel()
+
+
+def flattened(values: np.ndarray, shape: tuple[int, ...], column_major: bool) -> np.ndarray | None:
+    """Signals (count, ...) of this `shape` as rows in the solver's order; None if they are others.
+
+    Each may be flat as A takes it, or a picture with its colours first or last.
+    """
+    colours, sides = colours_and_sides(shape)
+    own, flat = _long(values.shape[1:]), values.reshape(len(values), -1)
+    if flat.shape[1] != math.prod(shape):
+        return None
+    if len(own) < 2 or len(shape) < 2:
+        return flat[:, _matlab_order(shape)] if column_major else flat
+    if own == _long(shape):
+        return flat
+    if own == _long((*sides, colours)):
+        return flat.reshape(len(flat), -1, colours).swapaxes(1, 2).reshape(flat.shape)
+    return None
+
+
+def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(side for side in shape if side > 1)
+
+
+def measurements(args: argparse.Namespace, A: Patterns, integers: bool) -> Signals:
     source, m = args.measurements, A.entries.shape[0]
     wants_pairs = A.entries.dtype.kind == "c"
     raw = args.raw or ("uint8" if args.packed and not _files.has_format(source) else None)
@@ -115,7 +134,7 @@ def measurements(args: argparse.Namespace, A: Matrix, integers: bool) -> Signals
     if iq and not args.iq:
         _note("%s: took it as I and Q, as with --iq %s", source, iq)
 
-    with _naming(source):
+    with _files.naming(source):
         if args.packed and (raw or max(y.shape, default=1) == y.size != stored):
             y = captures.split_bits(_unpacked(y.ravel(), args), length)
             signals = _as_rows(y, length, "rows")
@@ -172,7 +191,7 @@ def _joined(signals: Signals, iq: str) -> Signals:
     return Signals(captures.join_pairs(rows, 0), batch, columns and bool(batch))
 
 
-def _fitted(y: np.ndarray, length: int, args: argparse.Namespace, A: Matrix) -> Signals:
+def _fitted(y: np.ndarray, length: int, args: argparse.Namespace, A: Patterns) -> Signals:
     if y.ndim > 2 and args.iq == "columns" and y.shape[-2:] == (length, 2):
         return _as_rows(y.swapaxes(-1, -2), length, "rows")
     if y.ndim > 2 and length not in (y.shape[0], y.shape[-1]) and math.prod(y.shape[1:]) == length:
@@ -194,11 +213,3 @@ def _as_rows(y: np.ndarray, length: int, layout: Any) -> Signals:
     columns = _files.signal_layout(y.shape, length, layout, option="--layout") == "columns"
     y = np.moveaxis(y, 0, -1) if columns else y
     return Signals(y.reshape(-1, length), y.shape[:-1], columns)
-
-
-@contextmanager
-def _naming(source: str) -> Iterator[None]:
-    try:
-        yield
-    except FileError as error:
-        raise FileError(f"{source}: {error}") from None

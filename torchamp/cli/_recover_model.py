@@ -13,8 +13,10 @@ from torch import Tensor
 import torchamp
 from torchamp import _files
 from torchamp._files.base import format_shape
+from torchamp._files.pictures import colours_and_sides
 from torchamp.channels import Channel, OneBit
 from torchamp.cli._recover_channel import as_floats
+from torchamp.cli._recover_inputs import flattened
 from torchamp.operators import Cosine, Kronecker, Operator, Wavelet
 from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture, Prior
 
@@ -49,7 +51,7 @@ def basis_of(name: str | None, shape: tuple[int, ...], like: Tensor) -> Operator
     """The operator from coefficients to a signal. Each colour has coefficients of its own."""
     if name is None:
         return None
-    colours, sides = (shape[0], shape[1:]) if len(shape) == 3 and shape[0] in (1, 3) else (1, shape)
+    colours, sides = colours_and_sides(shape)
     if name != "cosine" and any(side % 2 for side in sides):
         raise ValueError(
             f"A wavelet needs even sides, not {format_shape(sides)}. Use --basis cosine."
@@ -88,14 +90,15 @@ def _prior(
 ) -> Prior | None:
     n = math.prod(shape)
     if args.groups:
-        labels = _files.read_array(args.groups, length=n, integers=True)
-        if labels.size != n:
+        array = _files.read_array(args.groups, length=n, integers=True)
+        if (labels := flattened(array[None], shape, args.column_major)) is None:
             raise ValueError(
-                f"{args.groups} holds {labels.size} labels. Give one for each of the {n} entries."
+                f"{args.groups} is {format_shape(array.shape)}. Give one label for each of the "
+                f"{format_shape(shape)} entries."
             )
         return Groups(labels)
     if args.examples:
-        examples = as_floats(_examples(args.examples, shape), device)
+        examples = as_floats(_examples(args.examples, shape, args.column_major), device)
         return LowRankMixture.fit(
             examples if basis is None else basis.to(examples.dtype).H(examples)
         )
@@ -111,16 +114,15 @@ def _prior(
         ) from None
 
 
-def _examples(source: str, shape: tuple[int, ...]) -> np.ndarray:
+def _examples(source: str, shape: tuple[int, ...], column_major: bool) -> np.ndarray:
     """The signals (count, N) in a stack of them or a table."""
-    n = math.prod(shape)
-    array = _files.read_array(source, length=n)
-    if array.ndim > 1 and math.prod(array.shape[1:]) == n:
-        return array.reshape(-1, n)
-    if array.ndim > 1 and math.prod(array.shape[:-1]) == n:
-        return array.reshape(n, -1).T
+    array = _files.read_array(source, length=math.prod(shape))
+    for stack in (array, np.moveaxis(array, -1, 0)) if array.ndim > 1 else ():
+        if (rows := flattened(stack, shape, column_major)) is not None:
+            return rows
     raise ValueError(
-        f"{source} is {format_shape(array.shape)}. Give it two or more signals of {n} entries."
+        f"{source} is {format_shape(array.shape)}. Give it two or more signals of "
+        f"{format_shape(shape)} entries."
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchamp._files import atomic_path
-from torchamp._files.pictures import spanned
+from torchamp._files.pictures import colours_and_sides, spanned
 from torchamp.cli._recover_report import Results, in_words
 
 PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -14,7 +14,7 @@ _PLOTTED_SIGNALS = 4
 
 
 def is_image(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 2 or (len(shape) == 3 and shape[0] in (1, 3))
+    return len(colours_and_sides(shape)[1]) == 2
 
 
 def plot(path: Path, results: Results) -> None:

@@ -72,8 +72,8 @@ class Layer(nn.Module, ABC):
         self.update_damping = Damping(1.0, learn_damping and estimate)
         if (per_entry or self.always_per_entry) and self.prior.needs_white_noise:
             raise ValueError(
-                f"A {type(self.prior).__name__} needs one noise level for all entries: use "
-                f"GAMP or GVAMP, and drop per_entry."
+                f"A {type(self.prior).__name__} needs one noise level for all entries. Use "
+                f"GAMP or GVAMP{', without per_entry' * (not self.always_per_entry)}."
             )
         self.anchor = Anchor.of(self.prior, self.channel)
 

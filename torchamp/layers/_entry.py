@@ -21,6 +21,7 @@ class Given(NamedTuple):
         taken: Whether each measurement was taken, or None if all were.
         stacked: Whether x is real though y is complex, so that I and Q are rows of their own.
         check: Whether values may be read back to be checked.
+        snapshots: How many signals' measurements lie end to end in each row of y.
     """
 
     y: Tensor
@@ -29,6 +30,7 @@ class Given(NamedTuple):
     taken: Tensor | None
     stacked: bool
     check: bool
+    snapshots: int = 1
 
     def unit(self, size: Tensor, A: Operator) -> Tensor:
         """‖A‖/√M for this A or some of its rows, from its norm. Stacked, each row counts twice."""
@@ -42,10 +44,12 @@ class Given(NamedTuple):
             first = self.taken.int().argmax(-1, keepdim=True)
             y = y.gather(-1, places.cummax(-1).values.maximum(first).expand(y.shape))
             y = y.where(self.taken.any(-1, keepdim=True), 0)
+        if self.snapshots > 1:
+            y, unit = y.unflatten(-1, (self.snapshots, -1)), unit[..., None]
         if self.check:
             _check_values(y)
             channel.check(y)
-        return tuple(part.expand_as(y) for part in channel.observe(y, unit))
+        return tuple(part.expand_as(y).reshape_as(self.y) for part in channel.observe(y, unit))
 
 
 def accept(y: Any, A: Operator, mask: Any, real: bool, check: bool) -> Given:

@@ -63,7 +63,7 @@ class EPLayer(Layer):
 
     It suits blurs, fine grids and uneven sampling, where GAMP and GVAMP fail. For each signal it
     factorises a matrix, at a cost of M·N·min(M, N); past 2³⁰ it uses conjugate gradients, which
-    take about 200 products. See `Layer` for the arguments; `per_entry` is always in effect.
+    take 200 to 700 products. See `Layer` for the arguments; `per_entry` is always in effect.
     """
 
     always_per_entry = True

@@ -21,7 +21,8 @@ from torchamp.operators._simple import Scaled
 _MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisation
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
 _PROBES = 6
-_STEPS = 12
+_STEPS = 40
+_WIDE_STEPS = 12  # under half as many rows as columns make a far better conditioned system
 _STIFF_STEPS = 2
 _LAST_STEPS = 16
 _NEIGHBOURS = 8  # on each side
@@ -122,8 +123,9 @@ class Iterated(NamedTuple):
         weight = pad(row, (0, 1), value=1.0)  # times which ε hardly changes with the noise
         images, start = forward(u), memory.movedim(-2, 0) / weight
         targets = torch.cat([t[None], images + noise])
+        steps = _WIDE_STEPS if 2 * sizes[0] < sizes[1] else _STEPS
         residuals = conjugate_gradients(
-            lambda z: z + forward(adjoint(z)), targets, start, preconditioner(images), _STEPS
+            lambda z: z + forward(adjoint(z)), targets, start, preconditioner(images), steps
         )
         measurements = _sampled(residuals, noise, weight.square())
 
@@ -142,6 +144,9 @@ class Iterated(NamedTuple):
         share = (inner(change, b) - inner(image, guess)) / (inner(change, image) + 1e-20)
         best = guess + share.clamp(0, 1) * change
         mean = conjugate_gradients(normal, b, best, entries.unknown.mul, _LAST_STEPS)
+
+        # The part of ε that no u explains converges last. Without it the noise would seem to be 0.
+        measurements = measurements._replace(mean=t - forward(mean))
         return entries._replace(mean=mean), measurements, (residuals * weight).movedim(0, -2)
 
 
@@ -168,4 +173,4 @@ def can_factorise(A: Operator) -> bool:
 
 
 def solver_for(A: Scaled) -> Factorised | Iterated:
-    return Factorised(dense(A.inner) * A.factor[..., None]) if can_factorise(A) else Iterated(A)
+    return Factorised(dense(A)) if can_factorise(A) else Iterated(A)

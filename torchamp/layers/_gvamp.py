@@ -14,7 +14,7 @@ from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._simple import Scaled
 
-_MOST_KEPT = 0.99  # of r's variance that the denoiser is taken to leave
+MOST_KEPT = 0.99  # of r's variance that the denoiser is taken to leave
 
 
 class Factors(NamedTuple):
@@ -63,20 +63,27 @@ class GVAMPLayer(Layer):
         prior = self._estimate_prior(r, entry_var, state)
         channel = self._estimate_channel(evidence, state, problem)
         belief = Belief(*self._denoise(r, entry_var, prior), prior, channel)
+        seen = r, entry_var, belief
         belief, power, k = self._rescale(belief, r, entry_var, evidence, state, problem)
         r, r_var, z, last = r * k, r_var * k**2, z.scaled(k), old.x.scaled(k)
 
         # What the prior says of x beyond r, then the linear estimate of z.
         x_var = ((belief.x_var + problem.floor(power)) * column.square()).mean(-1, keepdim=True)
-        kept = (x_var / r_var).clamp(max=_MOST_KEPT)
+        kept = (x_var / r_var).clamp(max=MOST_KEPT)
         mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
         if self.prior.has_structure:
             x = linear.without_overshoot(last, x, z)
-        q, q_var = linear.to_z(x, z)
+        q, q_var = self._predict(linear, x, z, *seen)
 
         memory = Memory(z.mean / z.var, 1 / z.var, x)
         return self._advance(state, belief, power, q * row, q_var * row.square(), memory)
+
+    def _predict(
+        self, linear: LinearStep, x: Message, z: Message, r: Tensor, r_var: Tensor, belief: Belief
+    ) -> tuple[Tensor, Tensor]:
+        """q and τq, once the prior has turned `r` into `belief`."""
+        return linear.to_z(x, z)
 
     def _prepare(
         self, problem: Problem, guess: Guess, var: Tensor

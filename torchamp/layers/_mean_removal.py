@@ -51,11 +51,16 @@ class MeanRemovalLayer(GAMPLayer):
         return evidence._replace(s=s, s_var=torch.cat([evidence.s_var, exact], -1))
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
-        return super()._estimate_prior(r[..., :-2], r_var[..., :-2], state)
+        return super()._estimate_prior(*self._signal(r, r_var), state)
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
-        x, x_var = super()._denoise(r[..., :-2], r_var[..., :-2], prior)
+        x, x_var = super()._denoise(*self._signal(r, r_var), prior)
         return torch.cat([x, r[..., -2:]], -1), torch.cat([x_var, r_var[..., -2:]], -1)
+
+    def _signal(self, r: Tensor, r_var: Tensor) -> tuple[Tensor, Tensor]:
+        """r and τr without the two unknowns that were added. Only the means make τr vary."""
+        r, r_var = r[..., :-2], r_var[..., :-2]
+        return r, r_var.mean(-1, keepdim=True) if self.prior.needs_white_noise else r_var
 
     def _stretch(self, evidence: Evidence, state: State) -> Tensor:
         measured = evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])

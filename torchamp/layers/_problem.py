@@ -25,7 +25,8 @@ class Problem(NamedTuple):
     """What stays the same through the iterations. Every tensor starts with the batch axes.
 
     Attributes:
-        A: The matrix over `unit`, in the form that the algorithm uses.
+        A: The matrix over `unit`, as a `Scaled`. `Layer.init` puts it in the form that the
+            method uses: GAMP's `Products`, GVAMP's `Factors` or EP's `System`.
         observed: The measurements, in the form that the channel uses.
         unit: ‖A‖/√M (..., 1). In multiples of it, z has the same power as x.
         power: The signal's mean square (..., 1) as guessed beforehand.
@@ -129,9 +130,8 @@ def assemble(
     scaled, unit, (m, n) = Scaled(A, 1 / unit), unit.expand(*y.shape[:-1], 1), A.shape[-2:]
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
-    problem = Problem(
-        scaled, observed, unit, unit, finest, max(rounding, resolution(A) / 2), stacked
-    )
+    unknown, blur = torch.ones_like(unit), max(rounding, resolution(A) / 2)
+    problem = Problem(scaled, observed, unit, unknown, finest, blur, stacked)
     guess, problem = guessed(Guess(y.new_zeros(*y.shape[:-1], n), y), problem, prior, channel)
     if given.check:
         _check_range(problem.power)

@@ -80,6 +80,14 @@ def hold(power: Tensor, wanted: Tensor) -> Tensor:
     return (wanted / power).sqrt().clamp(0.25, 2.0)
 
 
+def scale_slope(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
+    """The slope (..., 1) of the log-likelihood in the logarithm of a factor on q and √var.
+
+    For complex values it is half of that.
+    """
+    return ((s.conj() * q).real + var * (abs2(s) - s_var)).sum(-1, keepdim=True)
+
+
 def stretch(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
     """The logarithm (..., 1) of the factor on q and √var under which y is most likely.
 
@@ -88,7 +96,7 @@ def stretch(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
     step leaves out the share that message passing does take, and it vanishes at the fixed points.
     """
     power = abs2(q) + var
-    gradient = ((s.conj() * q).real + var * (abs2(s) - s_var)).sum(-1, keepdim=True)
+    gradient = scale_slope(q, var, s, s_var)
     curvature = (s_var * power).sum(-1, keepdim=True) + 1
     taken = curvature / (s_var.sum(-1, keepdim=True) * power.mean(-1, keepdim=True) + 1)
     return (gradient / curvature * (1 - taken).clamp(min=0)).clamp(-0.5, 0.5)

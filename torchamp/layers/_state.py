@@ -85,12 +85,10 @@ def assess(
     step, pace, damping, power, variances, growth = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
     steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
-    haste = ((1 - pace) * damping * steady / (1 - _SLOW_PACE)).clamp(min=1).square()
-    steady, haste = (
-        (steady, torch.ones_like(haste)) if strict else (steady | (error < 0.1 * power), haste)
-    )
+    haste = ((1 - pace) * damping * (steady & (not strict)) / (1 - _SLOW_PACE)).clamp(min=1)
+    steady = steady if strict else steady | (error < 0.1 * power)
     rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)
-    resolved = (error + problem.floor(power)) * haste
+    resolved = (error + problem.floor(power)) * haste.square()
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding
     # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
     # with every measurement put down to noise.

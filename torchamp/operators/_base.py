@@ -91,12 +91,12 @@ class Operator(ABC):
         """A copy on another device or in another precision. Complex entries stay complex.
 
         It moves the tensors, operators and modules that it holds, in lists, tuples and dicts too.
+        Only the entries of a dense matrix go below single precision.
         """
         moved = copy.copy(self)
         vars(moved).update(_move(vars(self) | {KEPT: {}}, targets))
         entry = _move(empty(self), targets)
-        moved.dtype = torch.promote_types(entry.dtype, torch.float32)
-        moved.device = entry.device
+        moved.dtype, moved.device = entry.dtype, entry.device
         return moved
 
     @property
@@ -171,7 +171,7 @@ def _move(value: Any, targets: tuple[torch.dtype | torch.device | str, ...]) -> 
             elif dtype.is_complex:
                 dtype = torch.promote_types(real_dtype(target), torch.complex64)
             elif dtype.is_floating_point:
-                dtype = real_dtype(target)
+                dtype = torch.promote_types(real_dtype(target), torch.float32)
         return value.to(device, storable(dtype, device))
     if isinstance(value, Operator):
         return value.to(*targets)

@@ -71,6 +71,8 @@ def dense(A: Operator) -> Tensor:
     """The entries (..., M, N)."""
     if isinstance(A, Matrix):
         return A.entries.to(A.dtype)
+    if isinstance(A, Scaled) and isinstance(A.inner, Matrix):
+        return dense(A.inner) * A.factor[..., None]
     m, n = A.shape[-2:]
     if not can_form(A):
         raise ValueError(

@@ -1,6 +1,6 @@
 """A dense matrix as an operator."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -49,6 +49,13 @@ class Matrix(Operator):
 
     def squared(self) -> Operator:
         return Matrix(abs2(self.entries.to(self.dtype) / self.norm()[..., None, None]))
+
+    def to(self, *targets: torch.dtype | torch.device | str) -> Self:
+        moved = super().to(*targets)
+        asked = [target for target in targets if isinstance(target, torch.dtype)]
+        if asked and asked[-1].itemsize == 2 and moved.entries.is_floating_point():
+            moved.entries = moved.entries.to(asked[-1])
+        return moved
 
     def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The sums of |A_mn/unit|² over each row and each column, with no copy of the matrix."""

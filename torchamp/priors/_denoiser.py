@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
-from torchamp._numerics.tensors import probes
+from torchamp._numerics.tensors import TINY, probes
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
-_NUDGE = 0.1  # the probe's size, in deviations of the noise in r
+NUDGE = 0.1  # the probe's size, in deviations of the noise in r
 _LEAST_DIVERGENCE = 1e-4
 _LEVEL_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
 
@@ -76,12 +77,20 @@ class Denoiser(Prior):
         gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r, circular=True)[0]
         sigma = r_var.mean(-1, keepdim=True).sqrt()
         x = self._denoise(r * gain, sigma * gain) / gain
-        nudged = self._denoise((r + _NUDGE * sigma * probe) * gain, sigma * gain) / gain
-        divergence = (probe.conj() * (nudged - x)).real.mean(-1, keepdim=True) / (_NUDGE * sigma)
+        nudged = self._denoise((r + NUDGE * sigma * probe) * gain, sigma * gain) / gain
+        divergence = (probe.conj() * (nudged - x)).real.mean(-1, keepdim=True) / (NUDGE * sigma)
         return x, (divergence.clamp(min=_LEAST_DIVERGENCE) * r_var).expand(x.shape)
 
+    def update(self, r: Tensor, r_var: Tensor, estimates: Gain) -> Gain:
+        """The gain stays unless `r` contradicts it, even with `r_var` off by all of its size."""
+        if self.rms is None:
+            return estimates
+        most = abs2(r).mean(-1) + TINY
+        power = (self.rms / estimates.gain).square().clamp(most - 2 * r_var.mean(-1), most)
+        return Gain(self.rms * power.rsqrt())
+
     def rescale(self, estimates: Gain, factor: Tensor) -> Gain:
-        return estimates  # the solver holds the signal's power constant, so the gain stays right
+        return estimates  # the factor undoes a drift in the power, or else `update` follows it
 
     def denoise(self, signals: Tensor, sigma: Tensor) -> Tensor:
         """The module's answer for `signals` (B, ...) in its own shape and units, and σ (B,)."""

@@ -34,6 +34,11 @@ class Components(NamedTuple):
     means: Tensor
     variances: Tensor
 
+    def slab(self) -> Tensor:
+        """The mean square (..., C, 1, 1) of an entry that is not zero."""
+        total = (self.mass * (self.variances + abs2(self.means))).sum(-2, keepdim=True)
+        return total / self.mass.sum(-2, keepdim=True)
+
 
 class Statistics(NamedTuple):
     """Sums over the entries (..., C, D, 1), weighed by their chance ψᵢ of being in component i."""

@@ -113,10 +113,9 @@ class BernoulliGaussianMixture(Prior):
         if self._selects:
             # A component no wider than the noise would imitate the spike and inflate κ. The
             # freer the candidate, the more it is held back; a single Gaussian is not at all.
-            size = abs2(means)
-            slab = (mass * (variances + size)).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
+            slab = Components(mass, means, variances).slab()
             least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
-            variances = variances.maximum(least - size)
+            variances = variances.maximum(least - abs2(means))
             # Halfway only: one poor iteration should not unseat the better candidate.
             penalty = self._penalty(Components(mass, means, variances), r, r_var)
             belief = belief.lerp((sums.log_likelihood - penalty).softmax(-3), 0.5)
@@ -135,7 +134,8 @@ class BernoulliGaussianMixture(Prior):
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
 
     def expecting(self, fraction: float) -> Prior:
-        if self.settings.nonzero_fraction or self.power:
+        is_users = type(self) not in (BernoulliGaussianMixture, _Sceptical)
+        if is_users or self.settings.nonzero_fraction or self.power:
             return self
         if fraction == 1:
             return Laplace() if self._selects else self
@@ -162,8 +162,7 @@ class BernoulliGaussianMixture(Prior):
 
     def move_start(self, estimates: Candidates, offsets: Mapping[str, Tensor]) -> Candidates:
         mass, means, variances = estimates.components
-        fraction = mass.sum(-2, keepdim=True)
-        slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / fraction
+        fraction, slab = mass.sum(-2, keepdim=True), estimates.components.slab()
         if "weights" in offsets:
             mass = mass * offsets["weights"].exp()
         if "nonzero_fraction" in offsets:
@@ -186,9 +185,7 @@ class _Sceptical(BernoulliGaussianMixture):
         self._fraction = fraction
 
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
-        mass, means, variances = components
-        members = mass * r.shape[-1]
-        slab = (mass * (variances + abs2(means))).sum(-2, keepdim=True) / mass.sum(-2, keepdim=True)
-        saved = members.clamp(max=1) * (members * slab / (variances + r_var)).log1p()
+        members, spread = components.mass * r.shape[-1], components.variances + r_var
+        saved = members.clamp(max=1) * (members * components.slab() / spread).log1p()
         cost = saved.sum(-2, keepdim=True) * half(r)
         return super()._penalty(components, r, r_var) + (self._ranks(r_var) - 1).relu() * cost

@@ -1,0 +1,56 @@
+"""GVAMP for a matrix that measures just the directions which the prior lets through.
+
+The Onsager term takes the prior to pass the same share of r in every direction. But a denoiser
+passes the coarse patterns that a camera measures, and stops the fine ones. Each q then echoes its
+own measurement, and the estimate of the noise sinks to zero.
+"""
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import probes
+from torchamp.layers._gvamp import MOST_KEPT, GVAMPLayer
+from torchamp.layers._linear import LinearStep, Message
+from torchamp.layers._scale import Belief
+from torchamp.operators import Operator
+from torchamp.priors import Prior
+from torchamp.priors._denoiser import NUDGE
+
+
+class AlignedLayer(GVAMPLayer):
+    """`GVAMPLayer`, with the Onsager term of q taken along the measured directions alone.
+
+    That costs a second call of the prior, which must be one that sees white noise.
+    """
+
+    def _predict(
+        self, linear: LinearStep, x: Message, z: Message, r: Tensor, r_var: Tensor, belief: Belief
+    ) -> tuple[Tensor, Tensor]:
+        q, q_var = linear.to_z(x, z)
+        nudge = NUDGE * r_var.sqrt() * linear.V(linear.V.H(_white(r)))
+        moved = self._denoise(r + nudge, r_var, belief.prior)[0] - belief.x
+        overall = (belief.x_var / r_var).mean(-1, keepdim=True).clamp(max=MOST_KEPT)
+        along = (inner(nudge, moved) / inner(nudge, nudge)).clamp(max=MOST_KEPT).maximum(overall)
+        more = q_var * (along - overall) / ((1 - along) * overall)
+        return q - more * (z.mean - q) / (q_var + z.var), q_var + more
+
+
+def is_aligned(prior: Prior, A: Operator, like: Tensor, power: Tensor) -> Tensor:
+    """Whether each A measures clearly more than its share of what the prior makes of noise.
+
+    `like` holds signals (..., N) of the right type, and `power` (..., 1) is theirs.
+    """
+    V, (m, n) = A.svd().V, A.shape[-2:]
+    like, power = like.reshape(-1, n)[:1], power.reshape(-1, 1)[:1]
+    estimates = prior.start(like, power)
+    noises = torch.stack([_white(like), -_white(like)]) * power.sqrt()
+    passed = torch.sub(*(prior.posterior(noise[None], power, estimates)[0][0] for noise in noises))
+    share = abs2(V.H(passed)).sum(-1) / abs2(passed).sum(-1)
+    by_chance = 4 * (2 * m * (n - m) / n**3) ** 0.5  # four deviations, for random directions
+    return share > m / n + by_chance
+
+
+def _white(like: Tensor) -> Tensor:
+    return probes(1, like.shape[-1], like, circular=True)[0]
