@@ -22,6 +22,7 @@ _STEP = 0.1  # in that logarithm, over which the curvature is taken
 _BLUR = 0.05  # of the power of A·x
 _FAINT = 4.0  # the predicted error over ‖x‖², from which x is shrunk
 _SUNK = 0.01  # of the power that was guessed
+_REACH = 5.0  # the most that a miss of the scale counts for, since its tail has no variance
 _SATURATED = 0.25  # the share of the values inside the range, below which their count decides
 _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
 
@@ -97,8 +98,8 @@ def _from_counts(
 
     A few entries can fit a few unsaturated values at any scale. So A·x is blurred, until what
     counts is how many values each bin gets. If that bounds the scale from below, the prior falls as
-    1/k², and x gets about the least scale that fits; its variance allows for 1/k. If it does not,
-    the prior is flat.
+    1/k², and x gets about the least scale that fits; its variance takes any order of magnitude to
+    be as likely. If it does not, the prior is flat.
     """
     size = abs2(at.z).mean(-1, keepdim=True)
     # Where only the edge at zero is crossed, nothing stops the scale from sinking out of sight.
@@ -114,8 +115,9 @@ def _from_counts(
     bounded, k = likelihood[..., 0] < -10, log_k.exp()
     chance = (likelihood + torch.where(bounded, -2, 1)[..., None] * log_k).softmax(-1)
     mean = (chance @ k).clamp(max=1).where(bounded, 1)
-    chance = (likelihood + torch.where(bounded, -1, 1)[..., None] * log_k).softmax(-1)
-    scatter = (chance * (k - mean[..., None]).square()).sum(-1) + (mean / 4).square()  # half a step
+    chance = (likelihood + ~bounded[..., None] * log_k).softmax(-1)
+    miss = (k - mean[..., None]).minimum((_REACH * mean).where(bounded, math.inf)[..., None])
+    scatter = (chance * miss.square()).sum(-1) + (mean / 4).square()  # half a step
     mean, scatter = mean * lift[..., 0], scatter * lift[..., 0].square()
     inside = (Residual.of(at, problem, channel).s_var * at.var).mean(-1)
     broad = (likelihood > -2).sum(-1) >= 3
