@@ -50,5 +50,24 @@ def test_examples(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("name", ["method.md", "tour.md"])
+def test_the_code_that_a_guide_names_exists(name):
+    source = "\n".join(path.read_text(encoding="utf-8") for path in ROOT.glob("torchamp/**/*.py"))
+    for word in re.findall(r"`([\w./]+)`", (ROOT / "docs" / name).read_text(encoding="utf-8")):
+        if "/" in word or word.endswith((".py", ".txt", ".toml")):
+            places = ROOT, ROOT / "torchamp", ROOT / "torchamp" / "_solver"
+            assert any((place / word).exists() for place in places), word
+        elif word != "every_method":  # which is the tests'
+            assert re.search(rf"\b{word.rpartition('.')[2]}\b", source), word

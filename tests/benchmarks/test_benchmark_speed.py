@@ -39,6 +39,8 @@ def test_the_report(tmp_path):
     assert float(rows["peers", "torchamp"]["snr_db"]) > float(
         rows["peers", "scikit-learn"]["snr_db"]
     )
+    stream = rows["streams", "analogue at 20 dB"]
+    assert float(stream["warm"]) < float(stream["cold"])
     assert "| small, eager | 128 | 32 × 8 |" in (tmp_path / "speed.md").read_text()
     assert "| eager, one signal | 1 |" in (tmp_path / "speed.md").read_text()
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")

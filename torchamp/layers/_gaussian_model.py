@@ -123,7 +123,7 @@ class Iterated(NamedTuple):
         weight = pad(row, (0, 1), value=1.0)  # times which ε hardly changes with the noise
         images, start = forward(u), memory.movedim(-2, 0) / weight
         targets = torch.cat([t[None], images + noise])
-        steps = _WIDE_STEPS if 2 * sizes[0] < sizes[1] else _STEPS
+        steps = _WIDE_STEPS if (wide := 2 * sizes[0] < sizes[1]) else _STEPS
         residuals = conjugate_gradients(
             lambda z: z + forward(adjoint(z)), targets, start, preconditioner(images), steps
         )
@@ -145,8 +145,8 @@ class Iterated(NamedTuple):
         best = guess + share.clamp(0, 1) * change
         mean = conjugate_gradients(normal, b, best, entries.unknown.mul, _LAST_STEPS)
 
-        # The part of ε that no u explains converges last. Without it the noise would seem to be 0.
-        measurements = measurements._replace(mean=t - forward(mean))
+        if not wide:  # the part of ε that no u explains converges last, and shows the noise
+            measurements = measurements._replace(mean=t - forward(mean))
         return entries._replace(mean=mean), measurements, (residuals * weight).movedim(0, -2)
 
 

@@ -15,7 +15,7 @@ from torchamp.benchmarks._report import (
     markdown_table,
     write_report,
 )
-from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling
+from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling, _streams
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 
 Measured = dict[str, list[Row]]
@@ -30,6 +30,9 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
         },
         "peers": {name: partial(_peers.measure, name) for name in _peers.available()},
         "scaling": {name: partial(_scaling.measure, name) for name in _scaling.CASES},
+        "streams": {
+            name: partial(_streams.measure, *case) for name, case in _streams.CASES.items()
+        },
     }
     run = Run("speed", options, asdict(experiment))
     run.complete(
@@ -39,11 +42,11 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
         if not (options.quick and ("compiled" in name or name == "skglm"))
     )
     saved = group(run.rows(), "part", "name")
-    calls, iteration, peers, scaling = (
+    calls, iteration, peers, scaling, streams = (
         {name: saved[part, name] for name in cases if (part, name) in saved}
         for part, cases in parts.items()
     )
-    page = _page(experiment, calls, iteration, peers, scaling)
+    page = _page(experiment, calls, iteration, peers, scaling) + _streams_section(streams)
     return write_report(run, run.rows(), page, _figure(calls, peers))
 
 
@@ -137,6 +140,26 @@ From 5 iterations or layers, at M = {m}, N = {n} and batch {max(experiment.batch
 Memory is that of the tensors that the call creates.
 
 {markdown_table(scaling_table)}
+"""
+
+
+def _streams_section(streams: Measured) -> str:
+    table = [
+        {
+            "Measurements": name,
+            "Iterations, cold": f"{_mean(rows, 'cold').mean:.1f}",
+            "Warm": f"{_mean(rows, 'warm').mean:.1f}",
+            "Saved": f"{1 - _ratio(rows, 'warm', 'cold').mean:.0%}",
+            "Change in SNR (dB)": f"{_mean(rows, 'gain_db').mean:+.2f}",
+        }
+        for name, rows in streams.items()
+    ]
+    return f"""
+## Warm starts
+
+M = 2N. Each entry changes by {_streams.DRIFT:.0%} from one frame to the next.
+
+{markdown_table(table)}
 """
 
 
