@@ -3,13 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
 
-.PHONY: demo test lint test-newest test-oldest
+.PHONY: demo test test-slow lint test-newest test-oldest
 
 demo: .venv/.runtime
 	$(BIN)/torchamp demo
 
 test: .venv/.dev
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -13,6 +13,8 @@ from problems import case, every_channel, whole_graphs
 from torchamp import UnrolledAMP
 from torchamp.channels import Gaussian, OneBit, Quantized
 
+pytestmark = pytest.mark.slow
+
 BOTH = ("damping", "init")
 
 

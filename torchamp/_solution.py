@@ -9,6 +9,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import exportable
 
+EXIT_DIVERGED = 3  # of every command that wrote a diverged signal
 _LEAST_FOUND = 0.02  # ‖x‖² over its predicted error
 
 

@@ -13,12 +13,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
 from torchamp._checkpoint import describe, load, locate, save
+from torchamp._solution import EXIT_DIVERGED
 
 from ._data import RecoveryData
 from ._outputs import AtomicCheckpointIO, PredictionWriter
 from ._task import RecoveryTask
 
-_EXIT_DIVERGED = 3  # as for `torchamp recover`
 _TRAINER_DEFAULTS = {
     "default_root_dir": "runs/default",
     "max_epochs": 10,
@@ -171,7 +171,7 @@ class _CLI(LightningCLI):
                 f"`torchamp recover`.",
                 file=sys.stderr,
             )
-            raise SystemExit(_EXIT_DIVERGED)
+            raise SystemExit(EXIT_DIVERGED)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -112,6 +112,12 @@ def test_batches_broadcast_and_signals_stand_alone(method):
     assert method(ys[0][:0], As[0]).shape == (0, N)
 
 
+def test_a_silent_row_among_analogue_values_is_not_read_as_bits():
+    _, A, x = problem()
+    x[0] = 0
+    assert_close(baselines.omp(x @ A.T, A, SPARSITY), x)
+
+
 @each_method
 def test_signs_may_be_bits_and_results_take_the_precision_of_a(method):
     y, A, _ = problem()

@@ -73,7 +73,7 @@ def test_a_damaged_part_is_named(options):
 
 @pytest.mark.parametrize("device", ["abacus", "cuda:99", "meta"])
 def test_an_unusable_device_is_refused_before_anything_is_written(options, device):
-    with pytest.raises(ValueError, match="Try --device cpu"):
+    with pytest.raises(ValueError, match="Use cpu"):
         Run("toy", replace(options, device=device), {})
     assert not options.output.exists()
 

@@ -79,7 +79,7 @@ def test_it_estimates_as_gamp_does_on_a_random_matrix(kind, work, loss):
 
 
 def test_a_denoiser_is_refused():
-    with pytest.raises(ValueError, match="use GAMP or GVAMP"):
+    with pytest.raises(ValueError, match="Use GAMP or GVAMP"):
         torchamp.EPLayer(Denoiser(torch.nn.Identity()))
 
 

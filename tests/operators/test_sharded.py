@@ -18,6 +18,7 @@ from torchamp.benchmarks.speed._census import Census
 from torchamp.operators import Matrix, Wavelet, as_operator
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_ranks(tmp_path):
     settings = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parents[1])}

@@ -111,6 +111,7 @@ def test_a_run_is_trained_shown_and_scored(capsys):
     assert "--ckpt_path last to resume" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_killed_run_resumes_to_the_same_weights():
     assert spawn(f"{FIT} --trainer.callbacks {__name__}.Killer") == -signal.SIGKILL
@@ -123,6 +124,7 @@ def test_a_killed_run_resumes_to_the_same_weights():
     assert "ckpt_path: null" in Path("run/config.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_two_ranks_see_different_data_and_agree_on_the_weights():
     options = f"--trainer.devices 2 --trainer.callbacks {__name__}.Witness --model.recompute true"
     assert spawn(f"{FIT} {options}") == 0
@@ -133,6 +135,7 @@ def test_two_ranks_see_different_data_and_agree_on_the_weights():
         torch.testing.assert_close(copy, weights, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [19, 3], ids=["uneven", "one rank idle"])
 def test_two_ranks_predict_each_signal_once_and_in_order(count):
     y, A, files = recording(count)

@@ -26,7 +26,9 @@ def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
     for name, tensor in ("y", y), ("A", A):
         if not tensor.isfinite().all():
             raise ValueError(f"{name} holds a NaN or an infinity. Drop those measurements.")
-    is_bits = ((y == 0) | (y == 1)).all(-1, keepdim=True)
+    is_bit = (y == 0) | (y == 1)
+    are_signs = (is_bit | (y == -1)).all()  # among analogue values, a row of zeros is only silent
+    is_bits = are_signs & is_bit.all(-1, keepdim=True)
     return torch.where(is_bits, 2 * y - 1, y).expand(*batch, -1), A
 
 

@@ -21,7 +21,7 @@ from torchamp import _files
 from torchamp._files import pictures
 from torchamp._files.writing import ARRAY_OUTPUTS
 from torchamp._numerics.inputs import as_device
-from torchamp._solution import arrays
+from torchamp._solution import EXIT_DIVERGED, arrays
 from torchamp.channels import Channel, Gaussian, Quantized
 from torchamp.cli import _recover_channel, _recover_inputs, _recover_model
 from torchamp.cli._recover_channel import as_floats, channel_of, sources
@@ -31,7 +31,6 @@ from torchamp.cli._recover_plot import PLOT_FORMATS, is_image, plot
 from torchamp.cli._recover_report import Results, divergence, summary
 from torchamp.operators import Operator, as_operator
 
-_EXIT_DIVERGED = 3
 _OUTPUTS = (*ARRAY_OUTPUTS, *pictures.OUTPUTS)
 _CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24  # signals times M + N; a GPU needs more to be kept busy
 
@@ -44,7 +43,7 @@ def add_parser(subparsers: Any) -> None:
         description="Recover sparse signals x from quantised measurements of A x. Reads .npy, "
         ".npz, .mat, .h5, .pt, .safetensors, text, pictures and raw captures. Write FILE:NAME, as "
         "in data.mat:rig.Phi or lab.h5:day1/bits, to choose among several arrays in a file.",
-        epilog=f"Exits with {_EXIT_DIVERGED}, after writing the output, if a signal diverged.",
+        epilog=f"Exits with {EXIT_DIVERGED}, after writing the output, if a signal diverged.",
         allow_abbrev=False,
     )
     parser.set_defaults(run=run)
@@ -99,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"Wrote {args.output}" + placed * (count > 1 and len(shape) == 1))
     if message := divergence(results):
         print(f"torchamp recover: {message}", file=sys.stderr)
-        return _EXIT_DIVERGED
+        return EXIT_DIVERGED
     return 0
 
 
