@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import interleave
+from torchamp._numerics.complex import interleave, real_dtype
 
 TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
 _CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries
@@ -71,7 +71,9 @@ def exp_floored(exponent: Tensor) -> Tensor:
 def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
     """A (..., M, N) in runs of rows, so that no temporary is as large as A.
 
-    On a CPU each fits the cache. Elsewhere they are few, since each costs some launches.
+    On a CPU each fits the cache. Elsewhere they are few, since each costs some launches. Write
+    their results into one tensor: small ones kept in a list stop glibc from reusing the
+    temporaries' memory, and the process grows by the size of A.
     """
     if torch.compiler.is_compiling():
         return (A,)
@@ -85,8 +87,12 @@ def norm(x: Tensor) -> Tensor:
         plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
         if ((plain > 1e-9) & (plain < 1e15)).all():
             return plain
-    sizes = torch.stack([_guarded_norm(block) for block in row_blocks(x)], -1)
-    return sizes[..., 0] if sizes.shape[-1] == 1 else _guarded_norm(sizes[..., None])
+    if len(blocks := row_blocks(x)) == 1:
+        return _guarded_norm(x)
+    sizes = x.new_empty((*x.shape[:-2], len(blocks), 1), dtype=real_dtype(working_dtype(x.dtype)))
+    for index, block in enumerate(blocks):
+        sizes[..., index, 0] = _guarded_norm(block)
+    return _guarded_norm(sizes)
 
 
 def _guarded_norm(x: Tensor) -> Tensor:

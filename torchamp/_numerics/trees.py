@@ -65,6 +65,22 @@ def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copie
     return concatenate(blocks)
 
 
+def few_at_a_time(function: Callable[..., Tree], tensors: Sequence[Tensor], rows: int) -> Tree:
+    """`function`, whose temporaries dwarf its results, applied to `rows` signals at a time.
+
+    The results go straight into their places, for the reason given in `row_blocks`.
+    """
+    first, total = function(*(tensor[:rows] for tensor in tensors)), tensors[0].shape[0]
+    if total <= rows:
+        return first
+    whole = map_tensors(lambda part: part.new_empty((total, *part.shape[1:])), first)
+    for start in range(0, total, rows):
+        block = slice(start, start + rows)
+        part = function(*(tensor[block] for tensor in tensors)) if start else first
+        map_tensors(lambda to, values, block=block: to[block].copy_(values), whole, part)
+    return whole
+
+
 def lanes(tree: Tree, axis: int) -> list[Tree]:
     """`tree` in the pieces along a short `axis` that are fastest to work through in a Python loop.
 

@@ -59,12 +59,13 @@ class Matrix(Operator):
 
     def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The sums of |A_mn/unit|² over each row and each column, with no copy of the matrix."""
-        rows, columns, inverse = [], unit.new_zeros(()), unit.reciprocal()[..., None, None]
+        rows, columns = unit.new_empty(self.shape[:-1]), unit.new_zeros(())
+        first, inverse = 0, unit.reciprocal()[..., None, None]
         for block in row_blocks(self.entries):
             squares = abs2(block * inverse)
-            rows.append(squares.sum(-1))
-            columns = columns + squares.sum(-2)
-        return torch.cat(rows, -1), columns
+            rows.narrow(-1, first, block.shape[-2]).copy_(squares.sum(-1))
+            first, columns = first + block.shape[-2], columns + squares.sum(-2)
+        return rows, columns
 
     @property
     def _factor(self) -> Tensor:
