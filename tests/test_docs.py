@@ -71,3 +71,9 @@ def test_the_code_that_a_guide_names_exists(name):
             assert any((place / word).exists() for place in places), word
         elif word != "every_method":  # which is the tests'
             assert re.search(rf"\b{word.rpartition('.')[2]}\b", source), word
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_have_a_rule_under_their_heading(page):
+    for rule in re.findall(r"\n\n\|.*\n(.*)", page.read_text(encoding="utf-8")):
+        assert re.fullmatch(r"[-|: ]+", rule)

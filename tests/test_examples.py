@@ -42,6 +42,7 @@ def drawn(name, folder, **options):
     return result
 
 
+@pytest.mark.slow
 def test_camera(tmp_path):
     snrs = drawn("camera", tmp_path, side=32)
     for (sensor, method), snr in snrs.items():
@@ -62,12 +63,14 @@ def test_directions(tmp_path):
     assert found == true
 
 
+@pytest.mark.slow
 def test_own_signals(tmp_path):
     snrs = drawn("own_signals", tmp_path, steps=150)
     assert min(snrs["fitted"], snrs["trained"]) > snrs["built-in"] + 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_sharded():
     launch = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
     sizes = "--rows 2000 --columns 500"

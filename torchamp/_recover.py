@@ -12,6 +12,7 @@ from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import map_tensors, pick
 from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
 from torchamp._solver.attempt import Options
+from torchamp._solver.audit import may_be_chance
 from torchamp._solver.gaps import pose_each
 from torchamp._solver.loop import Loop, advance, gather
 from torchamp._solver.mapped import mapped
@@ -24,7 +25,7 @@ from torchamp.layers._entry import Given, accept
 from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL
 from torchamp.layers._warm import Earlier, accept_start
-from torchamp.operators import as_operator
+from torchamp.operators import Operator, as_operator
 from torchamp.priors import Prior
 
 
@@ -106,7 +107,7 @@ def recover(
             options = Options(*parts(model, channel), algorithm, damping, loop)
             solution = _solve_each(options, given, start and accept_start(start, given))
             solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
-        _warn(solution, options)
+        _warn(solution, options, given.A)
         return parted(solution, A.shape[-1], *options[:2]) if snapshots else solution
 
     return run(y, A, mask, start)
@@ -125,9 +126,8 @@ def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solu
     return gather(pieces, given.y.shape[:-1])
 
 
-def _warn(solution: Solution, options: Options) -> None:
+def _warn(solution: Solution, options: Options, A: Operator) -> None:
     status, tol = solution.status, options.loop.tol
-    blind = int(is_blind(solution).sum())
     diverged, unfinished = (
         int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
     )
@@ -142,9 +142,10 @@ def _warn(solution: Solution, options: Options) -> None:
     elif unfinished and tol:
         message = (
             f"{unfinished} of {status.numel()} signals had not converged when the iterations ran "
-            f"out; see Solution.status. Raise max_iterations.{relax}"
+            f"out; see Solution.status. Raise max_iterations, and check that y was measured with "
+            f"this A and channel.{relax}"
         )
-    elif blind and tol:
+    elif tol and (blind := int((is_blind(solution) | may_be_chance(solution, A)).sum())):
         message = (
             f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
             f"Solution.x_var. Check that y was measured with this A and channel, in this order."

@@ -269,7 +269,7 @@ class RecoveryTask(LightningModule):
     def _check_alive(self, steps: int) -> None:
         if self.trainer.strategy.reduce_boolean_decision(self._useless >= steps):
             raise ValueError(
-                f"For the last {self._useless} steps no answer was better than zero, so the "
+                f"No answer was better than zero in the last {self._useless} of the steps, so the "
                 f"network is dead. Start from a lower damping or with the algorithm gvamp; for a "
                 f"denoiser, lower denoiser_rate or raise alone."
             )

@@ -10,6 +10,7 @@ from torchamp.benchmarks.learned._report import METHODS
 from torchamp.cli import main
 
 
+@pytest.mark.slow
 def test_the_command_measures_every_method_and_resumes(tmp_path, monkeypatch):
     torchamp.save(torchamp.UnrolledAMP(4), mine := tmp_path / "mine.safetensors")
     options = "benchmark learned --quick --families ill-conditioned --size 64"

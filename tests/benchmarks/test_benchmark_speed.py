@@ -30,6 +30,7 @@ def test_more_layers_wait_no_more_often():
     assert waits[0] == waits[1]
 
 
+@pytest.mark.slow
 def test_the_report(tmp_path):
     sizes = ["--size", "40", "--batch-size", "8"]
     assert main(["benchmark", "speed", "--quick", "--output", str(tmp_path), *sizes]) == 0

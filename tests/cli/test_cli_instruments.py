@@ -246,3 +246,20 @@ def test_help_in_a_legacy_code_page():
         env=os.environ | {"PYTHONIOENCODING": "cp1252"},
     )
     assert b"kappa" in printed
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+def test_a_range_that_starts_at_zero(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    A, x = CAMERA[:, :24], REAL.x[0].abs().numpy()
+    codes = A @ x // 0.05
+    np.savez("lab.npz", A=A, codes=codes)
+    files = "--matrix lab.npz:A --measurements lab.npz:codes"
+    command = f"recover {files} --output x.npz --bits 8 --step 0.05"
+    main(command.split())
+    remedy = re.search(r"If they start at 0, add (.*)\.\n", capsys.readouterr().err)[1]
+    assert main(f"{command} {remedy}".split()) == 0
+    found, x_var = (np.load("x.npz")[name] for name in ("x", "x_var"))
+    assert np.linalg.norm(found - x) < 0.01 * np.linalg.norm(x)
+    predicted = float(re.search(r"Predicted SNR, dB +(\S+)", capsys.readouterr().out)[1])
+    assert predicted == pytest.approx(10 * np.log10(found @ found / x_var.sum()), abs=0.06)

@@ -82,3 +82,17 @@ def test_a_time_after_an_index_or_along_a_row(read):
 def test_signs_that_rise_once_are_data(read):
     table = np.c_[np.arange(40) >= 20, BITS[0]].astype(int)
     assert_array_equal(read([f"{a} {b}" for a, b in table], length=40), table)
+
+
+@pytest.mark.parametrize(
+    ("heading", "order"),
+    [
+        ("Q,I", [1, 0]),
+        ("ch1_imag (V),ch1_real (V)", [1, 0]),
+        ("I,Q", [0, 1]),
+        ("Q1,I2", [0, 1]),
+    ],
+)
+def test_i_comes_before_q(read, heading, order):
+    lines = [f"{place},{a},{b}" for place, (a, b) in enumerate(VALUES)]
+    assert_array_equal(read([f"t,{heading}", *lines], length=40), VALUES[:, order])

@@ -190,6 +190,8 @@ def hadamard(shape, patterns, order, binary=False):
 
 def convolution(kernel, shape, mode):
     def convolve(x):
+        if mode == "causal":
+            return scipy.signal.lfilter(kernel.numpy(), 1, x)
         if mode != "circular":
             return scipy.signal.convolve(x, kernel.numpy(), mode, "direct")
         origin = [size % 2 - 1 for size in kernel.shape]
@@ -228,6 +230,7 @@ CASES = {
     "chosen hadamard": lambda: hadamard((64,), [5, 63, 2], "natural", binary=True),
     "convolution": lambda: convolution(randn(4), (N,), "same"),
     "long convolution": lambda: convolution(randn(9), (6,), "same"),
+    "causal convolution": lambda: convolution(randn(5), (12,), "causal"),
     "full convolution": lambda: convolution(randn(2, 3, dtype=COMPLEX), (5, 4), "full"),
     "valid convolution": lambda: convolution(randn(3, 2), (5, 7), "valid"),
     "circular convolution": lambda: convolution(randn(3, 4), (5, 7), "circular"),
@@ -292,6 +295,12 @@ class TestContract:
         assert single.svd().values.dtype == single.norm().dtype == torch.float32
         assert_close(entries(A), D)
         assert_close(entries(copy.deepcopy(A)), D)
+
+    @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128, torch.uint8])
+    def test_vectors_of_another_type(self, case, dtype):
+        x = (torch.arange(case.A.shape[-1]) % 3).to(dtype)
+        z = case.A.to(torch.float32)(x)
+        assert_close(z.to(COMPLEX), times(case.dense, x.to(COMPLEX)), atol=1e-4, rtol=1e-4)
 
     @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
     def test_half_precision_still_works_in_single(self, case, half):

@@ -19,6 +19,7 @@ from torchamp.operators import Matrix, as_operator
 from torchamp.priors import Denoiser
 
 
+@pytest.mark.slow
 def test_random_problems_of_every_kind_rarely_mislead():
     """`torchamp benchmark instruments` is the long form of this."""
     rows = [
@@ -91,6 +92,13 @@ def test_a_variance_that_is_not_a_number_is_never_converged():
     assert (got.status == Status.DIVERGED).all()
     assert got.x.isfinite().all()
     assert got.x_var.isfinite().all()
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_signs_out_of_order_get_a_warning(field):
+    c = case(m=1000, n=250, count=20, field=field)
+    with pytest.warns(ConvergenceWarning, match="next to nothing about (19|20) of 20"):
+        torchamp.recover(c.y.roll(1, -1), c.A)
 
 
 def test_more_iterations_help():

@@ -137,6 +137,7 @@ def test_a_long_convolution_needs_no_matrix():
 @pytest.mark.parametrize(
     ("m", "matrix"), [(400, ("correlated", 0.9)), (800, ("ill-conditioned", 100))]
 )
+@pytest.mark.slow
 def test_conjugate_gradients_find_the_noise_that_an_svd_does(m, matrix):
     c = case("linear", m=m, n=256, count=3, matrix=matrix)
     with mock.patch("torchamp.operators._inspection._LARGEST_DENSE", 0):

@@ -263,6 +263,7 @@ def test_bad_data_is_explained(tmp_path, changes, message):
         small(**changes).draw("train", 0, OneBit())
 
 
+@pytest.mark.slow
 def test_the_example_learns_a_better_matrix():
     example = Path(__file__).parents[2] / "examples" / "learn_sensing_matrix.py"
     with torch.random.fork_rng():

@@ -18,9 +18,14 @@ from torchamp._files.text import Line, content_lines, find_separator, is_label, 
 logger = logging.getLogger(__name__)
 
 _INDEX_NAME = re.compile(r"|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?", re.IGNORECASE)
+_Q_THEN_I = re.compile(r"(.*)(?:q|im|imag|imaginary)(.*)\n\1(?:i|re|real)\2", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"[(\[]?(|1|-+|%|°)[)\]]?")  # those that have no letter
 _SAMPLE_LINES = 9
+_MEND = (
+    "Correct it, or start the line with # if it is not data. For a measurement that is missing, "
+    "write NaN and mask it."
+)
 
 
 def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
@@ -61,7 +66,16 @@ def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
     if skipped:
         columns = "column" if skipped == 1 else f"{skipped} columns"
         logger.info("%s: took the first %s as an index or a time", path, columns)
-    return table
+    return _i_before_q(table, header[skipped:], path) if len(header) == width else table
+
+
+def _i_before_q(table: np.ndarray, names: list[str], path: Path) -> np.ndarray:
+    """The table, with its pairs of columns swapped if they are all headed as in "Q,I"."""
+    pairs = zip(names[::2], names[1::2], strict=False)
+    if len(names) % 2 or not all(_Q_THEN_I.fullmatch("\n".join(pair)) for pair in pairs):
+        return table
+    logger.info("%s: put the column %r before %r", path, names[1], names[0])
+    return table[:, np.arange(len(names)) ^ 1]
 
 
 def _digits(body: list[Line], separator: str, skip: int, length: int | None) -> np.ndarray | None:
@@ -176,13 +190,10 @@ def _parse_row(line: Line, separator: str, width: int, skip: int) -> np.ndarray:
         problem = (
             f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
         )
-        raise FileError(
-            f"Line {line.number}, column {column + 1}: {problem}. "
-            "Correct it, or start the line with # if it is not data."
-        )
+        raise FileError(f"Line {line.number}, column {column + 1}: {problem}. {_MEND}")
     if len(cells) != width:
         raise FileError(
-            f"Line {line.number} has {len(cells)} cells where others have {width}. "
-            "Complete it, or start the line with # if it is not data."
+            f"Line {line.number} has {len(cells)} cell{'s' * (len(cells) != 1)} where others have "
+            f"{width}. {_MEND}"
         )
     return np.array(values)

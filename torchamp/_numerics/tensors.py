@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import interleave, real_dtype
+from torchamp._numerics.complex import interleave
 
 TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
 _CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries
@@ -87,12 +87,13 @@ def norm(x: Tensor) -> Tensor:
         plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
         if ((plain > 1e-9) & (plain < 1e15)).all():
             return plain
-    if len(blocks := row_blocks(x)) == 1:
+    first, *others = row_blocks(x)
+    if not others:
         return _guarded_norm(x)
-    sizes = x.new_empty((*x.shape[:-2], len(blocks), 1), dtype=real_dtype(working_dtype(x.dtype)))
-    for index, block in enumerate(blocks):
-        sizes[..., index, 0] = _guarded_norm(block)
-    return _guarded_norm(sizes)
+    sizes = torch.stack([_guarded_norm(first)] * (1 + len(others)), -1)
+    for index, block in enumerate(others, 1):
+        sizes[..., index] = _guarded_norm(block)
+    return _guarded_norm(sizes[..., None])
 
 
 def _guarded_norm(x: Tensor) -> Tensor:

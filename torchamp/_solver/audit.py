@@ -22,6 +22,7 @@ from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
 from torchamp.layers._scale import Anchor
+from torchamp.operators import Operator
 from torchamp.priors import Prior
 
 FEW = 24  # entries, up to which the laws of large numbers are not to be relied on
@@ -119,6 +120,19 @@ def audit(
         dense=torch.full_like(failed, dense),
         final=torch.zeros_like(failed),
     )
+
+
+def may_be_chance(solution: Solution, A: Operator) -> Tensor:
+    """Whether each answer (...) is vague, and accounts for no more than noise alone would offer.
+
+    The best of N columns gains a log-likelihood of about log N from noise. This allows twice that.
+    """
+    vague = abs2(solution.x).sum(-1) < 2 * solution.x_var.sum(-1)
+    if not vague.any():
+        return vague
+    z = A(solution.x)
+    gain = half(z) * abs2(z).sum(-1) / solution.channel.noise_var
+    return vague & (gain < 2 * math.log(A.shape[-1]))
 
 
 class _Look:

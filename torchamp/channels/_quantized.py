@@ -68,7 +68,9 @@ class Quantized(Converter):
         Args:
             bits: The resolution.
             step: The width of a bin in the units of A·x: a number, or one for each measurement.
-            centre: The middle edge, likewise. For a converter that rounds, it is −step/2.
+            centre: The middle edge, likewise. By default the range is symmetric about zero; for
+                one that starts at zero, this is 2ᵇⁱᵗˢ⁻¹·step. A converter that rounds has it
+                step/2 lower.
 
         Example:
             >>> Quantized.uniform(2, 0.5).edges

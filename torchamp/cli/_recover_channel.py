@@ -65,7 +65,11 @@ def channel_of(args: argparse.Namespace, m: int, device: torch.device) -> Channe
             return Quantized(_edges(args.edges, m, device), codes=codes, **flaws)
         step = _each("--step", args.step, m, device)
         centre = _each("--centre", args.centre or "0", m, device)
-        return Quantized.uniform(args.bits, step, centre=centre, codes=codes, **flaws)
+        channel = Quantized.uniform(args.bits, step, centre=centre, codes=codes, **flaws)
+        if not (args.centre or args.codes or step.ndim or step.is_complex()):
+            note = "Taking the bins to span -%g to %g. If they start at 0, add --centre %g."
+            logging.getLogger("torchamp").info(note, *[2 ** (args.bits - 1) * float(step)] * 3)
+        return channel
     thresholds = args.thresholds and _each("--thresholds", args.thresholds, m, device)
     if args.thresholds or args.ideal or (args.fault_rate, args.offset) != (None, None):
         return OneBit(thresholds=thresholds, offset=args.offset, **flaws)

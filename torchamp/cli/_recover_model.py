@@ -140,7 +140,7 @@ def _network(
         if sum(side > 1 for side in prior.shape) > 1:
             raise ValueError(
                 f"{source} is set for signals of {format_shape(prior.shape)} values, but the "
-                f"matrix has {shape[0]} columns. Give their sides, as in --shape 64 48."
+                f"matrix has {shape[0]} columns. Give their sides with --shape HEIGHT WIDTH."
             )
         prior.shape = (*prior.shape[:-1], *shape)
     return network

@@ -19,6 +19,7 @@ def summary(results: Results, m: int) -> str:
     lines = {
         "Signals": f"{count} of {format_shape(shape)} values, from {m} measurements each",
         "Status": ", ".join(counts),
+        "Predicted SNR, dB": spread(_predicted_snr(results)),
         "Iterations": spread(results["iterations"]),
         "Non-zero fraction": "nonzero_fraction" in results and spread(results["nonzero_fraction"]),
         "Noise variance": spread(results["noise_var"]),
@@ -29,6 +30,12 @@ def summary(results: Results, m: int) -> str:
     elif offset.any():
         lines["Offset"] = spread(offset)
     return "\n".join(f"{name:<19}{text}" for name, text in lines.items() if text)
+
+
+def _predicted_snr(results: Results) -> np.ndarray:
+    x, x_var = (results[name].reshape(len(results[name]), -1) for name in ("x", "x_var"))
+    found, error = np.square(abs(x), dtype=float).sum(-1), x_var.sum(-1, dtype=float)
+    return (10 * np.log10(1 + found / error.clip(min=1e-100))).round(1)
 
 
 def divergence(results: Results) -> str | None:

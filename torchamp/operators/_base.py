@@ -111,8 +111,10 @@ class Operator(ABC):
         if self.dtype.is_complex:
             return self.forward(x.to(self.dtype))
         if x.is_complex():
-            return torch.complex(self.forward(x.real), self.forward(x.imag))
-        return self.forward(x)
+            return torch.complex(self(x.real), self(x.imag))
+        if x.dtype == torch.float64 != self.dtype:
+            return self.to(x.dtype).forward(x)
+        return self.forward(x.to(self.dtype))
 
     def __matmul__(self, inner: Any) -> "Operator":
         return BUILDERS["@"](self, inner)

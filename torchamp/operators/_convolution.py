@@ -13,7 +13,7 @@ from torchamp._numerics.inputs import as_shape, as_tensor
 from torchamp._numerics.tensors import norm, working_dtype
 from torchamp.operators._base import Operator
 
-Mode = Literal["same", "full", "valid", "circular"]
+Mode = Literal["same", "causal", "full", "valid", "circular"]
 
 
 class Convolution(Operator):
@@ -24,13 +24,15 @@ class Convolution(Operator):
             the device, and gradients reach it.
         shape: The length of a signal, or the shape of an image or a volume. N is its product.
         mode: "same", "full" or "valid", as in `scipy.signal.convolve`, take the signal to be zero
-            outside. "circular" is "same" for a periodic signal.
+            outside. "same" centres the kernel on each entry, and "causal" starts it there, as
+            `scipy.signal.lfilter` does. "circular" is "same" for a periodic signal.
 
     Attributes:
         output_shape: The shape of the result before it is flattened.
 
     Example:
-        >>> Convolution([1.0, 2.0, 3.0], 4)(torch.tensor([0.0, 1.0, 0.0, 0.0])).round().abs()
+        >>> kernel, spike = torch.tensor([1.0, 2.0, 3.0]), torch.tensor([0.0, 1.0, 0.0, 0.0])
+        >>> Convolution(kernel, 4)(spike).round().abs()
         tensor([1., 2., 3., 0.])
     """
 
@@ -51,7 +53,9 @@ class Convolution(Operator):
             )
         # Every mode is a window on a circular convolution over `period`.
         self.period = tuple(n if mode == "circular" else n + k - 1 for n, k in pairs)
-        self.first = tuple({"full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in pairs)
+        self.first = tuple(
+            {"causal": 0, "full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in pairs
+        )
         self.output_shape = tuple(
             {"full": n + k - 1, "valid": n - k + 1}.get(mode, n) for n, k in pairs
         )

@@ -72,7 +72,7 @@ class Clustered(Prior):
         if self.places.shape[1] != x.shape[-1]:
             raise ValueError(
                 f"The layout {self.sides} does not hold the {x.shape[-1]} entries of a signal. "
-                f"Make its product equal the number of columns of A."
+                f"Make its product equal the number of columns of A; snapshots add a first axis."
             )
         batch, features = power.shape[:-1], len(self.counts) + len(self.traits)
         logits = power.new_zeros(*batch, RUNGS, 1)

@@ -76,7 +76,8 @@ class LowRankMixture(Prior):
             raise ValueError(
                 f"The examples had {self.sizes[2]} {kinds[self.is_complex]} entries, but x has "
                 f"{x.shape[-1]} {kinds[x.is_complex()]} ones. Fit the prior to signals like x; "
-                f"for a real x and complex measurements, pass real=True."
+                f"for a real x and complex measurements, pass real=True. Snapshots count as one "
+                f"long signal."
             )
         return Nothing()
 
