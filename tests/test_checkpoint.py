@@ -280,3 +280,12 @@ def test_version_1_with_the_default_prior_still_opens():
     network = torchamp.load(FROZEN.with_name("format-1-default-prior.safetensors"))
     assert network.offsets["means"].shape == (3, 3, 1)
     assert all((weight == 0.25).all() for weight in network.parameters())
+
+
+def test_a_run_s_folder_loads_once_it_is_finished(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "run").mkdir()
+    with pytest.raises(FileNotFoundError, match=r"no finished run.*--ckpt_path last"):
+        torchamp.load("~/run")
+    torchamp.save(torchamp.UnrolledAMP(3), "~/run/network.safetensors")
+    assert len(torchamp.load("~/run").layers) == 3

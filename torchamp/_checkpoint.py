@@ -104,9 +104,9 @@ def load(
     """The network in a file that `save` wrote, or the shipped one of that name, on the CPU.
 
     Args:
-        source: A path; "photographs" or "digits"; or "gaussian", "binary", "correlated" or
-            "ill-conditioned", each of which has a twin without the built-in estimation, such as
-            "gaussian-learned-only".
+        source: A file or a run's folder; "photographs" or "digits"; or "gaussian", "binary",
+            "correlated" or "ill-conditioned", each of which has a twin without the built-in
+            estimation, such as "gaussian-learned-only".
         prior: Takes the place of the saved prior, and receives its weights. It is needed if
             that was your own class or module. A `priors.Denoiser` also gets the saved `rms`.
         channel: The same for the channel.
@@ -117,9 +117,7 @@ def load(
         >>> len(load("correlated").layers)
         10
     """
-    if (finished := Path(source, "network.safetensors")).is_file():  # the folder of a run
-        source = finished
-    path = locate(source, "checkpoints", ".safetensors")
+    path = _network_file(source)
     try:
         header, tensors = _read(path)
         _check_sizes(header)
@@ -206,6 +204,21 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
         sides = arguments.pop("sides")
         return Clustered(Wavelet(sides, **arguments) if arguments else sides)
     return _BUILT_IN[role][description["kind"]](**arguments, **tensors)
+
+
+def _network_file(source: str | os.PathLike[str]) -> Path:
+    run = Path(os.path.expanduser(source))
+    if (finished := run / "network.safetensors").is_file():
+        return finished
+    try:
+        return locate(source, "checkpoints", ".safetensors")
+    except FileNotFoundError as error:
+        if run.is_dir():
+            error.strerror = (
+                "This folder holds no finished run. To finish one, repeat its `torchamp fit` with "
+                "--ckpt_path last"
+            )
+        raise
 
 
 def _describe_denoiser(prior: Denoiser) -> dict[str, Any]:
