@@ -79,6 +79,28 @@ def test_a_time_after_an_index_or_along_a_row(read):
     assert_array_equal(read([",".join(map(str, row)) for row in table.T[1:]], length=40), VALUES.T)
 
 
+@pytest.mark.parametrize("place", [1, 2])
+@pytest.mark.parametrize("name", TIMES)
+def test_a_time_is_no_signal_wherever_it_stands(read, name, place, caplog):
+    table = np.insert(VALUES, place, TIMES[name], 1)
+    with caplog.at_level("INFO"):
+        for values, expected in (table, VALUES), (table.T, VALUES.T):
+            assert_array_equal(read([",".join(map(str, r)) for r in values], length=40), expected)
+    assert f"column {place + 1} as an index" in caplog.text
+    assert f"line {place + 1} as column numbers" in caplog.text
+    assert_array_equal(read([",".join(map(str, row)) for row in table]), table)  # a matrix
+
+
+def test_q_and_i_are_swapped_around_a_time(read):
+    lines = [f"{k},{q},{k / 4},{i}" for k, (i, q) in enumerate(VALUES)]
+    assert_array_equal(read(["n,Q,t,I", *lines], length=40), VALUES)
+
+
+def test_one_of_many_short_signals_may_rise_evenly(read):
+    table = np.c_[VALUES[:8], np.arange(8) / 2]
+    assert_array_equal(read([",".join(map(str, row)) for row in table], length=8), table)
+
+
 def test_signs_that_rise_once_are_data(read):
     table = np.c_[np.arange(40) >= 20, BITS[0]].astype(int)
     assert_array_equal(read([f"{a} {b}" for a, b in table], length=40), table)

@@ -31,6 +31,14 @@ def is_index(table: np.ndarray, name: str, length: int | None) -> bool:
     return False
 
 
+def later_indices(table: np.ndarray, length: int | None) -> list[int]:
+    """Which columns after the first are a time or an index, if each is as long as a signal."""
+    # Any of thousands of columns could rise by accident, so it takes more values to be certain.
+    if len(table) != length or len(table) < 2 * _CERTAIN_COUNT:
+        return []
+    return [column for column in range(1, table.shape[1]) if _is_even(table[:, column])]
+
+
 def _is_even(values: np.ndarray) -> bool:
     """Whether `values` rise or fall in equal steps, but for rounding, jitter and a few gaps."""
     if len(values) < 3 or np.imag(values).any() or not np.isfinite(values).all():

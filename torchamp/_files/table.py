@@ -12,7 +12,7 @@ from statistics import mode
 import numpy as np
 
 from torchamp._files.base import FileError, check_size
-from torchamp._files.lookalikes import as_digits, is_index
+from torchamp._files.lookalikes import as_digits, is_index, later_indices
 from torchamp._files.text import Line, content_lines, find_separator, is_label, parse_number, split
 
 logger = logging.getLogger(__name__)
@@ -56,17 +56,36 @@ def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
         logger.info("%s: took each digit as a value", path)
         return digits
     table = np.stack([_parse_row(line, separator, width, skip=labelled) for line in body])
-    if len(table) > 1 and is_index(table.T, "row", length):
-        logger.info("%s: took line %d as column numbers or times", path, body[0].number)
-        table = table[1:]
-    skipped = int(labelled)
+    table = _without_index_rows(table, body, length, path)
+    table, kept = _without_index_columns(table, int(labelled), length, path)
+    return _i_before_q(table, [header[k] for k in kept], path) if len(header) == width else table
+
+
+def _without_index_rows(
+    table: np.ndarray, body: list[Line], length: int | None, path: Path
+) -> np.ndarray:
+    first = [0] if len(table) > 1 and is_index(table.T, "row", length) else []
+    rows = first + [row + len(first) for row in later_indices(table[len(first) :].T, length)]
+    for row in rows:
+        logger.info("%s: took line %d as column numbers or times", path, body[row].number)
+    return np.delete(table, rows, 0) if rows else table
+
+
+def _without_index_columns(
+    table: np.ndarray, skipped: int, length: int | None, path: Path
+) -> tuple[np.ndarray, list[int]]:
+    """The columns of data and their places in the file, where `skipped` precede the table."""
     # An index may have a time beside it. After it, a matrix's own columns start.
     while table.shape[1] > 1 and (length or not skipped) and is_index(table, "column", length):
         skipped, table = skipped + 1, table[:, 1:]
     if skipped:
         columns = "column" if skipped == 1 else f"{skipped} columns"
         logger.info("%s: took the first %s as an index or a time", path, columns)
-    return _i_before_q(table, header[skipped:], path) if len(header) == width else table
+    later = later_indices(table, length)
+    for column in later:
+        logger.info("%s: took column %d as an index or a time", path, skipped + column + 1)
+    kept = [skipped + column for column in range(table.shape[1]) if column not in later]
+    return np.delete(table, later, 1) if later else table, kept
 
 
 def _i_before_q(table: np.ndarray, names: list[str], path: Path) -> np.ndarray:
