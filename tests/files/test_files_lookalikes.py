@@ -91,6 +91,19 @@ def test_a_time_is_no_signal_wherever_it_stands(read, name, place, caplog):
     assert_array_equal(read([",".join(map(str, row)) for row in table]), table)  # a matrix
 
 
+def test_a_row_of_times_under_a_row_of_indices(read):
+    lines = [",".join(map(str, row)) for row in (range(40), TIMES["seconds"], *VALUES.T)]
+    assert_array_equal(read(lines, length=40), VALUES.T)
+    assert_array_equal(read(lines[:2], length=40), [TIMES["seconds"]])  # one row always stays
+
+
+@pytest.mark.parametrize("count", [6, 40])
+def test_a_later_column_headed_as_a_time_need_only_rise(read, count):
+    values, times = VALUES[:count], np.arange(count) ** 2
+    lines = [f"{a},{t},{b}" for t, (a, b) in zip(times, values, strict=True)]
+    assert_array_equal(read(["Iq,Time (s),Id", *lines], length=count), values)
+
+
 def test_q_and_i_are_swapped_around_a_time(read):
     lines = [f"{k},{q},{k / 4},{i}" for k, (i, q) in enumerate(VALUES)]
     assert_array_equal(read(["n,Q,t,I", *lines], length=40), VALUES)

@@ -1,5 +1,7 @@
 """Text that reads as numbers and is something else: an index or a time, or digits run together."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from torchamp._files.base import FileError
@@ -31,12 +33,20 @@ def is_index(table: np.ndarray, name: str, length: int | None) -> bool:
     return False
 
 
-def later_indices(table: np.ndarray, length: int | None) -> list[int]:
-    """Which columns after the first are a time or an index, if each is as long as a signal."""
-    # Any of thousands of columns could rise by accident, so it takes more values to be certain.
-    if len(table) != length or len(table) < 2 * _CERTAIN_COUNT:
+def later_indices(table: np.ndarray, length: int | None, named: Container[int] = ()) -> list[int]:
+    """Which columns after the first are a time or an index, if each is as long as a signal.
+
+    Those that are `named` as one need only rise.
+    """
+    if len(table) != length or len(table) < 3:
         return []
-    return [column for column in range(1, table.shape[1]) if _is_even(table[:, column])]
+    # Any of thousands of columns could rise by accident, so it takes more values to be certain.
+    certain = len(table) >= 2 * _CERTAIN_COUNT
+    return [
+        column
+        for column, values in enumerate(table.T[1:], 1)
+        if (certain and _is_even(values)) or (column in named and (np.diff(values.real) > 0).all())
+    ]
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -49,30 +49,29 @@ def read_table(path: Path, length: int | None, integers: bool) -> np.ndarray:
         raise FileError(f"The column {header[width]!r} has no values. Fill it in or delete it.")
     _check_decimal_marks(body, separator)
 
-    labelled = width > 1 and _has_row_labels(
-        body, separator, header if len(header) == width else []
-    )
+    names = header if len(header) == width else []
+    labelled = width > 1 and _has_row_labels(body, separator, names)
     if (digits := _digits(body, separator, labelled, length)) is not None:
         logger.info("%s: took each digit as a value", path)
         return digits
     table = np.stack([_parse_row(line, separator, width, skip=labelled) for line in body])
     table = _without_index_rows(table, body, length, path)
-    table, kept = _without_index_columns(table, int(labelled), length, path)
-    return _i_before_q(table, [header[k] for k in kept], path) if len(header) == width else table
+    table, kept = _without_index_columns(table, names, int(labelled), length, path)
+    return _i_before_q(table, [names[k] for k in kept], path) if names else table
 
 
 def _without_index_rows(
     table: np.ndarray, body: list[Line], length: int | None, path: Path
 ) -> np.ndarray:
     first = [0] if len(table) > 1 and is_index(table.T, "row", length) else []
-    rows = first + [row + len(first) for row in later_indices(table[len(first) :].T, length)]
+    rows = (first + later_indices(table.T, length))[: len(table) - 1]  # one always stays
     for row in rows:
         logger.info("%s: took line %d as column numbers or times", path, body[row].number)
     return np.delete(table, rows, 0) if rows else table
 
 
 def _without_index_columns(
-    table: np.ndarray, skipped: int, length: int | None, path: Path
+    table: np.ndarray, names: list[str], skipped: int, length: int | None, path: Path
 ) -> tuple[np.ndarray, list[int]]:
     """The columns of data and their places in the file, where `skipped` precede the table."""
     # An index may have a time beside it. After it, a matrix's own columns start.
@@ -81,7 +80,8 @@ def _without_index_columns(
     if skipped:
         columns = "column" if skipped == 1 else f"{skipped} columns"
         logger.info("%s: took the first %s as an index or a time", path, columns)
-    later = later_indices(table, length)
+    named = {k for k, name in enumerate(names[skipped:]) if name and _INDEX_NAME.fullmatch(name)}
+    later = later_indices(table, length, named)
     for column in later:
         logger.info("%s: took column %d as an index or a time", path, skipped + column + 1)
     kept = [skipped + column for column in range(table.shape[1]) if column not in later]
