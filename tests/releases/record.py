@@ -21,15 +21,21 @@ from safetensors.torch import save_file
 import torchamp
 from torchamp import cli
 from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.operators import Wavelet
 from torchamp.priors import BernoulliGaussianMixture as Mixture
+from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture, UNet
 
 MODULES = ["baselines", "channels", "layers", "operators", "priors", "state_evolution", "training"]
 METHODS = {
     "UnrolledAMP": "forward trajectory compile",
     "GAMPLayer": "start forward",
     "GVAMPLayer": "start forward",
-    "Prior": "start posterior update rescale report",
-    "Channel": "check observe score",
+    "EPLayer": "start forward",
+    "Prior": "start posterior update rescale report expecting start_offsets move_start",
+    "Channel": "check observe score measure start infer rescale holds doubts log_likelihood guess "
+    "start_offsets move_start",
+    "Quantized": "uniform measure spoil",
+    "LowRankMixture": "fit",
     "Operator": "forward adjoint norm squared svd to",
 }
 M, N = 24, 8
@@ -97,6 +103,8 @@ def networks():
     widths = Mixture(means=[0.0], variances=[2.0], fixed=["variances"])
     oracle = Mixture(nonzero_fraction=0.3, means=[0.0], variances=[1.0], fixed=True)
     dither = OneBit(thresholds=torch.randn(M, dtype=pair) / 4)
+    own_edges = torch.tensor(EDGES) + torch.randn(M, 1) / 10
+    u_net = Denoiser(UNet(dimensions=1, widths=(2, 2)).double().eval(), (1, N), rms=0.5)
     return [
         ("default", {}, real),
         ("classical", {"learn": (), "damping": 1.0}, real),
@@ -109,6 +117,18 @@ def networks():
         ("held-noise", {"channel": OneBit(noise_var=0.01, fixed=True)}, real),
         ("oracle", {"prior": oracle, "channel": OneBit(noise_var=0.01, fixed=True)}, real),
         ("dither", {"prior": Mixture(means=[1 + 1j, -1 + 0j]), "channel": dither}, pair),
+        ("ep", {"algorithm": "ep"}, real),
+        ("ep-analogue", {"algorithm": "ep", "channel": Gaussian(ideal=True)}, pair),
+        ("flaws", {"channel": OneBit(fault_rate=0.02, offset=0.1 + 0.05j)}, pair),
+        ("held-faults", {"channel": OneBit(fault_rate=0.05, fixed=["fault_rate"])}, real),
+        ("glitches", {"channel": Gaussian(fault_rate=0.02)}, real),
+        ("codes", {"channel": Quantized(EDGES, codes="odd", fault_rate=0.01)}, pair),
+        ("own-edges", {"channel": Quantized(own_edges)}, real),
+        ("clustered", {"prior": Clustered((N,))}, real),
+        ("clustered-wavelets", {"prior": Clustered(Wavelet(N, "haar", 2))}, real),
+        ("groups", {"prior": Groups(torch.arange(N) // 2)}, pair),
+        ("low-rank", {"prior": LowRankMixture.fit(torch.randn(60, N), 2, 2)}, real),
+        ("u-net", {"prior": u_net, "algorithm": "gvamp"}, real),
     ]
 
 
@@ -116,12 +136,7 @@ def measured(channel, dtype):
     A = torch.randn(M, N, dtype=dtype) / M**0.5
     u = (torch.randn(2, N, dtype=dtype) * (torch.arange(N) % 3 == 0)) @ A.T
     u = u + 0.03 * torch.randn_like(u)
-    if isinstance(channel, Quantized):
-        return torch.bucketize(u, torch.tensor(EDGES)).to(dtype), A
-    if isinstance(channel, Gaussian):
-        return u, A
-    u = u if channel.thresholds is None else u - channel.thresholds
-    return torch.complex(u.real.sign(), u.imag.sign()) if u.is_complex() else u.sign(), A
+    return channel.measure(u).to(dtype), A
 
 
 def record_networks():
