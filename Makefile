@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
+KERNELS := torchamp/_kernels/recipe.py $(wildcard torchamp/_kernels/csrc/*)
 
 .PHONY: demo test test-slow lint test-newest test-oldest
 
@@ -37,7 +38,7 @@ $(BIN)/python:
 		{ echo "torchamp needs Python 3.11 or later: make PYTHON=python3.11 ..."; exit 1; }
 	$(PYTHON) -m venv .venv
 
-.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.runtime: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/python
 	@echo "Installing torchamp and PyTorch into .venv. This takes a few minutes, once."
 	$(INSTALL) --editable .
 	@touch $@

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
+import torchamp
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded, snr_db
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 
@@ -17,6 +18,10 @@ DEVICES = [
 
 # An older compiler cannot trace all of a layer. It runs what it can, in pieces.
 whole_graphs = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs torch 2.13")
+
+needs_kernels = pytest.mark.skipif(
+    not torchamp.kernel_info().startswith("native"), reason=torchamp.kernel_info()
+)
 
 every_channel = pytest.mark.parametrize("kind", CHANNELS)
 every_method = pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])

@@ -11,8 +11,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchamp
-from problems import DEVICES, case, every_channel, every_method, real_and_complex, whole_graphs
+from problems import (
+    DEVICES,
+    case,
+    every_channel,
+    every_method,
+    real_and_complex,
+    whole_graphs,
+)
 from torchamp import Status, UnrolledAMP, operators, priors
+from torchamp._kernels.library import switched_off
 from torchamp._numerics import products
 from torchamp.benchmarks.speed._census import Census
 from torchamp.channels import OneBit, Quantized
@@ -139,7 +147,8 @@ def test_results_outlive_the_next_replay_of_a_cuda_graph():
 
     torch.compiler.reset()
     (y, A, *_), net = case(count=1), UnrolledAMP(3, channel=OneBit(noise_var=0.1, fixed=True))
-    expected = net.trajectory(y, A)
+    with switched_off():
+        expected = net.trajectory(y, A)
     net.compile(backend=replaying, mode="reduce-overhead")
     assert_close(net.trajectory(y, A), expected)
 

@@ -2,6 +2,7 @@
 
 from torchamp import channels, layers, operators, priors, state_evolution
 from torchamp._checkpoint import load, save
+from torchamp._kernels.library import kernel_info
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
@@ -16,6 +17,7 @@ __all__ = [
     "Status",
     "UnrolledAMP",
     "channels",
+    "kernel_info",
     "layers",
     "load",
     "operators",

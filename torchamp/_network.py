@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from torchamp._compile import Compiled, iterate
+from torchamp._kernels.gamp import NativeGAMP
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import choose_each
+from torchamp._posing.problem import parts
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
-from torchamp.layers._compile import Compiled, iterate
 from torchamp.layers._mean_removal import MeanRemovalLayer
-from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL, ran_away
 from torchamp.priors import Prior
 
@@ -165,9 +166,15 @@ class UnrolledAMP(nn.Module):
         self, state: State, problem: Problem, recompute: bool, first: int
     ) -> Iterator[Solution]:
         state = self._shift(state)
+        with full_precision(state.x.device):
+            is_eager = self._iterate is iterate
+            native = NativeGAMP.of(list(self.layers), state, problem) if is_eager else None
         for count, layer in enumerate(self.layers, 1):
             with full_precision(state.x.device):
-                if recompute:
+                if native is not None:
+                    native.advance(layer)
+                    state = native.state
+                elif recompute:
                     state = checkpoint(self._advance, layer, state, problem, use_reentrant=False)
                 else:
                     state = self._advance(layer, state, problem)

@@ -8,23 +8,23 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchamp._compile import Compiled
+from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import map_tensors, pick
+from torchamp._posing.entry import Given, accept
+from torchamp._posing.gaps import pose_each
+from torchamp._posing.mapped import mapped
+from torchamp._posing.problem import parts
+from torchamp._posing.snapshots import as_one, joined, parted
+from torchamp._posing.warm import Earlier, accept_start
 from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
-from torchamp._solver.attempt import Options
-from torchamp._solver.audit import may_be_chance
-from torchamp._solver.gaps import pose_each
 from torchamp._solver.loop import Loop, advance, gather
-from torchamp._solver.mapped import mapped
 from torchamp._solver.progress import progress_bar
-from torchamp._solver.snapshots import as_one, joined, parted
-from torchamp._solver.strategy import solve
+from torchamp._solver.search import solve
+from torchamp._solver.task import Options
 from torchamp.channels import Channel
-from torchamp.layers._compile import Compiled
-from torchamp.layers._entry import Given, accept
-from torchamp.layers._problem import parts
 from torchamp.layers._state import DEFAULT_TOL
-from torchamp.layers._warm import Earlier, accept_start
 from torchamp.operators import Operator, as_operator
 from torchamp.priors import Prior
 
@@ -128,9 +128,7 @@ def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solu
 
 def _warn(solution: Solution, options: Options, A: Operator) -> None:
     status, tol = solution.status, options.loop.tol
-    diverged, unfinished = (
-        int((status == s).sum()) for s in (Status.DIVERGED, Status.MAX_ITERATIONS)
-    )
+    _, unfinished, diverged = status.flatten().bincount(minlength=len(Status)).tolist()
     given = {"algorithm": options.algorithm != "auto", "damping": options.damping is not None}
     forced = " and ".join(name for name in given if given[name])
     relax = f" Or leave out {forced}, so that the solver can choose." if forced else ""
@@ -145,7 +143,7 @@ def _warn(solution: Solution, options: Options, A: Operator) -> None:
             f"out; see Solution.status. Raise max_iterations, and check that y was measured with "
             f"this A and channel.{relax}"
         )
-    elif tol and (blind := int((is_blind(solution) | may_be_chance(solution, A)).sum())):
+    elif tol and (blind := int((is_blind(solution) | _may_be_chance(solution, A)).sum())):
         message = (
             f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
             f"Solution.x_var. Check that y was measured with this A and channel, in this order."
@@ -153,3 +151,16 @@ def _warn(solution: Solution, options: Options, A: Operator) -> None:
     else:
         return
     warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _may_be_chance(solution: Solution, A: Operator) -> Tensor:
+    """Whether each answer (...) is vague, and accounts for no more than noise alone would offer.
+
+    The best of N columns gains a log-likelihood of about log N from noise. This allows twice that.
+    """
+    vague = abs2(solution.x).sum(-1) < 2 * solution.x_var.sum(-1)
+    if not vague.any():
+        return vague
+    z = A(solution.x)
+    gain = half(z) * abs2(z).sum(-1) / solution.channel.noise_var
+    return vague & (gain < 2 * math.log(A.shape[-1]))

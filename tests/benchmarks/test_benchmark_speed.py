@@ -38,12 +38,13 @@ def test_the_report(tmp_path):
     with (tmp_path / "speed.csv").open() as file:
         rows = {(row["part"], row["name"]): row for row in csv.DictReader(file)}
     assert rows["iteration", "eager"]["waits"] == "1"
-    assert float(rows["peers", "torchamp"]["snr_db"]) > float(
-        rows["peers", "scikit-learn"]["snr_db"]
-    )
+    assert next(iter(rows)) == ("calls", "default call, batch")
+    snr = {name: float(row["snr_db"]) for (part, name), row in rows.items() if part == "peers"}
+    assert snr["signs, one signal: torchamp"] > snr["signs, one signal: scikit-learn"]
+    assert min(snr["analogue, batch: torchamp"], snr["analogue, batch: celer"]) > 8
     stream = rows["streams", "analogue at 20 dB"]
     assert float(stream["warm"]) < float(stream["cold"])
-    assert "| small, eager | 128 | 32 × 8 |" in (tmp_path / "speed.md").read_text()
+    assert "many small signals | 128 | 64 × 16 | 20 |" in (tmp_path / "speed.md").read_text()
     assert "| eager, one signal | 1 |" in (tmp_path / "speed.md").read_text()
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 

@@ -249,3 +249,13 @@ def test_a_subclass_finds_flips_unless_it_changes_the_model():
     y = c.y * torch.where(torch.arange(1500) % 14 == 0, -1, 1)
     assert torchamp.recover(y, c.A, channel=Named()).channel.fault_rate.min() > 0.04
     assert not torchamp.recover(y, c.A, channel=Rescored()).channel.fault_rate.any()
+
+
+def test_an_offset_and_flips_are_found_behind_a_structured_matrix_too():
+    A, x = torchamp.operators.RandomTransform(1200, 100), draw(count=3)[1]
+    z = A(x)
+    y = add_faults(seeded(0), quantize(z - 0.5 * z.std(-1, keepdim=True)), OneBit(), 0.03)
+    got = torchamp.recover(y, A)
+    assert (got.channel.offset > 0).all()
+    assert got.channel.fault_rate.mean().item() == pytest.approx(0.03, abs=0.01)
+    assert snr_db(got.x, x).min() > 22

@@ -13,7 +13,7 @@ from problems import measure
 from solver.test_instruments import normal
 from torchamp._checkpoint import locate
 from torchamp._simulation import snr_db
-from torchamp._solver.attempt import Task
+from torchamp._solver.task import Task
 from torchamp.channels import Gaussian
 from torchamp.cli import main
 from torchamp.layers._aligned import is_aligned

@@ -11,11 +11,10 @@ from problems import case, draw, measure
 from solver.test_instruments import normal, one_degree_grid, spikes
 from torchamp import ConvergenceWarning, Status
 from torchamp._simulation import quantize, snr_db
-from torchamp._solver.residual import Prediction, log_ratio
 from torchamp._solver.support import Regression, exchanges, fit
 from torchamp.benchmarks.instruments import _problems, _run
-from torchamp.channels import Gaussian, OneBit, Quantized
-from torchamp.operators import Matrix, as_operator
+from torchamp.channels import Gaussian, Quantized
+from torchamp.operators import Matrix
 from torchamp.priors import Denoiser
 
 
@@ -85,7 +84,7 @@ def test_leaving_out_what_was_forced_helps(kind, algorithm, damping):
 def test_a_variance_that_is_not_a_number_is_never_converged():
     c = case("linear")
     with (
-        mock.patch("torchamp._solver.uncertainty.hidden", lambda energy, *_: energy * torch.nan),
+        mock.patch("torchamp._solver.variance.undetected", lambda _, var, *rest: var * torch.nan),
         pytest.warns(ConvergenceWarning),
     ):
         got = torchamp.recover(c.y, c.A, channel=c.channel, algorithm="gamp")
@@ -94,7 +93,7 @@ def test_a_variance_that_is_not_a_number_is_never_converged():
     assert got.x_var.isfinite().all()
 
 
-@pytest.mark.parametrize("field", ["real", "complex"])
+@pytest.mark.parametrize("field", ["real", pytest.param("complex", marks=pytest.mark.slow)])
 def test_signs_out_of_order_get_a_warning(field):
     c = case(m=1000, n=250, count=20, field=field)
     with pytest.warns(ConvergenceWarning, match="next to nothing about (19|20) of 20"):
@@ -136,16 +135,6 @@ def test_an_exchange_gains_what_a_new_fit_does():
     gain, *_ = exchanges(regression, fit(regression, torch.tensor([1, 4]), torch.ones(2) > 0))
     assert gain[0, 6].item() == pytest.approx(error([1, 4]) - error([6, 4]))
     assert gain[1, 0].item() == pytest.approx(error([1, 4]) - error([1, 0]))
-
-
-def test_the_integrated_score_is_the_log_likelihood():
-    c = case(double=True, count=1, m=50, n=10)
-    state, problem = torchamp.GAMPLayer().start(c.y, as_operator(c.A))
-    ends = [
-        Prediction(normal(1, 50, key=k).double(), state.q_var * k, state.channel) for k in (3, 20)
-    ]
-    first, second = (torch.special.log_ndtr(c.y * e.z / e.var.sqrt()).sum() for e in ends)
-    assert log_ratio(*ends, problem, OneBit()).item() == pytest.approx((first - second).item())
 
 
 def test_snr_is_never_far_below_zero():

@@ -54,6 +54,8 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 
 def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:
     """The shape to which both broadcast, or None if there is none."""
+    if not a or not b:
+        return (*a, *b)
     if any(i != j and 1 not in (i, j) for i, j in zip(a[::-1], b[::-1], strict=False)):
         return None
     return tuple(torch.broadcast_shapes(tuple(a), tuple(b)))

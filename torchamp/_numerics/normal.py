@@ -57,18 +57,28 @@ def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
     """The `channels.Score` of the bin [near, near + width], whose centre must not be negative."""
     # The direct form cancels in a narrow bin and the series fails in a wide one. Each is given
     # widths that it can take, so that neither has a NaN gradient where the other is chosen.
-    limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())
-    narrow = (limit - width.detach()).sign().clamp(min=0)
+    limit, narrow = _narrowness(near, width)
     wide = _wide(near, torch.lerp(width, limit, narrow))
     series = _narrow(near, torch.lerp(limit, width, narrow))
     return tuple(torch.lerp(w, s, narrow) for w, s in zip(wide, series, strict=True))
 
 
 def probability(near: Tensor, width: Tensor) -> Tensor:
-    """The probability of that bin. Where the difference cancels, the least density bounds it."""
-    far = near + width
-    between = (torch.erfc(near * math.sqrt(0.5)) - torch.erfc(far * math.sqrt(0.5))) / 2
-    return between.maximum(width * exp_floored(-0.5 * far * far) / math.sqrt(2 * math.pi))
+    """The probability of that bin: the difference of two tails, or a series where that cancels."""
+    limit, narrow = _narrowness(near, width)
+    between = (torch.erfc(near * math.sqrt(0.5)) - torch.erfc((near + width) * math.sqrt(0.5))) / 2
+    width = torch.lerp(limit, width, narrow)
+    centre, half2 = near + 0.5 * width, 0.25 * width * width
+    tilt2 = (0.5 * centre * width).square()
+    bend = (tilt2 - half2) / 6 + (tilt2 * (tilt2 - 6 * half2) + 3 * half2 * half2) / 120
+    series = width * exp_floored(-0.5 * centre * centre) * (1 + bend) / math.sqrt(2 * math.pi)
+    return torch.lerp(between, series, narrow)
+
+
+def _narrowness(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """The width below which a series is the more accurate, and 1 where the bin is that narrow."""
+    limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())
+    return limit, (limit - width.detach()).sign().clamp(min=0)
 
 
 def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:

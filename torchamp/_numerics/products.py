@@ -1,5 +1,6 @@
 """The dense matrix product, by the fastest kernel at hand."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.tensors import is_exporting
+
+Product = Callable[[Tensor], Tensor]
 
 # PyTorch sends float32 products on the CPU to MKL, which leaves AVX-512 unused on AMD processors.
 # oneDNN uses it, but is reached only through this private operator. With AVX2, MKL is faster.
@@ -16,7 +19,7 @@ _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
 _PREFERS_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
 _SMALL = 2**17  # entries of A below which oneDNN's set-up costs more than it saves
 _ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}
-_CPU_MODES = {  # those that this processor has
+CPU_MODES = {  # those that this processor has
     *(["bf16"] if _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported() else []),
     *(["tf32"] if getattr(torch.cpu, "_is_amx_fp16_supported", bool)() else []),
 }
@@ -36,12 +39,20 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
     return x @ A.mT
 
 
+def multiplier(A: Tensor) -> Product:
+    """`multiply` by one matrix (M, N) of the vectors' own type, for vectors (B, N)."""
+    if _PREFERS_ONEDNN:
+        return lambda x: multiply(x, A).contiguous()
+    transposed = A.mT
+    return lambda x: x.mm(transposed)
+
+
 def reduced_precision(device: torch.device) -> float:
     """The rounding error of a float32 product, if PyTorch was allowed TF32 or bfloat16 for it."""
     if device.type not in ("cpu", "cuda", "xpu") or torch.compiler.is_compiling():
         return 0.0  # the setting cannot be traced, but then neither can a loop that must stop
     mode = _product_mode("cuda" if device.type == "cuda" else "mkldnn")
-    return _ROUNDING.get(mode, 0.0) if device.type != "cpu" or mode in _CPU_MODES else 0.0
+    return _ROUNDING.get(mode, 0.0) if device.type != "cpu" or mode in CPU_MODES else 0.0
 
 
 def _product_mode(backend: str) -> str:

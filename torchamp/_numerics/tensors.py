@@ -55,9 +55,16 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 def constant(values: Any, like: Tensor) -> Tensor:
     """A few numbers in nested tuples, written on the device. A copy from the host would wait."""
+    if like.is_cpu:
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
     if isinstance(values, tuple):
         return torch.stack([constant(value, like) for value in values])
     return like.new_full((), values)
+
+
+def finite(values: Tensor) -> Tensor:
+    """`values` with zeros for NaN and infinity. The quick way has no complex gradient."""
+    return values.where(values.isfinite(), 0) if values.is_complex() else values.nan_to_num(0, 0, 0)
 
 
 def exp_floored(exponent: Tensor) -> Tensor:

@@ -21,12 +21,24 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
         return function(tree, *others)
     if not isinstance(tree, tuple):
         return tree
-    items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]
+    if others:
+        items = [map_tensors(function, *item) for item in zip(tree, *others, strict=True)]
+    else:  # the usual case, in half of the time
+        items = [function(i) if isinstance(i, Tensor) else map_tensors(function, i) for i in tree]
     return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    """The tensors in nested tuples."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, tuple) else []
 
 
 def leading(value: Tensor, like: Tensor) -> Tensor:
     """`value` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
+    if value.ndim == like.ndim:
+        return value
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
@@ -42,6 +54,9 @@ def pick(tree: Tree, places: Tensor) -> Tree:
 
 def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
     """A copy of `whole`, with the flat batch `part` in place of the signals in `mask` (...)."""
+    if mask.ndim == 1:
+        places = mask.nonzero()[:, 0]
+        return map_tensors(lambda a, b: a.index_copy(0, places, b), whole, part)
     return map_tensors(lambda a, b: a.masked_scatter(leading(mask[..., None], a), b), whole, part)
 
 

@@ -1,1 +1,6 @@
-"""What `recover` does around the layers: choose a method, run it, check it, try another."""
+"""How `recover` finds its answer.
+
+`choose` looks at the matrix and picks the first layer, which `loop` repeats until it stops.
+`assess` checks the result and completes its variance. `search` then goes down the table of
+`candidates`, and keeps for each signal the answer with the best `score`.
+"""

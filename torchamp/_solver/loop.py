@@ -1,16 +1,18 @@
 """Repeat one layer until each signal has stopped."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchamp._kernels.gamp import NativeGAMP
 from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._solution import Solution, Status
 from torchamp._solver.progress import Bar
 from torchamp._solver.residual import Prediction
-from torchamp.layers import Layer, Problem, State
+from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._state import restrain
 
 
@@ -55,8 +57,15 @@ class Loop(NamedTuple):
         running = wanted.expand(batch)
         shared = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
         shrink = shared and not (len(batch) == 1 and running.all())
-        # The audit works in the solver's units, so `solution` must not convert to the caller's.
+        # The checks work in the solver's units, so `solution` must not convert to the caller's.
         problem = problem._replace(unit=torch.ones_like(problem.unit), stacked=False)
+        if self.step is advance and hopeless is None and isinstance(layer, GAMPLayer):
+            until = float(self.tol), min(int(self.max_iterations), sys.maxsize)
+            native = NativeGAMP.of([layer], state, problem, wanted=running, until=until)
+            if native is not None:
+                del state  # of which `native` has a copy
+                yield places[running], self._run_natively(native, layer, problem, running)
+                return
         # Tensors from outside inference mode would be compiled for separately.
         state, problem = problem.map(lambda t: t if t.is_inference() else t.clone(), state)
         tol = problem.unit.new_full((), self.tol)
@@ -82,9 +91,27 @@ class Loop(NamedTuple):
                 if not running.any():
                     return
 
+    def _run_natively(
+        self, native: NativeGAMP, layer: Layer, problem: Problem, wanted: Tensor
+    ) -> Result:
+        self.bar.expect(wanted)
+        count = 0
+        while running := native.running:
+            count += 1
+            native.advance(layer)
+            self.bar.show(count, running - native.running)
+        ended = native.state._replace(memory=None), native.status, native.iterations
+        if wanted.ndim != 1 or not wanted.all():
+            ended, problem = problem.select(wanted, ended)
+        state, status, iterations = ended
+        solution = layer.solution(state, problem, status, iterations)
+        return Result(solution, Prediction(*layer.prediction(state), state.channel))
+
 
 def gather(pieces: Iterable[tuple[Tensor, Tree]], batch: torch.Size) -> Tree:
     """The pieces as one, for the whole batch."""
     places, trees = zip(*pieces, strict=True)
+    if len(trees) == 1 and len(batch) == 1:  # one piece is in order
+        return trees[0]
     order = torch.cat(places).argsort().reshape(batch)
     return map_tensors(lambda *parts: torch.cat(parts)[order], *trees)

@@ -16,10 +16,10 @@ class Bar(NamedTuple):
         if self.tqdm is not None:
             self.tqdm.total += int(signals.sum())
 
-    def show(self, iteration: int, stopped: Tensor) -> None:
+    def show(self, iteration: int, stopped: Tensor | int) -> None:
         if self.tqdm is not None:
             self.tqdm.set_postfix_str(f"iteration {iteration}", refresh=False)
-            self.tqdm.update(int(stopped.sum()))
+            self.tqdm.update(stopped if isinstance(stopped, int) else int(stopped.sum()))
 
 
 @contextmanager

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.tensors import TINY
+from torchamp._posing.scale import Anchor, rescaled, scale_slope
 from torchamp._solution import Solution
 from torchamp._solver.residual import Prediction, Residual
-from torchamp._solver.survey import Survey
 from torchamp.channels import Channel
 from torchamp.layers import Problem
-from torchamp.layers._scale import Anchor, rescaled, scale_slope
+from torchamp.operators._energies import Energies
 
 # Information is about the logarithm of the scale.
 _GRANTED = 4.0  # the information of a weak prior
@@ -29,23 +29,28 @@ _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian valu
 
 def with_scale_error(
     solution: Solution,
+    x_var: Tensor,
     residual: Residual,
     problem: Problem,
-    survey: Survey,
+    energies: Energies,
     channel: Channel,
     anchor: Anchor,
 ) -> Solution:
-    x, x_var = solution.x, solution.x_var
+    """The solution, with the completed `x_var` and the doubt about its scale."""
+    x, claimed = solution.x, solution.x_var
     if anchor is Anchor.NOTHING:
         return normalised(
-            solution._replace(x_var=_direction(x, x_var, residual.at, survey)), channel
+            solution._replace(x_var=_direction(x, x_var, residual.at, energies)), channel
         )
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
-        x, x_var = x * k, x_var * (k.square() + k_var) + abs2(x) * k_var
+        x, x_var, claimed = (
+            x * k,
+            *(v * (k.square() + k_var) + abs2(x) * k_var for v in (x_var, claimed)),
+        )
     if anchor is Anchor.MEASUREMENTS:
         # What is far smaller than its own error can gain little, and with a wrong scale loses much.
-        kept = (_FAINT * abs2(x).sum(-1) / (x_var.sum(-1) + TINY)).clamp(max=1)[..., None]
+        kept = (_FAINT * abs2(x).sum(-1) / (claimed.sum(-1) + TINY)).clamp(max=1)[..., None]
         x, x_var = x * kept, x_var + abs2(x * (1 - kept))
     return solution._replace(x=x, x_var=x_var)
 
@@ -58,16 +63,16 @@ def normalised(solution: Solution, channel: Channel) -> Solution:
     return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
 
 
-def _direction(x: Tensor, x_var: Tensor, at: Prediction, survey: Survey) -> Tensor:
+def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> Tensor:
     """The variance (..., N) of x once it is divided by its own norm, as signs require."""
     energy = abs2(x)
     share = energy / (energy + x_var).sum(-1, keepdim=True)
     # Signs do not weigh a part of A·x that stands alone against the rest, which passes for noise.
-    signal = abs2(at.z) / survey.row_energy.clamp(min=1e-8)
+    signal = abs2(at.z) / energies.rows.clamp(min=1e-8)
     breadth = signal.mean(-1).square() / (signal.square().mean(-1) + TINY)
     unexplained = (at.var / (abs2(at.z) + at.var)).mean(-1)
     doubt = unexplained * (1 - breadth / _BROAD).relu()
-    if x.is_complex() and not survey.A.dtype.is_complex:  # I and Q each lose their own norm
+    if x.is_complex() and not energies.A.dtype.is_complex:  # I and Q each lose their own norm
         doubt = doubt + share.square().sum(-1) / 4
     return x_var * (1 - share / (2 * half(x))) + energy * doubt[..., None]  # none lies along x
 
@@ -81,7 +86,7 @@ def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Ten
     at = residual.at
     further = _slope(_scaled(at, math.exp(_STEP), problem, channel), channel)
     information = (_slope(residual, channel) - further).relu() / _STEP
-    assumed = 2 * half(at.z) * residual.weights().mean(-1) * abs2(at.z).sum(-1)
+    assumed = 2 * half(at.z) * residual.weights.mean(-1) * abs2(at.z).sum(-1)
     var = (1 / (information + _GRANTED) - 1 / (assumed + _GRANTED)).relu()
     mean = torch.ones_like(var)
     if (doubtful := information < (_FIRM if channel.levels > 2 else _LOOSE)).any():
@@ -132,6 +137,6 @@ def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channe
 
 def _slope(residual: Residual, channel: Channel) -> Tensor:
     """The derivative (...) of the log-likelihood by the logarithm of the scale."""
-    at, s, s_var, _ = residual
+    at, s, s_var, *_ = residual
     var = at.z_var if channel.fixed else at.var
     return 2 * half(s) * scale_slope(at.z, var, s, s_var)[..., 0]

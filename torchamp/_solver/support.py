@@ -54,10 +54,25 @@ class Support(NamedTuple):
         )
 
 
+def atoms_of(A: Operator, places: Tensor, used: Tensor, like: Tensor) -> Tensor:
+    """The columns (..., K, M) at `places`, with zeros for those that are not `used`."""
+    return (
+        columns(A, places.movedim(-1, 0)[..., None]).movedim(0, -2).to(like.dtype) * used[..., None]
+    )
+
+
+def variances(atoms: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
+    """The posterior variances (..., K) of the columns' values, whose prior ones are `sizes`."""
+    scaled = (atoms * sizes.sqrt()[..., None] * weights.sqrt()[..., None, :]).to(
+        widest_dtype(atoms)
+    )
+    gram = scaled.conj() @ scaled.mT + torch.eye(atoms.shape[-2], device=atoms.device)
+    return sizes * torch.linalg.inv_ex(gram).inverse.diagonal(dim1=-2, dim2=-1).real.to(sizes)
+
+
 def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
     A, target, weights, _ = regression
-    atoms = columns(A, places.movedim(-1, 0)[..., None]).movedim(0, -2).to(target.dtype)
-    atoms = atoms * used[..., None]
+    atoms = atoms_of(A, places, used, target)
     weighted = atoms * weights[..., None, :]
     gram = weighted.conj() @ atoms.mT
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
@@ -101,7 +116,7 @@ def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
     return elsewhere + support.spread(chance.sum(-1) * size, gain.shape[-1])
 
 
-def evidence(regression: Regression, support: Support) -> Tensor:
+def log_evidence(regression: Regression, support: Support) -> Tensor:
     """The log-probability (...) of a support, up to a constant, with the noise level left open."""
     weights, n = regression.weights, regression.energy.shape[-1]
     informative = 1 / (weights / weights.sum(-1, keepdim=True)).square().sum(-1)
@@ -122,7 +137,7 @@ def pursue(regression: Regression, expected: Tensor, most: int) -> Support:
     """
     places = expected.new_zeros(*expected.shape, most)
     best = fit(regression, places, places > 0)
-    score, support = evidence(regression, best), best
+    score, support = log_evidence(regression, best), best
     for k in range(most):
         active = k < best.used.sum(-1).maximum(expected) + _PATIENCE
         if not active.any():
@@ -136,6 +151,6 @@ def pursue(regression: Regression, expected: Tensor, most: int) -> Support:
                 break
             places = torch.where(chosen, move % gain.shape[-1], support.places)
             support = fit(regression, places, support.used | chosen)
-        new = evidence(regression, support)
+        new = log_evidence(regression, support)
         best, score = choose_each(active & (new > score), (support, new), (best, score))
     return best

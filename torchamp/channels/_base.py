@@ -132,6 +132,11 @@ class Channel(nn.Module, ABC):
         """log p(y) of shape (..., M), up to a constant, under this or a wider model's estimates."""
         raise NotImplementedError(f"{type(self).__name__} has doubts, so it needs log_likelihood.")
 
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether `log_likelihood` describes this model. If not, `recover` integrates the score."""
+        return type(self).log_likelihood is not Channel.log_likelihood
+
     def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""
         return {} if self.fixed else {"noise_var": torch.zeros(())}

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
+from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.tensors import storable
 from torchamp._numerics.trees import exportable
 from torchamp.channels._base import Channel, Estimates, Observed, Score
@@ -41,6 +42,8 @@ class Faults(NamedTuple):
 
 class Converter(Channel):
     """A channel that can estimate its faults and its offset. A subclass adds `odds` and `spoil`."""
+
+    kind: str  # by which the kernels know the channel
 
     def __init__(
         self,
@@ -99,11 +102,21 @@ class Converter(Channel):
             estimates = estimates._replace(offset=offset)
         return score, estimates
 
+    def forward(
+        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+    ) -> tuple[Tensor, Tensor, Estimates]:
+        native = channel_pass(self, observed, q, q_var, estimates)
+        return native or super().forward(observed, q, q_var, estimates)
+
     def log_likelihood(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> Tensor:
         odds = self._odds(observed, self._shifted(q, estimates), std)
         return mixed(odds, estimates.fault_rate[..., None] / self._wrong).log()
+
+    @property
+    def has_likelihood(self) -> bool:
+        return not self._outgrew_odds or type(self).log_likelihood is not Converter.log_likelihood
 
     def doubts(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
@@ -113,8 +126,10 @@ class Converter(Channel):
         if self._outgrew_odds:
             return doubts
         if self.flaws.offset is None and self._tells_offset:
-            slope = self.infer(observed, q, std, estimates)[0].slope
-            gain = gain_from_offset(slope / std, estimates.offset)
+            silent = estimates._replace(noise_var=torch.zeros_like(estimates.noise_var))
+            native = channel_pass(self, observed, q, std.square(), silent)
+            s = native[0] if native else self.infer(observed, q, std, estimates)[0].slope / std
+            gain = gain_from_offset(s, estimates.offset)
             doubts.append((gain, self._with(offset=0.0)))
         if self.flaws.fault_rate is None:
             q = self._shifted(q, estimates)
@@ -168,7 +183,13 @@ class Converter(Channel):
         """q less an estimated offset. One that is held is part of the thresholds."""
         return q if self.flaws.holds_offset else shifted(q, estimates.offset)
 
-    def _with(self, **starts: float) -> Self:
+    def _ideal(self) -> Self:
+        """This channel with no flaws, and with its noise estimated."""
+        ideal = self._with(fault_rate=None, offset=None)
+        ideal.fixed = False
+        return ideal
+
+    def _with(self, **starts: float | None) -> Self:
         wider = copy.copy(self)
         wider.flaws = self.flaws._replace(**starts)  # type: ignore[arg-type]
         return wider

@@ -74,7 +74,7 @@ def gain_from_faults(odds: Tensor, sharper: Tensor) -> Tensor:
     for _ in range(2):
         share = share_step(share, (1 - sharper) / mixed(sharper, share))[..., None]
     few, many = mixed(odds, 2 / (odds.shape[-1] + 2)), mixed(sharper, share)
-    return (few / odds).log().sum(-1).maximum((many / odds).log().sum(-1))
+    return few.div_(odds).log_().sum(-1).maximum(many.div_(odds).log_().sum(-1))
 
 
 def mixed(odds: Tensor, share: Tensor | float) -> Tensor:

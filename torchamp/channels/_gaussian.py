@@ -6,6 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import Generator, Tensor
 
+from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.tensors import TINY, exp_floored
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
@@ -14,12 +15,15 @@ _MANY = 0.15  # a fault rate
 _WILD = 10.0  # times the usual size of y: a simulated glitch
 
 
+@mirrored
 class Gaussian(Converter):
     """y = z + w, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
 
     A fault is a glitch: a value from a Cauchy law, a few times as wide as the usual ones. The
     arguments mean what they do for `OneBit`.
     """
+
+    kind = "analogue"
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import tail
@@ -15,6 +16,7 @@ from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
 
 
+@mirrored
 class OneBit(Converter):
     """y = sign(z + w − threshold − offset), as −1/+1, 0/1 or bool; complex signs are ±1±1j.
 
@@ -39,6 +41,7 @@ class OneBit(Converter):
         >>> known_flips = OneBit(fault_rate=0.05, fixed=True)
     """
 
+    kind = "signs"
     levels = 2
 
     def __init__(
@@ -74,6 +77,8 @@ class OneBit(Converter):
                 "y is complex but has no Q signs. Pass ±1±1j, or y.real for real data."
             )
         y = interleave(y) if y.is_complex() else y
+        if y.numel() == 0 or [float(size) for size in y.abs().aminmax()] == [1, 1]:
+            return
         negative, zero = y == -1, y == 0
         if not (valid := negative | zero | (y == 1)).all():
             raise ValueError(
@@ -137,4 +142,4 @@ class OneBit(Converter):
 
 
 def _signs(y: Tensor) -> Tensor:
-    return 2 * y.detach().clamp(min=0) - 1
+    return y.detach().clamp(min=0).mul_(2).sub_(1)

@@ -7,18 +7,22 @@ from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
+from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.complex import interleave, join, split
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import interval, probability
 from torchamp.channels._base import Observed, Score, newton_step
 from torchamp.channels._codes import as_codes, decode
-from torchamp.channels._converter import Converter
+from torchamp.channels._converter import Converter, Faults
 
 _FAR = 30.0  # deviations from which an edge has no effect, even in float64
 _MOST_BITS = 20
 
 
+@mirrored
 class Quantized(Converter):
     """y names the bin that holds z + w; if complex, it is I's name plus 1j times Q's.
 
@@ -37,6 +41,8 @@ class Quantized(Converter):
         >>> Quantized([-0.5, 0.0, 0.5], codes="odd").measure(torch.tensor([-2.0, 0.1]))
         tensor([-3.,  1.])
     """
+
+    kind = "bins"
 
     def __init__(
         self,
@@ -98,10 +104,10 @@ class Quantized(Converter):
                 f"y holds {y[~valid][0]:g}, which is none of the codes {reprlib.repr(self.codes)}. "
                 f"Give codes one value for each bin, as the converter writes it."
             )
-        if not (self.codes or (valid := (y >= 0) & (y < self.levels) & (y == y.round())).all()):
+        if not (self.codes or torch.equal(y, nearest := y.round().clamp(0, self.levels - 1))):
             raise ValueError(
                 f"y must hold bin numbers from 0 to {self.levels - 1}, but it holds "
-                f"{y[~valid][0]:g}. If the converter names its bins otherwise, pass codes: "
+                f"{y[y != nearest][0]:g}. If the converter names its bins otherwise, pass codes: "
                 f'"odd" for ±1, ±3, "signed", or a list. Only analogue values go through '
                 f"channel.measure first."
             )
@@ -122,8 +128,14 @@ class Quantized(Converter):
         # An open bin gets a far edge that is huge but finite, so no infinity meets a gradient.
         last, huge, lower, upper = int(self.levels) - 1, torch.finfo(unit.dtype).max / 8, [], []
         for part, edges in zip(split(y), self._tables(y), strict=True):
-            bins, edges = self._bins(part), edges.expand(*y.shape, last)
-            ends = edges.gather(-1, torch.stack([bins - 1, bins], -1).clamp(0, last - 1))
+            bins = self._bins(part)
+            if edges.ndim == 1 and last < y.shape[-1]:  # the table is shorter than a signal
+                table = (edges / unit).clamp(-huge, huge).expand(*y.shape[:-1], last)
+                lower.append(pad(table, (1, 0), value=-huge).gather(-1, bins.clamp(0, last)))
+                upper.append(pad(table, (0, 1), value=huge).gather(-1, bins.clamp(0, last)))
+                continue
+            places = torch.stack([bins - 1, bins], -1).clamp(0, last - 1)
+            ends = edges.expand(*y.shape, last).gather(-1, places)
             lower.append((ends[..., 0] / unit).masked_fill(bins == 0, -huge).clamp(-huge, huge))
             upper.append((ends[..., 1] / unit).masked_fill(bins == last, huge).clamp(-huge, huge))
         return join(lower), join(upper)
@@ -148,8 +160,14 @@ class Quantized(Converter):
         lower, upper = observed
         var = lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True)
         var = var + (self._finest / unit).square() / 4
-        for _ in range(2):
-            var = var + newton_step(self.score(observed, torch.zeros_like(lower), var.sqrt()), var)
+        zeros = torch.zeros_like(lower)
+        ideal = self if torch.compiler.is_compiling() else self._ideal()  # only for the kernel
+        for _ in range(2):  # with no signal, all of that variance is estimated as noise
+            estimates = Faults(var[..., 0], zeros[..., 0], zeros[..., 0])
+            if native := channel_pass(ideal, observed, zeros, zeros[..., :1], estimates):
+                var = native[2].noise_var[..., None]
+            else:
+                var = var + newton_step(self.score(observed, zeros, var.sqrt()), var)
         return torch.zeros_like(var), var
 
     def _tables(self, y: Tensor) -> tuple[Tensor, ...]:

@@ -145,7 +145,7 @@ def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Pat
 
 
 def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
-    summary = "time an iteration against its matrix products, and recovery against other solvers"
+    summary = "time calls against their matrix products, and recovery against other solvers"
     add = _add_benchmark(benchmarks, "speed", summary, _measure_speed).add_argument
     add("--size", type=int, metavar="N", help="length of a signal (default: 1000)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 5)")

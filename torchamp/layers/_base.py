@@ -7,16 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
-from torchamp._numerics.tensors import full_precision
+from torchamp._numerics.tensors import finite, full_precision
 from torchamp._numerics.trees import choose_each, leading, map_tensors
+from torchamp._posing.entry import accept
+from torchamp._posing.problem import Guess, Problem, parts, pose
+from torchamp._posing.scale import Anchor, Belief, hold, shrink, stretch
+from torchamp._posing.warm import Earlier, warmed
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers._damping import Damping, adapt
-from torchamp.layers._entry import accept
-from torchamp.layers._problem import Guess, Problem, parts, pose
-from torchamp.layers._scale import Anchor, Belief, hold, shrink, stretch
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_away
-from torchamp.layers._warm import Earlier, warmed
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
@@ -120,7 +120,9 @@ class Layer(nn.Module, ABC):
         """The mean and variance (..., M) of each measurement's z, according to all the others."""
         return state.q, state.q_var.expand(state.q.shape)
 
-    def solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
+    def solution(
+        self, state: State, problem: Problem, status: Tensor, count: Tensor | int
+    ) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
         belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
         unknown: Tensor | float = problem.power
@@ -131,8 +133,8 @@ class Layer(nn.Module, ABC):
         x, x_var = belief.x.masked_fill(lost, 0), torch.where(lost, unknown, belief.x_var)
         channel = problem.report(self.channel, belief.channel)
         reported = x_var, self.prior.report(belief.prior), channel
-        x_var, prior, channel = map_tensors(lambda v: v.where(v.isfinite(), 0), reported)
-        return Solution(x, x_var, status, torch.full_like(status, count), prior, channel)
+        x_var, prior, channel = map_tensors(finite, reported)
+        return Solution(x, x_var, status, torch.zeros_like(status) + count, prior, channel)
 
     # The steps from which a method builds its `forward`.
 

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.iterative import inner
 
 
+@mirrored
 class Damping(nn.Module):
     """The weight in (0, 1] of a new value beside the old one.
 

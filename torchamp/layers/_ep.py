@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, blend
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.scale import Belief
 from torchamp.layers._base import Evidence, Layer
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
-from torchamp.layers._problem import Guess, Problem
-from torchamp.layers._scale import Belief
 from torchamp.layers._state import State, assess
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy

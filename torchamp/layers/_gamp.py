@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.complex import blend, real_dtype
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.scale import Belief
 from torchamp.layers._base import Layer
-from torchamp.layers._problem import Guess, Problem
-from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._simple import Scaled
@@ -36,6 +37,7 @@ class Memory(NamedTuple):
     x: Tensor
 
 
+@mirrored
 class GAMPLayer(Layer):
     """One iteration of Algorithm 1. It costs one product with A and one with its adjoint.
 

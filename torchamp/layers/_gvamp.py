@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import blend
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.scale import Belief
 from torchamp.layers._base import Layer
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
-from torchamp.layers._problem import Guess, Problem
-from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._simple import Scaled

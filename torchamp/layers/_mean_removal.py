@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, real_dtype
+from torchamp._posing.problem import Guess, Problem
 from torchamp._solution import Solution
 from torchamp.layers._base import Evidence
 from torchamp.layers._gamp import GAMPLayer, Products
-from torchamp.layers._problem import Guess, Problem
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._simple import Scaled
@@ -69,7 +69,9 @@ class MeanRemovalLayer(GAMPLayer):
     def prediction(self, state: State) -> tuple[Tensor, Tensor]:
         return super().prediction(_measured(state))
 
-    def solution(self, state: State, problem: Problem, status: Tensor, count: int) -> Solution:
+    def solution(
+        self, state: State, problem: Problem, status: Tensor, count: Tensor | int
+    ) -> Solution:
         signal = state._replace(x=state.x[..., :-2], x_var=state.x_var[..., :-2])
         return super().solution(signal, problem, status, count)
 

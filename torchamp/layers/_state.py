@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
+from torchamp._posing.problem import Problem
 from torchamp._solution import Status
-from torchamp.layers._problem import Problem
 
 DEFAULT_TOL = 3e-4
 LOUDEST_NOISE = 1e4  # times the problem's power

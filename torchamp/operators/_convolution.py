@@ -52,7 +52,7 @@ class Convolution(Operator):
                 f'it, or use mode="same".'
             )
         # Every mode is a window on a circular convolution over `period`.
-        self.period = tuple(n if mode == "circular" else n + k - 1 for n, k in pairs)
+        self.period = tuple(n if mode == "circular" else _fast_length(n + k - 1) for n, k in pairs)
         self.first = tuple(
             {"causal": 0, "full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in pairs
         )
@@ -98,6 +98,11 @@ class Convolution(Operator):
         spectrum = there(x.unflatten(-1, given), self.period, axes)
         whole = back(spectrum * (response.conj() if adjoint else response), self.period, axes)
         return whole[..., *map(slice, wanted)].flatten(x.ndim - 1)
+
+
+def _fast_length(least: int) -> int:
+    """A length from `least` up with no large prime factor, since those slow an FFT severalfold."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45))
 
 
 _REAL_FFT = torch.fft.rfftn, torch.fft.irfftn

@@ -1,6 +1,5 @@
 """An operator that is known only by its two products."""
 
-from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 
@@ -9,11 +8,10 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.products import Product
 from torchamp._numerics.tensors import readable, working_dtype
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._checks import check_adjoint, check_image
-
-Product = Callable[[Tensor], Tensor]
 
 
 def from_functions(

@@ -12,7 +12,7 @@ from torchamp._numerics.tensors import norm, readable
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 from torchamp.operators._checks import check_adjoint
 from torchamp.operators._functions import Functions
-from torchamp.operators._matrix import Matrix
+from torchamp.operators._matrix import Matrix, Summed
 from torchamp.operators._memory import kept
 from torchamp.operators._sharded import Sharded
 from torchamp.operators._simple import Scaled
@@ -115,5 +115,7 @@ def sharded_part(A: Operator) -> Sharded | None:
 
 def _parts(A: Operator) -> list[Operator]:
     """The operators that A is built from."""
+    if type(A) in (Matrix, Summed):
+        return []
     held = [value for name, value in A.__dict__.items() if name != KEPT]
     return [leaf for leaf in tree_leaves(held) if isinstance(leaf, Operator)]

@@ -1,15 +1,16 @@
 """A dense matrix as an operator."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchamp._kernels.passes import matrix_sums
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_tensor, is_dtensor
 from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import norm, row_blocks, working_dtype
-from torchamp.operators._base import Operator
+from torchamp.operators._base import KEPT, Operator
 
 
 class Matrix(Operator):
@@ -71,3 +72,43 @@ class Matrix(Operator):
     def _factor(self) -> Tensor:
         """The entries in the type in which they are multiplied."""
         return self.entries if self.entries.dtype == torch.bfloat16 else self.entries.to(self.dtype)
+
+
+class Sums(NamedTuple):
+    """The sums of |Aₘₙ|² over each row and each column, and those of Aₘₙ itself."""
+
+    row_squares: Tensor
+    column_squares: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
+class Summed(Matrix):
+    """A matrix whose norm and sums come from one pass of a kernel. It lives for one call."""
+
+    sums: Sums
+    size: Tensor
+
+    @classmethod
+    def of(cls, A: Operator) -> Operator:
+        """A with its sums; or A itself if there is no kernel for it, or its squares overflow."""
+        if type(A) is not Matrix or torch.compiler.is_compiling():
+            return A
+        if not vars(A).keys().isdisjoint(vars(Matrix)) or (sums := matrix_sums(A.entries)) is None:
+            return A
+        size = sums[0].sum().sqrt()
+        if not 1e-4 < float(size) < 1e15:  # so that the squares of weak columns count too
+            return A
+        vars(A).setdefault(KEPT, {})
+        summed = cls.__new__(cls)
+        vars(summed).update(vars(A), sums=Sums(*sums), size=size)
+        return summed
+
+    def norm(self) -> Tensor:
+        return self.size
+
+    def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        return self.sums.row_squares / (square := unit.square()), self.sums.column_squares / square
+
+    def __repr__(self) -> str:
+        return repr(Matrix(self.entries))

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.products import Product, multiplier
 from torchamp.operators._base import SVD, Operator
+from torchamp.operators._matrix import Summed
 
 
 class Orthonormal(Operator):
@@ -75,6 +77,19 @@ class Scaled(Operator):
     def svd(self) -> SVD:
         U, values, V = self.inner.svd()
         return SVD(U, values * self.factor, V)
+
+    def unwrapped(self, dtype: torch.dtype) -> tuple[Product, Product, float] | None:
+        """If A is a plain matrix of this type: its two bare products, and the factor left to apply.
+
+        For a small matrix, the calls around a product would cost as much as the product.
+        """
+        A = self.inner
+        if not (isinstance(A, Summed) and A.entries.dtype == dtype):
+            return None
+        forward, back = multiplier(A.entries), multiplier(A.entries.mT)
+        if dtype.is_complex:
+            return forward, lambda z: back(z.conj_physical()).conj_physical_(), float(self.factor)
+        return forward, back, float(self.factor)
 
 
 class Diagonal(Operator):

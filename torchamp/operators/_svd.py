@@ -1,5 +1,7 @@
 """The SVD of any operator: from its structure if possible, and otherwise from its entries."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
@@ -12,17 +14,20 @@ from torchamp.operators._memory import remembered
 from torchamp.operators._simple import Identity, Scaled
 
 
-def can_decompose(A: Operator) -> bool:
-    """Whether `A.svd()` is within reach."""
+def can_decompose(A: Operator, may_form: Callable[[Operator], bool] = can_form) -> bool:
+    """Whether `A.svd()` is within reach, if only such operators as `may_form` are formed."""
     if isinstance(A, Scaled | Adjoint):
-        return can_decompose(A.inner)
+        return can_decompose(A.inner, may_form)
     if type(A).svd is not Operator.svd:
         return True
     if isinstance(A, Kronecker):
-        return can_decompose(A.left) and can_decompose(A.right)
-    if isinstance(A, Composition) and any(g is not None for g in (_after(A), _before(A))):
-        return True
-    return can_form(A) or gain(A) is not None
+        return can_decompose(A.left, may_form) and can_decompose(A.right, may_form)
+    if isinstance(A, Composition) and gain(A) is None:
+        if _after(A) is not None:
+            return can_decompose(A.outer, may_form)
+        if _before(A) is not None:
+            return can_decompose(A.inner, may_form)
+    return may_form(A) or gain(A) is not None
 
 
 def decompose(A: Operator) -> SVD:

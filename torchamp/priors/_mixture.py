@@ -1,11 +1,13 @@
 """The paper's prior: a spike at zero plus a mixture of Gaussians."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.passes import mixture_posterior, mixture_update
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import in_cache
@@ -25,6 +27,7 @@ class Candidates(NamedTuple):
     belief: Tensor
 
 
+@mirrored
 class BernoulliGaussianMixture(Prior):
     """p(x) = (1 − κ)·δ(x) + κ·Σᵢ ξᵢ·N(x; μᵢ, γxᵢ), estimated by EM and Newton steps.
 
@@ -85,12 +88,15 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(components, ones * (-_PENALTY * self._ranks(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
-        return in_cache(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
+        native = mixture_posterior(self, r, r_var, estimates)
+        return native or in_cache(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         (old, belief), held, n = estimates, self._held, r.shape[-1]
         if len(held) == len(Mixture._fields):
             return estimates
+        if native := mixture_update(self, r, r_var, estimates):
+            return native
         sums = in_cache(summarise, r, r_var, old, like=r, copies=_COPIES)
         r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:
@@ -145,6 +151,16 @@ class BernoulliGaussianMixture(Prior):
         """What each candidate's freedom costs it, in log-likelihood."""
         return _PENALTY * self._ranks(r_var)
 
+    def kernel_settings(self) -> dict[str, Any]:
+        """What the native kernels need to know of this prior."""
+        return {
+            "selects": self._selects,
+            "penalty": _PENALTY,
+            "fraction": self._fraction,
+            "holds_fraction": "nonzero_fraction" in self._held,
+            **{f"holds_{name}": name in self._held for name in ("weights", "means", "variances")},
+        }
+
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)
 
@@ -176,6 +192,7 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(Components(mass, means, variances), estimates.belief)
 
 
+@mirrored
 class _Sceptical(BernoulliGaussianMixture):
     """The mixture for a handful of non-zeros. Each could be given a narrow component of its own,
     so every fitted mean is charged for the width that it saves."""
@@ -183,6 +200,9 @@ class _Sceptical(BernoulliGaussianMixture):
     def __init__(self, settings: MixtureSettings, fraction: float) -> None:
         super().__init__(**settings._asdict())
         self._fraction = fraction
+
+    def kernel_settings(self) -> dict[str, Any]:
+        return super().kernel_settings() | {"charges_means": True}
 
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
         members, spread = components.mass * r.shape[-1], components.variances + r_var

@@ -16,6 +16,8 @@ class Census(TorchDispatchMode):
     A kernel is an operation that is not a view. Scratch space inside one is not counted.
     """
 
+    only_counts = True  # so the native kernels need not make way for it
+
     def __init__(self) -> None:
         super().__init__()
         self.kernels = self.waits = self.peak_bytes = 0

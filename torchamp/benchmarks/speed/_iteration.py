@@ -1,4 +1,7 @@
-"""The time of one iteration over that of its bare matrix products, measured in alternation."""
+"""The time of one iteration in torch over that of its matrix products, measured in alternation.
+
+This is the path of a GPU, of training and of a layer of one's own, so no native kernel runs here.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -6,8 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._compile import Compiled
+from torchamp._kernels.library import switched_off
 from torchamp._network import UnrolledAMP
-from torchamp._numerics.products import multiply
+from torchamp._numerics.products import CPU_MODES, multiply
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp._solution import Status
@@ -16,7 +21,6 @@ from torchamp.benchmarks._harness import Options, Row, timed
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 from torchamp.layers import GAMPLayer, GVAMPLayer
-from torchamp.layers._compile import Compiled
 from torchamp.layers._state import DEFAULT_TOL
 
 _NOISE = 0.02  # of the power of A·x, which leaves the 1-bit SNR a little below 25 dB at M = 5N
@@ -40,16 +44,25 @@ PATHS = {
     "eager": Path(),
     "eager, one signal": Path(batch=1),
     "compiled, bfloat16": Path(compiled=True, bfloat16=True),
-    "GVAMP, compiled": Path(compiled=True, gvamp=True),
     "GVAMP, eager": Path(gvamp=True),
-    "3 bits, compiled": Path(compiled=True, bits=3),
     "3 bits, eager": Path(bits=3),
     "training, compiled": Path(compiled=True, training=True),
     "training, eager": Path(training=True),
 }
 
 
-def measure(path: Path, experiment: Experiment, options: Options) -> Iterator[Row]:
+def available(device: str) -> dict[str, Path]:
+    """The paths that are worth timing. A processor that emulates bfloat16 takes minutes over it."""
+    has_bfloat16 = torch.device(device).type != "cpu" or "bf16" in CPU_MODES
+    return {name: path for name, path in PATHS.items() if has_bfloat16 or not path.bfloat16}
+
+
+def measure(path: Path, experiment: Experiment, options: Options) -> list[Row]:
+    with switched_off():
+        return list(_rows(path, experiment, options))
+
+
+def _rows(path: Path, experiment: Experiment, options: Options) -> Iterator[Row]:
     """A row for each repeat: the iteration, its products by `torch.matmul`, and by our kernel."""
     device, batch = options.device, path.batch or experiment.batch
     shape = experiment.size, experiment.ratio, batch, device

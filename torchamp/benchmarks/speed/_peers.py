@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,58 +13,88 @@ from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp.baselines import biht
 from torchamp.benchmarks._harness import Options, Row, timed
-from torchamp.benchmarks.speed._problems import FRACTION, Experiment, draw
+from torchamp.benchmarks.speed._problems import FRACTION, Experiment, Problem, draw
 
-RATIO = 2
-OUTSIDE = {"skglm": "skglm", "scikit-learn": "sklearn"}
+OUTSIDE = {"skglm": "skglm", "scikit-learn": "sklearn", "celer": "celer"}
 _TUNING_SIGNALS, _TIMED_SIGNALS = 8, 32
 
 Solver = Callable[[Tensor, Tensor], Tensor]
 
 
-def available() -> list[str]:
+class Peer(NamedTuple):
+    solver: str
+    is_analogue: bool
+    is_batch: bool
+
+
+PEERS = {
+    "signs, batch: torchamp": Peer("torchamp", False, True),
+    "signs, batch: BIHT, told the sparsity": Peer("BIHT", False, True),
+    "signs, one signal: torchamp": Peer("torchamp", False, False),
+    "signs, one signal: skglm": Peer("skglm", False, False),
+    "signs, one signal: scikit-learn": Peer("scikit-learn", False, False),
+    "analogue, batch: torchamp": Peer("torchamp", True, True),
+    "analogue, batch: celer": Peer("celer", True, True),
+    "analogue, one signal: torchamp": Peer("torchamp", True, False),
+    "analogue, one signal: celer": Peer("celer", True, False),
+}
+
+
+def available() -> dict[str, Peer]:
     """The solvers that can run here. The outside ones come with the `peers` extra."""
-    own = ["torchamp", "torchamp, compiled", "torchamp, one signal", "BIHT, told the sparsity"]
-    return own + [name for name, module in OUTSIDE.items() if find_spec(module)]
+    return {
+        name: peer
+        for name, peer in PEERS.items()
+        if peer.solver not in OUTSIDE or find_spec(OUTSIDE[peer.solver])
+    }
 
 
-def measure(name: str, experiment: Experiment, options: Options) -> Iterator[Row]:
-    """A row for each call. Solvers of one signal get the first few of the batch."""
-    y, A, x, _ = draw(
-        (options.seed, "peers"), experiment.size, RATIO, experiment.batch, options.device
-    )
+def measure(peer: Peer, experiment: Experiment, options: Options) -> Iterator[Row]:
+    """A row for each call. Calls with one signal get the first few of the batch."""
+    y, A, x, channel = _draw(peer, (options.seed, "peers"), experiment, experiment.batch, options)
     solve: Solver
-    if name in OUTSIDE:
-        solve = _tuned(name, experiment, options)
-    elif name.startswith("BIHT"):
+    if peer.solver in OUTSIDE:
+        solve = _tuned(peer, experiment, options)
+    elif peer.solver == "BIHT":
         solve = partial(biht, sparsity=round(FRACTION * experiment.size))
     else:
-        solve = lambda y, A: recover(y, A, compile=name.endswith("compiled")).x  # noqa: E731
-    if name in OUTSIDE or name.endswith("one signal"):
-        batches = list(zip(y.split(1), x.split(1), strict=True))[:_TIMED_SIGNALS]
-    else:
-        batches = [(y, x)] * max(experiment.repeats // 4, 2)
-    solve(batches[0][0], A)  # neither torch's compilation nor Numba's is timed
-    for y, x in batches:
-        estimate, seconds = timed(partial(solve, y, A), options.device)
+        solve = lambda y, A: recover(y, A, channel=channel).x  # noqa: E731
+    singles = list(zip(y.split(1), x.split(1), strict=True))[:_TIMED_SIGNALS]
+    solve(singles[0][0], A)  # Numba's compilation is not timed
+    for values, truth in [(y, x)] * max(experiment.repeats // 6, 2) if peer.is_batch else singles:
+        estimate, seconds = timed(partial(solve, values, A), options.device)
         yield {
-            "batch": len(y),
-            "seconds": seconds / len(y),
-            "snr_db": snr_db(estimate, x).mean().item(),
+            "batch": len(values),
+            "seconds": seconds / len(values),
+            "snr_db": snr_db(estimate, truth, unit_norm=not peer.is_analogue).mean().item(),
         }
 
 
-def _tuned(name: str, experiment: Experiment, options: Options) -> Solver:
-    """ℓ1 logistic regression, with the penalty that is best on separate signals."""
-    y, A, x, _ = draw((options.seed, "tuning"), experiment.size, RATIO, _TUNING_SIGNALS, "cpu")
-    largest = (y @ A).abs().max().item() / (2 * len(A))  # from which every weight is zero
-    solvers = [partial(_logistic, name, largest * share) for share in np.geomspace(0.1, 0.003, 11)]
-    return max(solvers, key=lambda solve: snr_db(solve(y, A), x).mean().item())
+def _draw(
+    peer: Peer, key: tuple[int, str], experiment: Experiment, batch: int, options: Options
+) -> Problem:
+    """Signs without noise at M = 2N, or analogue values at 40 dB and M = N/2."""
+    ratio, bits, noise = (0.5, 0, 1e-4) if peer.is_analogue else (2, 1, 0.0)
+    return draw(key, experiment.size, ratio, batch, options.device, bits=bits, noise=noise)
 
 
-def _logistic(name: str, penalty: float, y: Tensor, A: Tensor) -> Tensor:
+def _tuned(peer: Peer, experiment: Experiment, options: Options) -> Solver:
+    """ℓ1 regression, with the penalty that is best on separate signals."""
+    y, A, x, _ = _draw(peer, (options.seed, "tuning"), experiment, _TUNING_SIGNALS, options)
+    largest = (y @ A).abs().max().item() / (2 * len(A))  # from which about every weight is zero
+    shares = np.geomspace(0.1, 0.001 if peer.is_analogue else 0.003, 11)
+    solvers = [partial(_regression, peer.solver, largest * share) for share in shares]
+    unit_norm = not peer.is_analogue
+    return max(solvers, key=lambda solve: snr_db(solve(y, A), x, unit_norm=unit_norm).mean().item())
+
+
+def _regression(name: str, penalty: float, y: Tensor, A: Tensor) -> Tensor:
     model: Any
-    if name == "skglm":
+    if name == "celer":
+        from celer import Lasso
+
+        model = Lasso(alpha=penalty, fit_intercept=False)
+    elif name == "skglm":
         from skglm import SparseLogisticRegression
 
         model = SparseLogisticRegression(alpha=penalty, tol=1e-3 * penalty, fit_intercept=False)
@@ -81,5 +111,6 @@ def _logistic(name: str, penalty: float, y: Tensor, A: Tensor) -> Tensor:
             random_state=0,
         )
     features = A.cpu().numpy()
-    weights = [model.fit(features, signs).coef_[0] for signs in y.cpu().numpy()]
+    features = np.asfortranarray(features) if name == "celer" else features  # once for a batch
+    weights = [model.fit(features, values).coef_.ravel() for values in y.cpu().numpy()]
     return torch.as_tensor(np.array(weights)).to(A)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded
-from torchamp.channels import Channel, OneBit, Quantized
+from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 
 FRACTION = 0.1
 
@@ -47,7 +47,10 @@ def draw(
     bits: int = 1,
     is_complex: bool = False,
 ) -> Problem:
-    """A Gaussian problem, with `noise` times the power of A·x added before the quantiser."""
+    """A Gaussian problem, with `noise` times the power of A·x added before the quantiser.
+
+    With 0 bits there is no quantiser.
+    """
     generator, m = seeded("speed", *key), round(ratio * n)
     A, x = draw_matrix(generator, m, n), draw_signals(generator, batch, n, FRACTION)
     if is_complex:
@@ -55,6 +58,7 @@ def draw(
         x = torch.complex(x, torch.randn(x.shape, generator=generator) * (x != 0))
     z = x @ A.T
     edges = z.std() * torch.linspace(-2, 2, 2**bits + 1)[1:-1] if bits > 1 else None
-    y = quantize(add_noise(generator, z, noise * z.var()), edges)
-    channel = OneBit() if edges is None else Quantized(edges)
+    u = add_noise(generator, z, noise * z.var())
+    y = quantize(u, edges) if bits else u
+    channel = Gaussian() if not bits else OneBit() if edges is None else Quantized(edges)
     return Problem(y.to(device), A.to(device), x.to(device), channel)

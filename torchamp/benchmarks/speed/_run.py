@@ -1,5 +1,6 @@
 """`torchamp benchmark speed`: its tasks, its page and its figure."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -7,6 +8,7 @@ from statistics import fmean
 
 from matplotlib.figure import Figure
 
+from torchamp._kernels.library import kernel_info
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._report import (
     Interval,
@@ -23,12 +25,13 @@ Measured = dict[str, list[Row]]
 
 def run_speed(options: Options, experiment: Experiment) -> list[Path]:
     """Measure whatever is not saved yet, and write the report. `quick` compiles nothing."""
-    parts = {
+    parts: dict[str, dict[str, Callable[..., Iterable[Row]]]] = {
         "calls": {name: partial(_calls.measure, call) for name, call in _calls.CALLS.items()},
         "iteration": {
-            name: partial(_iteration.measure, path) for name, path in _iteration.PATHS.items()
+            name: partial(_iteration.measure, path)
+            for name, path in _iteration.available(options.device).items()
         },
-        "peers": {name: partial(_peers.measure, name) for name in _peers.available()},
+        "peers": {name: partial(_peers.measure, peer) for name, peer in _peers.available().items()},
         "scaling": {name: partial(_scaling.measure, name) for name in _scaling.CASES},
         "streams": {
             name: partial(_streams.measure, *case) for name, case in _streams.CASES.items()
@@ -39,7 +42,7 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
         Task({"part": part, "name": name}, partial(measure, experiment, options))
         for part, cases in parts.items()
         for name, measure in cases.items()
-        if not (options.quick and ("compiled" in name or name == "skglm"))
+        if not (options.quick and ("compiled" in name or "skglm" in name))
     )
     saved = group(run.rows(), "part", "name")
     calls, iteration, peers, scaling, streams = (
@@ -70,12 +73,14 @@ def _page(
     n, m = experiment.size, round(experiment.ratio * experiment.size)
     call_table = [
         {
-            "Path": name,
+            "Call": name,
             "Batch": rows[0]["batch"],
             "M × N": rows[0]["shape"],
-            "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.0f}",
+            "Iterations": rows[0]["iterations"],
+            "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.1f}",
             "Over its products": f"{_over_products(rows):.2f}",
-            "First call (s)": f"{rows[0]['first_seconds']:.0f}",
+            "First call (ms)": f"{1e3 * rows[0]['first_seconds']:.0f}",
+            "In torch (ms)": f"{1e3 * rows[0]['torch_seconds']:.0f}",
         }
         for name, rows in calls.items()
     ]
@@ -110,18 +115,21 @@ def _page(
         }
         for name, rows in scaling.items()
     ]
-    absent = [name for name in _peers.OUTSIDE if name not in peers]
+    absent = [name for name in _peers.OUTSIDE if not any(name in peer for peer in peers)]
     missing = f" Not run: {', '.join(absent)}; see the `peers` extra." if absent else ""
     return f"""# Speed
 
 Means with 95% confidence intervals. Signals are {FRACTION:.0%} non-zero. Each time alternates
 with that of its products, by the faster of `torch.matmul` and the kernel that torchamp picks.
 
-## {_calls.ITERATIONS} iterations, from the call to the result
+## From the call to the result
+
+The default path is {kernel_info()} A default call chooses its method, iterates
+until it has converged and checks its answer. The other calls run {_calls.ITERATIONS} iterations.
 
 {markdown_table(call_table)}
 
-## One iteration
+## One iteration in torch
 
 M = {m}, N = {n}. Kernels and waits are what one eager iteration of `recover` asks of a device.
 
@@ -129,8 +137,8 @@ M = {m}, N = {n}. Kernels and waits are what one eager iteration of `recover` as
 
 ## Whole recoveries
 
-M = {_peers.RATIO * n}, N = {n}, no noise.
-The outside solvers are ℓ1 logistic regression with the best of eleven penalties.{missing}
+N = {n}. Signs have M = 2N and no noise, and analogue values have M = N/2 and an SNR of 40 dB.
+The outside solvers are ℓ1 regression with the best of eleven penalties.{missing}
 
 {markdown_table(peer_table)}
 
@@ -167,16 +175,16 @@ def _figure(calls: Measured, peers: Measured) -> Figure:
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     bars, scatter = figure.subplots(1, 2)
     ratios = [_over_products(rows) for rows in calls.values()]
-    colours = ["C0" if "compiled" in name else "C9" for name in calls]
+    colours = ["C0" if "default" in name else "C9" for name in calls]
     margins = [ratio.margin or 0 for ratio in ratios]
     bars.barh(list(calls), [ratio.mean for ratio in ratios], xerr=margins, color=colours)
     bars.axvline(1, color="black", linewidth=0.8)
     bars.invert_yaxis()
-    bars.set(title=f"{_calls.ITERATIONS} iterations", xlabel="time over that of the products")
-    for (name, rows), marker in zip(peers.items(), "o*s^Dv", strict=False):
+    bars.set(title="Whole calls", xlabel="time over that of the products", xscale="log")
+    for (name, rows), marker in zip(peers.items(), "o*s^DvP<X", strict=False):
         time, snr = _mean(rows, "seconds", 1e-3), fmean(row["snr_db"] for row in rows)
         scatter.errorbar(time.mean, snr, xerr=time.margin, fmt=marker, markersize=9, label=name)
     scatter.set(title="Whole recoveries", xlabel="ms per signal", ylabel="SNR (dB)", xscale="log")
-    scatter.legend(loc="center left")
+    scatter.legend(loc="center", fontsize="small")
     scatter.grid(alpha=0.3)
     return figure

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.trees import Tree, map_tensors
+from torchamp._posing.entry import Given
+from torchamp._posing.scale import starting_power
 from torchamp.channels import OneBit
 from torchamp.channels._base import Channel, Estimates, Observed
-from torchamp.layers._entry import Given
-from torchamp.layers._scale import starting_power
 from torchamp.operators import Operator
 from torchamp.operators._inspection import resolution
 from torchamp.operators._rows import real_parts, without_padding
@@ -71,6 +71,8 @@ class Problem(NamedTuple):
     def select(self, mask: Tensor, state: Tree) -> tuple[Tree, "Problem"]:
         """`state` and the problem for the signals in `mask` (...), as a flat batch."""
         chosen = mask.reshape(-1).nonzero()[:, 0]
+        if mask.ndim == 1:
+            return self.map(lambda t: t.index_select(0, chosen), state)
         return self.map(lambda t: t[None].flatten(0, mask.ndim).index_select(0, chosen), state)
 
 

@@ -3,10 +3,10 @@
 import torch
 
 from torchamp._numerics.complex import abs2
+from torchamp._posing.entry import Given
+from torchamp._posing.scale import Anchor
 from torchamp._solution import Solution
 from torchamp.channels import Channel
-from torchamp.layers._entry import Given
-from torchamp.layers._scale import Anchor
 from torchamp.operators import Kronecker
 from torchamp.operators._simple import Identity
 from torchamp.priors import Groups, Prior

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.inputs import broadcast
+from torchamp._posing.entry import Given
+from torchamp._posing.problem import Problem
 from torchamp._solution import Solution
 from torchamp.channels._base import Channel, as_real, newton_step
-from torchamp.layers._entry import Given
-from torchamp.layers._problem import Problem
 
 _STEPS = 4  # each can widen a variance by 16, or narrow it by 4
 _FIRST_GUESS = 1e-3  # of the power: the least from which so few steps reach a stale start's error

@@ -1,0 +1,95 @@
+"""Kinds of problem on which rules about the matrix once gave silent wrong answers."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+
+import torchamp
+from problems import measure
+from solver.test_instruments import bell, normal, solve, spikes, told_the_support
+from torchamp._simulation import seeded, snr_db
+from torchamp.channels import Gaussian, Quantized
+from torchamp.operators import Convolution, Cosine, Fourier
+from torchamp.operators._inspection import dense
+
+
+def baseline():
+    pulses = dense(Convolution(0.85 ** torch.arange(40), 150, mode="causal"))
+    x = torch.cat([spikes(150, 5).abs(), torch.full((5, 1), 3.0)], -1)
+    return torch.cat([pulses, torch.ones(150, 1)], -1), x, 1e-4
+
+
+def columns_with_means():
+    return normal(80, 160) + 10 * normal(160).abs(), spikes(160, 6), 1e-5
+
+
+def one_huge_entry():
+    return normal(90, 120), spikes(120, 6) + 1e3 * (torch.arange(120) == 0), 1e-9
+
+
+@pytest.mark.parametrize("kind", [baseline, columns_with_means, one_huge_entry])
+def test_one_large_part_does_not_hide_the_rest(kind):
+    A, x, noise = kind()
+    c = measure(A.double(), x.double(), "linear", noise)
+    best = snr_db(told_the_support(c.y, c.A, c.x)[:, 1:-1], c.x[:, 1:-1], unit_norm=False)
+    got = snr_db(solve(c).x[:, 1:-1], c.x[:, 1:-1], unit_norm=False)
+    assert got.median() > best.median() - 3
+
+
+def test_photon_counts_are_no_outliers():
+    A, x = dense(Convolution(bell(1.2), 100)) / 3, 800 * spikes(100, 3).abs()
+    y = torch.poisson((x @ A.T).relu(), seeded(0))
+    got = torchamp.recover(y, A, channel=Gaussian())
+    assert not got.channel.fault_rate.any()
+    assert snr_db(got.x, x, unit_norm=False).median() > 17
+    assert ((got.x - x).square().sum(-1) < 10 * got.x_var.sum(-1)).all()
+
+
+def test_the_ends_of_a_decay_are_no_outliers():
+    time, rates = torch.arange(256), torch.tensor([0.71, 1.93, 4.4])[:, None] * 1j - 0.012
+    record, taken = (rates * time).exp().sum(0), (normal(256) > 0.3) | (time < 4)
+    y = (record + 0.002 * normal(256, field="complex"))[taken]
+    got, ideal = (
+        torchamp.recover(y, Fourier(256, taken), channel=Gaussian(ideal=flag))
+        for flag in (False, True)
+    )
+    truth = torch.fft.ifft(record, norm="ortho")
+    error = (got.x - truth).abs().square().sum()
+    assert error < 1.25 * (ideal.x - truth).abs().square().sum()
+    assert error < 10 * got.x_var.sum()
+
+
+@pytest.mark.parametrize("size", [0.2, 5])
+def test_true_impulses_are_still_discarded_however_small(size):
+    A = dense(Cosine(256, normal(256) > -0.4))
+    c = measure(A, spikes(256, 8), "linear", 1e-5)
+    hit = normal(*c.y.shape, key=1) > 1.7
+    got = solve(c._replace(y=c.y + size * c.y.std() * hit * normal(*c.y.shape, key=2).sign()))
+    assert c.snr(got).median() > c.snr(solve(c)).median() - 2
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+def test_clipping_in_runs_is_admitted():
+    A = dense(Cosine(256)).T
+    x = normal(4, 256) / (1 + (torch.arange(256) / 8) ** 3)
+    channel = Quantized.uniform(8, (x @ A.T).abs().quantile(0.65) / 127)
+    got = torchamp.recover(channel.measure(x @ A.T), A, channel=channel)
+    is_honest = (got.x - x).square().sum(-1) < 10 * got.x_var.sum(-1)
+    assert (is_honest | (got.status != torchamp.Status.CONVERGED)).all()
+
+
+def test_a_long_convolution_is_neither_formed_nor_decomposed():
+    A, x = Convolution(0.8 ** torch.arange(30), 3000, mode="causal"), spikes(3000, 40)[:1]
+    y = A(x) + 0.01 * normal(1, 3000)
+    widest, forward = [0], Convolution.forward
+
+    def counted(self, vectors):
+        widest[0] = max(widest[0], math.prod(vectors.shape[:-1]))
+        return forward(self, vectors)
+
+    with mock.patch.object(Convolution, "forward", counted):
+        got = torchamp.recover(y, A, channel=Gaussian())
+    assert widest[0] <= 100
+    assert snr_db(got.x, x, unit_norm=False) > 40

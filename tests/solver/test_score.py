@@ -1,0 +1,142 @@
+"""The score against real refits, and what the search makes of it."""
+
+import logging
+import math
+
+import pytest
+import torch
+
+import torchamp
+from problems import case, draw, measure, real_and_complex
+from solver.test_instruments import blur, normal, units
+from torchamp._numerics.trees import map_tensors
+from torchamp._posing.entry import accept
+from torchamp._posing.problem import parts, pose
+from torchamp._solver.candidates import TABLE
+from torchamp._solver.loop import Loop, advance
+from torchamp._solver.residual import Prediction
+from torchamp._solver.score import log_likelihood, score
+from torchamp._solver.task import Options, Task
+from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.operators import Matrix
+
+
+def task_of(y, A, channel, algorithm):
+    options = Options(*parts(None, channel), algorithm, None, Loop(advance, 300, 3e-4))
+    return Task.of(options, *pose(accept(y, Matrix(A), None, False, True), *options[:2]), None)
+
+
+def held_out(c, task, answer_of):
+    """The log-likelihood of each measurement, from fits that really leave a tenth of them out."""
+    m, z = c.A.shape[0], torch.empty_like(c.y, dtype=c.A.dtype)
+    var = torch.empty_like(z)
+    for fold in range(10):
+        out = torch.arange(m) % 10 == fold
+        part = task_of(c.y[:, ~out], c.A[~out], c.channel, task.options.algorithm)
+        solution, unit = answer_of(part).solution, part.problem.unit
+        z[:, out] = solution.x @ c.A[out].T
+        var[:, out] = (
+            solution.x_var @ c.A[out].square().T + solution.channel.noise_var[:, None] * unit**2
+        )
+    unit, silent = task.problem.unit, map_tensors(torch.zeros_like, solution.channel)
+    return log_likelihood(Prediction(z / unit, var / unit**2, silent), task.problem, c.channel)
+
+
+@pytest.mark.parametrize("kind", ["sign", "bins", "linear"])
+@pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])
+@torch.inference_mode()
+def test_the_cavities_predict_as_real_refits_do(kind, algorithm):
+    c = case(kind, 0.05, double=True, m=200, n=60, count=4)
+    task = task_of(c.y, c.A, c.channel, algorithm)
+    answer = task.assess(task.run())
+    real = held_out(c, task, lambda part: part.assess(part.run())).mean()
+    cavities, seen = (
+        log_likelihood(at, task.problem, c.channel).mean() for at in (answer.left_out, answer.at)
+    )
+    # EP fits its sites to all the measurements, so its cavities flatter it. The score knows.
+    assert -0.025 < (cavities - real) / 200 < (0.06 if algorithm == "ep" else 0.025)
+    assert score(answer, task.problem, c.channel).mean() < real < seen
+
+
+@pytest.mark.parametrize("is_sparse", [True, False])
+@torch.inference_mode()
+def test_the_score_ranks_two_priors_as_real_refits_do(is_sparse):
+    A, x = blur("real")
+    x = x[:3] if is_sparse else normal(3, 90) ** 3
+    c = measure(A.double(), x.double(), "linear", 1e-3)
+    task, dense = task_of(c.y, c.A, c.channel, "ep"), TABLE[1]
+    assert "compressible" in dense.name
+    tries = (lambda part: part.assess(part.run())), (lambda part: dense.run(part, None, None))
+    scores = [score(run(task), task.problem, c.channel) for run in tries]
+    refits = [held_out(c, task, run) for run in tries]
+    is_clear = (refits[0] - refits[1]).abs() > 5
+    assert is_clear.any()
+    assert ((scores[0] > scores[1]) == (refits[0] > refits[1]))[is_clear].all()
+
+
+@real_and_complex
+@pytest.mark.parametrize("kind", ["sign", "bins", "linear"])
+def test_a_channel_with_only_a_score_gets_the_same_log_likelihood(kind, field):
+    c = case(kind, double=True, count=1, m=50, n=10, field=field)
+    base = type(c.channel)
+    mine = type("Mine", (base,), {"score": lambda self, *given: base.score(self, *given)})
+    mine = mine(c.channel.edges) if base is Quantized else mine()
+    assert c.channel.has_likelihood
+    assert not mine.has_likelihood
+    state, problem = torchamp.GAMPLayer(channel=c.channel).start(c.y, c.A)
+    z = c.x @ c.A.T / problem.unit
+    ends = [
+        Prediction(k * z, state.q_var * var, state.channel) for k, var in ((0.9, 0.01), (0.3, 2))
+    ]
+    exact, integrated = (
+        torch.sub(*(log_likelihood(at, problem, channel) for at in ends))
+        for channel in (c.channel, mine)
+    )
+    assert integrated.item() == pytest.approx(exact.item(), abs=0.05)
+
+
+@pytest.mark.parametrize("noise", [0, 0.4, 4])
+def test_the_papers_problems_get_one_try(noise, caplog):
+    c = case(noise=noise, m=1000, n=500, count=4)
+    with caplog.at_level(logging.DEBUG, "torchamp"):
+        torchamp.recover(c.y, c.A)
+    assert [m for m in caplog.messages if m.startswith(("Running", "Trying"))] == [
+        "Running GAMPLayer."
+    ]
+
+
+def test_the_log_says_what_was_tried_and_what_won(caplog):
+    c = measure(*units("real"), "linear")
+    with caplog.at_level(logging.DEBUG, "torchamp"):
+        torchamp.recover(c.y, c.A, channel=c.channel)
+    assert "Trying columns of equal norm on 5 of 5 signals." in caplog.messages
+    assert "With columns of equal norm, 5 of 5 signals score better." in caplog.messages
+
+
+@pytest.mark.parametrize("m", [24, 64])
+def test_known_symbols_from_few_rows_are_exact_and_converged(m):
+    A, x = normal(m, 16), normal(8, 16).sign()
+    held = {"means": [-1, 1], "variances": [0, 0], "fixed": ["means", "variances"]}
+    prior = torchamp.priors.BernoulliGaussianMixture(**held)
+    got = torchamp.recover(measure(A, x, "linear", 0.003).y, A, channel=Gaussian(), prior=prior)
+    torch.testing.assert_close(got.x, x, atol=1e-3, rtol=0)
+    assert not got.status.any()
+
+
+def test_a_flag_does_not_spoil_a_right_answer():
+    c = case("linear", 1e-3)
+    wrong = Gaussian(noise_var=c.noise_var / 1000, fixed=True, ideal=True)
+    with pytest.warns(torchamp.ConvergenceWarning, match="do not fit"):
+        got = torchamp.recover(c.y, c.A, channel=wrong, algorithm="gvamp")
+    assert got.status.all()
+    assert c.snr(got).min() > 25
+
+
+def test_flips_on_a_batch_of_matrices_are_found_a_few_matrices_at_a_time(monkeypatch):
+    A, x = draw(m=600, n=30, count=5)
+    y = (x @ A.T).sign() * torch.where(torch.arange(600) % 15 == 0, -1, 1)
+    monkeypatch.setattr("torchamp._solver.search._COPIED_ENTRIES", 2 * A.numel())
+    got = torchamp.recover(y.double(), A.double().expand(5, -1, -1), channel=OneBit())
+    torch.testing.assert_close(got.x, torchamp.recover(y.double(), A.double()).x)
+    assert got.channel.fault_rate.mean().item() == pytest.approx(1 / 15, abs=0.01)
+    assert math.isfinite(got.x_var.sum())

@@ -1,0 +1,67 @@
+"""Whether a kernel may stand in for the torch code. It may only where nobody could tell."""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
+
+from torchamp._kernels.library import unavailable
+
+Class = TypeVar("Class", bound=type)
+
+_PRECISIONS = {torch.float32: 32, torch.complex64: 32, torch.float64: 64, torch.complex128: 64}
+_PLAIN = (Tensor, nn.Parameter)
+_METHODS: dict[type, dict[str, Any]] = {}  # of each mirrored class, as they were defined
+
+
+def mirrored(cls: Class) -> Class:
+    """Mark a class whose methods the kernels reproduce. The mark does not pass to a subclass."""
+    ours = [base for base in cls.__mro__ if issubclass(base, nn.Module) and base is not nn.Module]
+    names = {name for base in ours for name, value in vars(base).items() if callable(value)}
+    _METHODS[cls] = {name: getattr(cls, name) for name in names if not name.startswith("__")}
+    return cls
+
+
+def obstacle(modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> str | None:
+    """Why the work of these modules on these tensors must be left to torch, if it must."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return "the code is being traced"
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return "a transform such as vmap is active"
+    if not all(hasattr(mode, "only_counts") for mode in _get_current_dispatch_mode_stack()):
+        return "a dispatch mode is active"
+    return _tensors_obstacle(tensors) or _modules_obstacle(modules) or unavailable()
+
+
+def _tensors_obstacle(tensors: Iterable[Tensor]) -> str | None:
+    differentiating, precisions = torch.is_grad_enabled(), set()
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN:
+            return f"a tensor is a {type(tensor).__name__}"
+        if not tensor.is_cpu:
+            return f"the data are on {tensor.device}"
+        if differentiating and tensor.requires_grad:
+            return "a gradient is needed"
+        precisions.add(_PRECISIONS.get(tensor.dtype))
+    return None if precisions in ({32}, {64}) else "the data are not all in float32 or float64"
+
+
+def _modules_obstacle(modules: Iterable[nn.Module]) -> str | None:
+    shared = vars(torch.nn.modules.module)
+    everywhere = shared["_global_forward_hooks"] or shared["_global_forward_pre_hooks"]
+    checked = set()
+    for module in modules:
+        kind, own = type(module), vars(module)
+        if (methods := _METHODS.get(kind)) is None:
+            return f"there is no kernel for a {kind.__name__}"
+        if everywhere or own["_forward_hooks"] or own["_forward_pre_hooks"]:
+            return f"a {kind.__name__} has a forward hook"
+        if own.get("_compiled_call_impl") is not None:
+            return f"a {kind.__name__} is compiled"
+        is_intact = kind in checked or all(getattr(kind, k) is v for k, v in methods.items())
+        if not (is_intact and methods.keys().isdisjoint(own)):
+            return f"a method of a {kind.__name__} was replaced"
+        checked.add(kind)
+    return None

@@ -1,0 +1,212 @@
+"""Whole GAMP iterations: three kernels, with the operator's own two products between them."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchamp._kernels import passes
+from torchamp._kernels.eligibility import obstacle
+from torchamp._kernels.library import Call
+from torchamp._numerics.trees import leaves, map_tensors
+
+_LOG = logging.getLogger("torchamp")
+# Signals for each thread: enough for the products' full speed, and few enough to stay in the cache.
+_AT_A_TIME = 256
+
+
+class NativeGAMP:
+    """Runs `GAMPLayer`s on a copy of a state, which it changes in place.
+
+    Attributes:
+        state: That copy.
+        status: Each signal's `Status` (...), if they may stop. A signal that stops keeps its
+            state, and costs nothing more if the signals share their matrix.
+        iterations: How many iterations (...) each signal has had, likewise.
+    """
+
+    @classmethod
+    def of(
+        cls,
+        layers: Sequence[Any],
+        state: Any,
+        problem: Any,
+        *,
+        wanted: Tensor | None = None,
+        until: tuple[float, int] | None = None,
+    ) -> Self | None:
+        """A run of these layers for the `wanted` signals, or None if they must run in torch.
+
+        `until` holds the `tol` at which a signal stops, and the most iterations that it gets.
+        """
+        reason = _obstacle(layers, state, problem)
+        if not torch.compiler.is_compiling():
+            path = f"in torch, since {reason}" if reason else "on the native kernels"
+            _LOG.debug("%s runs %s.", type(layers[0]).__name__, path)
+        return None if reason else cls(layers[0], state, problem, wanted, until)
+
+    def __init__(
+        self,
+        layer: Any,
+        state: Any,
+        problem: Any,
+        wanted: Tensor | None,
+        until: tuple[float, int] | None,
+    ) -> None:
+        state = self.state = map_tensors(passes.copied, state)
+        x, q, batch = state.x, state.q, state.x.shape[:-1]
+        self._per_entry, self._var = layer.per_entry, problem.A.var
+        self._packs, self._m, self._n = len(problem.A.shape) == 2, q.shape[-1], x.shape[-1]
+        A = problem.A.mean
+        general: tuple[Any, Any, float] = (
+            partial(_checked, A, self._m),
+            partial(_checked, A.H, self._n),
+            1.0,
+        )
+        self._forward, self._adjoint, factor = A.unwrapped(x.dtype) or general
+        running = torch.arange(batch.numel(), device=x.device)
+        if wanted is not None and not wanted.all():
+            running = running[wanted.expand(batch).flatten()]
+        self.status, self.iterations = (running.new_zeros(batch) for _ in range(2))
+
+        # A product takes one row for each running signal, or else all rows with their batch axes.
+        count = len(running)
+        if self._packs and until:
+            count = min(count, _AT_A_TIME * torch.get_num_threads())
+        rows = (count,) if self._packs else batch
+        self._rows = count
+        self._operands = [
+            like.new_zeros(*rows, length * is_needed)
+            for length in (self._m, self._n)
+            for like, is_needed in ((x, True), (state.x_var, bool(layer.per_entry)))
+        ]
+        self._addresses = [operand.data_ptr() for operand in self._operands]
+        self._call = Call(
+            "Gamp",
+            x,
+            batch=passes.batch_fields(x, layer.per_entry) | {"signals": count},
+            channel=passes.channel_fields(layer.channel, problem.observed, state.channel, q),
+            prior=passes.mixture_fields(layer.prior, state.prior, self._n),
+            scale_free=layer.prior.scale_free,
+            holds_offset="offset" in layer.channel.holds(),
+            expected_power=passes.packed(problem.power),
+            taken=None if problem.taken is None else passes.packed(problem.taken),
+            finest=problem.finest,
+            resolution=problem.resolution,
+            x=x,
+            x_var=state.x_var,
+            q=q,
+            q_var=state.q_var,
+            s=state.memory.s,
+            precision=state.memory.precision,
+            mean=state.memory.x,
+            **state.progress._asdict(),
+            carried=state.x_var.new_zeros(*batch, 2),
+            running=running,
+            remaining=len(running),
+            packs=self._packs,
+            factor=factor,
+            stops=until is not None,
+            **dict(zip(("tol", "most_iterations"), until or (), strict=False)),
+            status=self.status,
+            iterations=self.iterations,
+        )
+        self._layer: Any = None
+
+    @property
+    def running(self) -> int:
+        """How many signals have not stopped."""
+        return self._call.fields.remaining
+
+    def advance(self, layer: Any) -> None:
+        """One iteration of `layer`. If signals may stop, some may have to wait for their turn."""
+        call, fields, m, n = self._call, self._call.fields, self._m, self._n
+        if layer is not self._layer:
+            self._adopt(layer)
+        if self._packs and self._rows > fields.remaining:
+            self._rows = fields.remaining
+            self._operands = [operand[: self._rows] for operand in self._operands]
+        s, s_var, x, x_var = self._operands
+        products = []  # which must outlive the kernels that read them
+
+        def keep(product: Tensor) -> int:
+            products.append(product)
+            return product.data_ptr()
+
+        fields.operand, fields.operand_var = self._addresses[:2]
+        call.run("gamp_measure", m)
+        fields.product = keep(self._adjoint(s))
+        if self._per_entry:
+            fields.product_var = keep(_checked(self._var.H, n, s_var))
+        fields.operand, fields.operand_var = self._addresses[2:]
+        call.run("gamp_denoise", 4 * n)  # an entry costs at least as much as four measurements
+        fields.product = keep(self._forward(x))
+        if self._per_entry:
+            fields.product_var = keep(_checked(self._var, m, x_var))
+        call.run("gamp_predict", m // 4)
+
+    def _adopt(self, layer: Any) -> None:
+        fields, like = self._call.fields, self.state.x_var
+        fields.estimates, fields.adapts = bool(layer.estimate), layer.damping is None
+        fields.anchor, fields.least_damping = layer.anchor.value, layer.least_damping
+        if layer.damping is not None:
+            fields.step = float(layer.damping.forward(like))
+            fields.update_step = float(layer.update_damping.forward(like))
+        self._layer = layer
+
+
+def _checked(A: Any, length: int, operand: Tensor) -> Tensor:
+    """A product with any operator, in the form in which a kernel reads it."""
+    product = A(operand)
+    if product.shape != (*operand.shape[:-1], length):
+        raise ValueError(
+            f"The operator turned {tuple(operand.shape)} into {tuple(product.shape)}. Make it "
+            f"keep the leading axes, and return {length} values along the last."
+        )
+    # An operator may return its argument, and a kernel must not read what it is writing.
+    is_same = product.untyped_storage().data_ptr() == operand.untyped_storage().data_ptr()
+    return (passes.copied if is_same else passes.packed)(product.to(operand))
+
+
+def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
+    first = layers[0]
+    modules = [first, first.prior, first.channel]
+    tensors = leaves((state, problem.observed, problem.power, problem.taken))
+    if reason := obstacle(modules, tensors):
+        return reason
+    shared = first.prior, first.channel, first.per_entry
+    if any((layer.prior, layer.channel, layer.per_entry) != shared for layer in layers[1:]):
+        return "the layers differ in their parts"
+    dampings = [part for layer in layers for part in (layer.damping, layer.update_damping) if part]
+    if reason := obstacle([*layers[1:], *dampings], [state.x]):
+        return reason
+    if torch.is_grad_enabled():
+        trained = any(part.offset is not None and part.offset.requires_grad for part in dampings)
+        if trained or problem.A.mean(state.x).requires_grad:
+            return "a gradient is needed"
+    if not (
+        passes.fits_channel(problem.observed, state.channel, state.q)
+        and passes.fits_mixture(state.prior, state.x)
+        and _fits_state(state, problem, first.per_entry)
+    ):
+        return "the batch is empty, or its tensors differ in shape"
+    return None
+
+
+def _fits_state(state: Any, problem: Any, per_entry: bool) -> bool:
+    batch, (m, n) = state.x.shape[:-1], problem.A.shape[-2:]
+    rows = [
+        (n, [state.x, state.x_var, state.memory.x, state.progress.change]),
+        (m, [state.q, state.memory.s, *leaves(problem.taken)]),
+        (n if per_entry else 1, [state.memory.precision]),
+        (m if per_entry else 1, [state.q_var]),
+        (1, [problem.power, state.progress.pace, state.progress.damping, state.progress.power]),
+        (2, [state.progress.variances, state.progress.growth]),
+    ]
+    means = state.q, state.memory.s, state.memory.x, state.progress.change
+    return all(mean.dtype == state.x.dtype for mean in means) and all(
+        tensor.shape == (*batch, length) for length, tensors in rows for tensor in tensors
+    )

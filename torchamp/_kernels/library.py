@@ -1,0 +1,163 @@
+"""Find and load the compiled kernels that suit this processor, and call them."""
+
+import ctypes
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchamp._kernels import recipe
+
+SWITCH = "TORCHAMP_KERNELS"  # the environment variable that turns the kernels off
+_PARALLEL_FROM = 2**12  # values in a call, below which a second thread costs more than it saves
+_FIELD_TYPES = {"int64_t": ctypes.c_int64, "double": ctypes.c_double}
+
+
+class Kernels(NamedTuple):
+    """The libraries for float32 and float64, by the size of a real, or else why there are none."""
+
+    libraries: dict[int, ctypes.CDLL]
+    description: str
+
+
+def kernel_info() -> str:
+    """Whether torchamp runs on its native CPU kernels, in a sentence that says why if it does not.
+
+    This describes the installation. To see why one call took the torch path all the same, as a
+    call that needs a gradient does, set the logger "torchamp" to the level DEBUG.
+
+    Example:
+        >>> kernel_info().startswith(("native: ", "torch: "))
+        True
+    """
+    reason = unavailable()
+    return f"torch: {reason}." if reason else f"native: {installed().description}."
+
+
+def unavailable() -> str | None:
+    """Why no kernel can run, if that is so."""
+    if os.environ.get(SWITCH, "").lower() in ("0", "off", "false", "no"):
+        return f"the kernels are switched off by {SWITCH}={os.environ[SWITCH]}"
+    kernels = installed()
+    return None if kernels.libraries else kernels.description
+
+
+@contextmanager
+def switched_off() -> Iterator[None]:
+    """A context in which the whole process takes the torch path, for benchmarks and tests."""
+    before, os.environ[SWITCH] = os.environ.get(SWITCH), "0"
+    try:
+        yield
+    finally:
+        del os.environ[SWITCH]
+        os.environ.update({} if before is None else {SWITCH: before})
+
+
+@cache
+def installed() -> Kernels:
+    """The widest kernels that torch finds this processor able to run."""
+    names, capability = list(recipe.INSTRUCTION_SETS), torch.backends.cpu.get_cpu_capability()
+    first = names.index(capability.lower()) if capability.lower() in names else -1
+    for instructions in names[first:]:
+        if (kernels := load(Path(__file__).parent, instructions)) is not None:
+            return kernels
+    return Kernels(
+        {},
+        "the kernels were not built, most likely because the install found no C compiler; install "
+        "GCC or Clang, and then torchamp again with pip's --no-cache-dir",
+    )
+
+
+def load(folder: Path, instructions: str) -> Kernels | None:
+    """The kernels for one instruction set, or None if they are not in `folder`."""
+    libraries = {}
+    for precision in recipe.PRECISIONS:
+        name = recipe.library_name(instructions, precision)
+        paths = (folder / (name + suffix) for suffix in EXTENSION_SUFFIXES)
+        if (path := next(filter(Path.is_file, paths), None)) is None:
+            return None
+        try:
+            library = libraries[precision // 8] = ctypes.CDLL(str(path))
+        except OSError as error:
+            return Kernels({}, f"the kernels do not load ({error}); install torchamp again")
+        library.source_checksum.restype = ctypes.c_int64
+        if library.source_checksum() != recipe.checksum():
+            return Kernels({}, "the kernels were built from other sources; install torchamp again")
+    threads = "torch's threads" if _parallel() else "one thread, as torch has no OpenMP to share"
+    return Kernels(libraries, f"{instructions} kernels on {threads}")
+
+
+class Call:
+    """The arguments of some kernels, as a structure of interface.h, and the tensors that it points
+    to. Those must be contiguous, and have the sizes that the structure states."""
+
+    def __init__(self, structure: str, like: Tensor, **fields: Any) -> None:
+        self.library = installed().libraries[like.element_size() // (1 + like.is_complex())]
+        self.fields: Any = _structures()[structure]()
+        self._alive: dict[tuple[str, ...], Tensor] = {}
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        """Give fields their values: numbers, tensors, or dicts for the structures inside."""
+        self._set(self.fields, fields, ())
+
+    def run(self, kernel: str, length: int) -> None:
+        """Run a kernel on signals of about `length` values. Python's other threads go on."""
+        batch = self.fields.batch
+        if batch.signals * length >= _PARALLEL_FROM and not _forked:
+            batch.threads, batch.parallel = torch.get_num_threads(), _parallel()
+        else:
+            batch.threads = 1
+        if getattr(self.library, kernel)(ctypes.byref(self.fields)):
+            raise MemoryError(f"There is no memory left for a signal of {length} values.")
+
+    def _set(self, structure: Any, fields: dict[str, Any], path: tuple[str, ...]) -> None:
+        for name, value in fields.items():
+            if isinstance(value, dict):
+                self._set(getattr(structure, name), value, (*path, name))
+            elif isinstance(value, Tensor):
+                self._alive[*path, name] = value
+                setattr(structure, name, value.data_ptr())
+            else:
+                setattr(structure, name, value)
+
+
+@cache
+def _structures() -> dict[str, type[ctypes.Structure]]:
+    types: dict[str, Any] = dict(_FIELD_TYPES)
+    header = (recipe.SOURCES / "interface.h").read_text(encoding="utf-8")
+    for body, name in re.findall(r"typedef struct \{(.*?)\} (\w+);", header, re.DOTALL):
+        lines = re.findall(r"^    (\w+) (\*?)(\w+);", body, re.MULTILINE)
+        fields = [(field, ctypes.c_void_p if star else types[kind]) for kind, star, field in lines]
+        types[name] = type(name, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
+    return types
+
+
+@cache
+def _parallel() -> int:
+    """The address of the function that starts torch's own threads, or 0 if there is none."""
+    try:
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return 0
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+_forked = False
+
+
+def _note_fork() -> None:
+    """OpenMP's threads do not survive a fork, and a child that waited for them would hang."""
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

@@ -1,0 +1,215 @@
+"""The table of further tries: other layers, priors, starts, column scalings and fault models.
+
+A row says for which signals it is worth its time, and how to get its answer. It never says whether
+that answer is right. The score does.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, cast
+
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.trees import put
+from torchamp._posing.problem import Problem
+from torchamp._solution import Status
+from torchamp._solver import units
+from torchamp._solver.assess import Answer
+from torchamp._solver.choose import EP, FEW
+from torchamp._solver.residual import blurred, in_range
+from torchamp._solver.support import pursue
+from torchamp._solver.task import Task
+from torchamp.channels import Channel
+from torchamp.layers import EPLayer, Layer, State
+from torchamp.priors._tilted import Tilted
+
+_FAIR_CHANCE = 50  # iterations, with fewer of which running out is no sign of failure
+_QUIET = 0.01  # of the usual starting noise, which would swallow a picture's detail
+# Where sampling is uneven, a sparse answer errs most in what no measurement sees, so the score
+# cannot show it. The compressible answer gets this much log-likelihood for each measurement.
+_UNSEEN_DETAIL = 0.1
+_POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
+_SUSPECT = 3.0  # the gain in log-likelihood that a channel must expect of a wider model
+_PEAKY = 10.0  # a kurtosis of A·x; that of Gaussian values is 3
+
+Search = Callable[[Task, tuple["Candidate", ...]], Answer]
+
+
+class Candidate(NamedTuple):
+    """A row of the table. Both functions get the task and its best answer so far.
+
+    Attributes:
+        applies: The signals (...) for which to try.
+        run: The answer for those. It may `Search` other rows for a changed task.
+        is_wider: Whether it adds to the channel's model, which it must then clearly earn.
+    """
+
+    name: str
+    applies: Callable[[Task, Answer], Tensor]
+    run: Callable[[Task, Answer, Search], Answer]
+    is_wider: bool = False
+
+
+def has_failed(task: Task, best: Answer) -> Tensor:
+    if task.options.loop.max_iterations < _FAIR_CHANCE:
+        return best.solution.status == Status.DIVERGED.value
+    return ~best.is_converged
+
+
+def _has_few(task: Task, best: Answer) -> Tensor:
+    """Whether too few separate entries were found for the law of large numbers."""
+    return (best.entries.number[..., 0] <= FEW) & (not task.options.prior.has_structure)
+
+
+def _is_picture(task: Task, best: Answer) -> Tensor:
+    return best.is_dense & task.each(task.choice.samples_unevenly)
+
+
+def _was_warm(task: Task, best: Answer) -> Tensor:
+    return has_failed(task, best) & (task.earlier is not None)
+
+
+def _cold(task: Task, best: Answer, search: Search) -> Answer:
+    return task.assess(task.run())
+
+
+def _may_be_dense(task: Task, best: Answer) -> Tensor:
+    choice, prior = task.choice, task.options.prior
+    if not choice.suits_ep or prior.expecting(1) is prior:
+        return task.each(False)
+    is_cheap = choice.is_coherent & choice.energies.is_small
+    return has_failed(task, best) | task.each(choice.samples_unevenly | is_cheap)
+
+
+def _compressible(task: Task, best: Answer, search: Search) -> Answer:
+    choice, prior = task.choice, task.options.prior.expecting(1)
+    if prior.scale_free and choice.has_uneven_columns.any():
+        uneven = task.each(choice.has_uneven_columns)[..., None]
+        energies = choice.energies.columns
+        prior = Tilted(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
+
+    def start(layer: Layer, state: State, problem: Problem) -> State:
+        noise_var = state.channel.noise_var * (_QUIET if layer.channel.noise_var is None else 1)
+        return state._replace(channel=state.channel._replace(noise_var=noise_var))
+
+    new = task.assess(task.run(EP, prior, start), is_dense=True)
+    credit = -_UNSEEN_DETAIL * choice.m
+    return new._replace(
+        handicap=new.handicap.masked_fill(task.each(choice.samples_unevenly), credit)
+    )
+
+
+def _may_be_sparser(task: Task, best: Answer) -> Tensor:
+    choice, prior = task.choice, task.options.prior
+    starved = _has_few(task, best) & choice.is_wide
+    if not choice.suits_ep:
+        return starved & (not prior.needs_white_noise and task.sparse_prior is not prior)
+    # Similar columns also share their errors, which a structured prior takes for a pattern.
+    misled = _has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
+    misled = misled & task.each(choice.is_coherent) | task.each(choice.samples_unevenly)
+    doubted = has_failed(task, best) | starved | misled | best.is_dense
+    is_new = task.each(~choice.starts_with_ep)
+    return doubted & is_new & (~_is_picture(task, best) | choice.is_affordable)
+
+
+def _sparse(task: Task, best: Answer, search: Search) -> Answer:
+    """EP from a sparse start. A large random matrix needs only the start."""
+    choice = task.choice
+    by_ep = choice.suits_ep and (choice.is_affordable or not choice.is_random.all())
+    return task.assess(task.run(EP if by_ep else None, task.sparse_prior))
+
+
+def _may_be_stuck(task: Task, best: Answer) -> Tensor:
+    choice = task.choice
+    if not (choice.suits_ep and task.options.prior.scale_free and choice.m >= 3):
+        return task.each(False)
+    is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
+    doubted = has_failed(task, best) | task.each(choice.is_coherent) | is_poor & choice.is_wide
+    return doubted & _has_few(task, best) & ~_is_picture(task, best)
+
+
+def _greedy(task: Task, best: Answer, search: Search, barred: Tensor | None = None) -> Answer:
+    """EP from a greedy pursuit, which may not use the column at the place `barred`."""
+    choice, channel, found = task.choice, task.options.channel, best.entries.found
+    # A clipped peak would pass for a wider and lower one, so a fine converter's flanks must tell.
+    usable = in_range(best.at, task.problem, channel) if 8 <= channel.levels < math.inf else True
+    residual = blurred(best.at, task.problem, channel, bins=0.25)
+    regression = residual.regression(choice.energies, 0.02, usable)
+    if barred is not None:
+        regression = regression._replace(energy=regression.energy.scatter(-1, barred, math.inf))
+    rival = pursue(regression, found.sum(-1), min(choice.m // 3, choice.n, FEW))
+    x, z_var = rival.spread(rival.values, choice.n), abs2(rival.residual).mean(-1, keepdim=True)
+    is_new = ((x != 0) != found).any(-1) | best.is_vague | ~best.is_converged
+    if not (is_new := is_new & rival.used.any(-1)).any():
+        return best
+    task, (x, z_var) = task.select(is_new, (x, z_var))
+
+    def start(layer: Layer, state: State, problem: Problem) -> State:
+        return cast(EPLayer, layer).near(state, problem, x, z_var)
+
+    return put(best, is_new, task.assess(task.run(EP, start=start)))
+
+
+def _may_be_ambiguous(task: Task, best: Answer) -> Tensor:
+    """Signs do not tell the envelope of A·x, so other similar columns may fit as well."""
+    is_open = task.each(task.choice.is_coherent & (task.options.channel.levels == 2))
+    return is_open & _may_be_stuck(task, best) & (best.entries.number[..., 0] > 1)
+
+
+def _elsewhere(task: Task, best: Answer, search: Search) -> Answer:
+    weakest = best.entries.excess.masked_fill(~best.entries.found, math.inf).argmin(
+        -1, keepdim=True
+    )
+    return _greedy(task, best, search, barred=weakest)
+
+
+def _may_have_units(task: Task, best: Answer) -> Tensor:
+    prior, choice = task.options.prior, task.choice
+    if not prior.scale_free or prior.needs_white_noise:
+        return task.each(False)
+    is_picture = choice.samples_unevenly & (prior.has_structure or not choice.is_affordable)
+    return task.each(choice.may_have_units & ~is_picture) & ~_is_picture(task, best)
+
+
+def _evened(task: Task, best: Answer, search: Search) -> Answer:
+    norms = units.norms(task.choice)
+    new = search(task.with_matrix(units.evened(task.problem.A, norms)), _SPARSE)
+    return new._replace(solution=units.restored(new, norms, *task.options[:2]))
+
+
+_SPARSE = (
+    Candidate("a sparse start", _may_be_sparser, _sparse),
+    Candidate("a greedy start", _may_be_stuck, _greedy),
+)
+TABLE = (
+    Candidate("a cold start", _was_warm, _cold),
+    Candidate("a compressible signal", _may_be_dense, _compressible),
+    *_SPARSE,
+    Candidate("a greedy start elsewhere", _may_be_ambiguous, _elsewhere),
+    Candidate("columns of equal norm", _may_have_units, _evened),
+)
+
+
+def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
+    """The table's last rows, which the channel supplies once there is an answer to doubt."""
+    for gain, channel in task.options.channel.doubts(
+        task.problem.observed, *best.left_out.as_real()
+    ):
+        if (suspect := gain > _SUSPECT).any():
+            applies, run = partial(_may_have_faults, suspect), partial(_through, channel)
+            yield Candidate(repr(channel), applies, run, is_wider=True)
+
+
+def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
+    """No other measurement predicts a picture's largest values, so they would pass for outliers."""
+    energy = abs2(best.left_out.z - best.left_out.z.mean(-1, keepdim=True))
+    is_peaky = (energy / energy.mean(-1, keepdim=True)).square().mean(-1) > _PEAKY
+    has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
+    is_peaky = is_peaky & task.each(task.choice.samples_unevenly | has_structure)
+    return suspect & ~is_peaky & ~_is_picture(task, best)
+
+
+def _through(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
+    return search(task.through(channel), TABLE)

@@ -1,0 +1,55 @@
+"""Keep the better of two answers, and let the other one widen its variance."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.trees import choose_each
+from torchamp._posing.scale import Anchor
+from torchamp._solution import is_blind
+from torchamp._solver.assess import Answer
+from torchamp._solver.scale_error import normalised
+from torchamp._solver.score import judge_outliers, score
+from torchamp._solver.task import Task
+
+_TEMPERATURE = 4.0  # scores are noisy, so a lead counts for that much less than its log odds
+_PROVEN = 12.0  # the lead that a wider channel needs, so that clean data never pays for it
+# Where y is exactly zero, x = 0 predicts it with no error, and could call all the rest outliers. So
+# channels get no credit for errors below this share of the power.
+_FINEST = 1e-5
+
+
+def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answer, Tensor]:
+    """Each signal's better answer, and whether (...) that is `new`."""
+    (prior, channel, *_), problem = task.options, task.problem
+    power = sum(abs2(each.at.z).mean(-1, keepdim=True).nan_to_num(0, 0) for each in (new, old))
+    ours, theirs = (
+        score(each, problem, channel, _FINEST * power * is_wider) for each in (new, old)
+    )
+    lead = (ours - theirs).nan_to_num(-math.inf)
+    wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
+    if is_wider:
+        if not (lead > _PROVEN).any():
+            return old, torch.zeros_like(wins)
+        is_signal = may_be_signal = torch.zeros_like(wins)
+        # Signs have no sizes to follow. And through a random matrix, what an answer lacks is spread
+        # over all the measurements alike.
+        if channel.levels > 2 and hasattr(new.left_out.estimates, "fault_rate"):
+            is_structured = task.each(~task.choice.is_random)
+            verdicts = judge_outliers(new, old, problem, channel)
+            is_signal, may_be_signal = (verdict & is_structured for verdict in verdicts)
+        wins = (lead > _PROVEN) & ~is_signal & ~is_blind(new.solution)
+        chance = ((lead > _PROVEN) & may_be_signal & old.is_converged) / 2
+    best, other = choose_each(wins, (new, old.solution), (old, new.solution))
+    if not chance.any():
+        return best, wins
+    # If the other one is right, the error is their difference and its own variance.
+    x, x_var = best.solution[:2]
+    theirs = other.x_var.minimum((abs2(x) + x_var).amax(-1, keepdim=True))
+    doubt = (chance[..., None] * (abs2(other.x - x) + (theirs - x_var).relu())).nan_to_num(0, 0)
+    solution = best.solution._replace(x_var=x_var + doubt)
+    if Anchor.of(prior, channel) is Anchor.NOTHING:
+        solution = normalised(solution, channel)
+    return best._replace(solution=solution), wins

@@ -1,0 +1,100 @@
+"""The one score of an answer: how well it predicts each measurement from all the others."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.iterative import inner
+from torchamp._posing.problem import Problem
+from torchamp._solution import Status
+from torchamp._solver.assess import Answer
+from torchamp._solver.residual import Entries, Prediction, Residual
+from torchamp.channels import Channel
+
+_UNFINISHED = 10.0  # the log-likelihood that an answer loses if it had not converged
+_OUTLYING = 3.0  # deviations, from which a measurement counts as discarded
+_IN_RUNS = 0.3  # the share of discarded measurements, beyond chance, within two rows after another
+_WIDE = 100.0  # times the power of z: a variance under which all predictions are nearly alike
+_NODES = 24  # of the quadrature over the logarithm of the variance
+
+
+def score(answer: Answer, problem: Problem, channel: Channel, floor: Tensor | float = 0) -> Tensor:
+    """The leave-one-out log-likelihood (...), less its optimism. It is −∞ if the answer diverged.
+
+    The cavities of message passing give it with no refit. They can be wrong where its assumptions
+    fail, but no answer truly predicts unseen measurements better than it fits those that it saw.
+    `floor` is added to every variance, so that no precision beyond it gets credit.
+    """
+    unseen, seen = (
+        log_likelihood(at._replace(z_var=at.z_var + floor), problem, channel)
+        for at in (answer.left_out, answer.at)
+    )
+    handicap = answer.handicap.where(
+        ~answer.handicap.isnan(), optimism(answer.entries, answer.at.z)
+    )
+    total = unseen.minimum(seen) - handicap - _UNFINISHED * ~answer.is_converged
+    return total.masked_fill(
+        total.isnan() | (answer.solution.status == Status.DIVERGED.value), -math.inf
+    )
+
+
+def optimism(entries: Entries, like: Tensor) -> Tensor:
+    """What (...) the cavities overstate, since the support and the prior saw every measurement.
+
+    An entry that was found pays half of the length of the code for its place and its value. The
+    others pay for their degrees of freedom, as in Mallows's Cp.
+    """
+    found, n = entries.found, entries.energy.shape[-1]
+    slab = (entries.energy * found).sum(-1, keepdim=True) / entries.number.clamp(min=1)
+    code = math.log(n) + half(like) * (slab / entries.alone).log1p()
+    freedom = (entries.var / entries.alone).clamp(max=1)
+    return torch.where(found, code / 2, 2 * half(like) * freedom).sum(-1)
+
+
+def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor:
+    """The log-likelihood (...) of the measurements, up to a constant.
+
+    A channel of a user's may give only derivatives. They are then integrated from a wide law about
+    zero: first along the mean, and then down to the variance.
+    """
+    if channel.has_likelihood:
+        return channel.log_likelihood(problem.observed, *at.as_real()).sum(-1)
+    wide = _WIDE * problem.power
+    silent = at.estimates._replace(noise_var=torch.zeros_like(at.estimates.noise_var))
+    total = 2 * inner(at.z, channel(problem.observed, at.z / 2, wide, silent)[0])[..., 0]
+    growth, (nodes, weights) = (at.var / wide).log(), np.polynomial.legendre.leggauss(_NODES)
+    for t, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
+        var = wide * (t * growth).exp()
+        s, s_var, _ = channel(problem.observed, at.z, var, silent)
+        total = total + weight * ((abs2(s) - s_var) * var * growth).sum(-1)
+    return half(at.z) * total
+
+
+def judge_outliers(
+    new: Answer, old: Answer, problem: Problem, channel: Channel
+) -> tuple[Tensor, Tensor]:
+    """Whether (...) the measurements that `new` discards are signal, and whether they may be.
+
+    Heavy tails raise the likelihood wherever the noise is uneven, so the score alone would discard
+    good values. But a true outlier is unrelated to the signal, so no answer can predict it from the
+    other measurements. Values that still follow their predictions could be small outliers, unless
+    they come in runs or gather where the signal is largest.
+    """
+    ours, theirs = (Residual.of(answer.left_out, problem, channel) for answer in (new, old))
+    q, miss = ours.at.z, ours.s * ours.at.var
+    usual = ours.at.var.median(-1, keepdim=True).values
+    discarded = 2 * half(q) * abs2(miss) > _OUTLYING**2 * usual
+    measured = abs2(q + miss)
+    missed, missed_before, lost = (
+        (energy * discarded).sum(-1)
+        for energy in (abs2(miss), abs2(theirs.s * theirs.at.var), measured)
+    )
+    share = discarded.to(missed).mean(-1)
+    follows = missed < lost.maximum(share * abs2(q).sum(-1)) / 2
+    is_next = discarded[..., 2:] & (discarded[..., 1:-1] | discarded[..., :-2])
+    in_runs = is_next.sum(-1) / discarded.sum(-1) - share * (2 - share) > _IN_RUNS
+    is_uneven = in_runs | (lost > measured.sum(-1) / 2)
+    return (missed_before < missed / 2) | (follows & is_uneven), follows

@@ -1,0 +1,64 @@
+"""Make the first try, then go down the table of candidates for the signals that leave a doubt."""
+
+import logging
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torchamp._numerics.trees import put
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.warm import Earlier
+from torchamp._solution import Solution
+from torchamp._solver.assess import Answer
+from torchamp._solver.candidates import TABLE, Candidate, has_failed, wider_channels
+from torchamp._solver.combine import combine
+from torchamp._solver.task import Options, Task
+from torchamp.operators._inspection import can_form
+
+_LOG = logging.getLogger("torchamp")
+_COPIED_ENTRIES = 2**24  # of a batch's matrices, which a further try takes at one time
+
+
+def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | None) -> Solution:
+    """The best solution for each signal, with the channel's estimates in the solver's units."""
+    task = Task.of(options, guess, problem, earlier)
+    if not options.loop.tol or guess.x.numel() == 0:
+        return task.run(warm=True).solution
+    return search(task, TABLE).solution
+
+
+def search(task: Task, table: tuple[Candidate, ...]) -> Answer:
+    """The best answer from the first try and `table`. The whole table ends with wider channels."""
+    best = task.assess(task.run(warm=True))
+    if len(task.problem.A.shape) > 2 and not can_form(task.problem.A):
+        return best
+    if not task.choice.needs_one_try or has_failed(task, best).any():
+        for candidate in table:
+            best = _try(candidate, task, best)
+    for candidate in wider_channels(task, best) if table is TABLE else ():
+        best = _try(candidate, task, best)
+    return best
+
+
+def _try(candidate: Candidate, task: Task, best: Answer) -> Answer:
+    for chosen in _portions(task, candidate.applies(task, best)):
+        part, old = task.select(chosen, best)
+        _LOG.debug(
+            "Trying %s on %d of %d signals.", candidate.name, len(old.is_dense), chosen.numel()
+        )
+        better, wins = combine(part, candidate.run(part, old, search), old, candidate.is_wider)
+        _LOG.debug("With %s, %d of %d signals score better.", candidate.name, wins.sum(), len(wins))
+        best = best if better is old else put(best, chosen, better)
+    return best
+
+
+def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
+    """The chosen signals: all at once, or a few at a time if each needs a copy of its matrix."""
+    if not chosen.any():
+        return
+    if len(task.problem.A.shape) == 2:
+        yield chosen
+        return
+    size = max(_COPIED_ENTRIES // (task.choice.m * task.choice.n), 1)
+    turn = (chosen.flatten().cumsum(0).view_as(chosen) - 1) // size
+    yield from (chosen & (turn == k) for k in range(int(turn.max()) + 1))

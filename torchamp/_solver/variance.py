@@ -1,0 +1,177 @@
+"""The errors that a layer's variance leaves out, as it takes its own estimates to be right.
+
+docs/method.md derives each term. `scale_error` has the last one.
+"""
+
+import math
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import TINY
+from torchamp._numerics.trees import map_tensors
+from torchamp._posing.problem import Problem
+from torchamp._solution import Solution
+from torchamp._solver import support
+from torchamp._solver.choose import MOST_COMPARED, Choice
+from torchamp._solver.residual import Entries, Prediction, Residual, in_range
+from torchamp.channels import Channel
+from torchamp.operators._energies import Energies
+
+_TRUSTED = 16  # found entries, with which a fitted prior earns half of the trust that it claims
+_SHORT = 11  # entries, among which there is room to hide only half as much
+_EXPONENTS = (-0.45, 0.75, 7)  # of the power laws of sizes, from a Gaussian's to a picture's
+_EVEN_SHARE = 0.5  # of the weights of least squares, which is spread evenly over the measurements
+_MOST_HIDING = 4.0  # the factor by which similar or weak columns raise the threshold, at most
+_WEAK = 0.1  # the squared norm of a weak column, beside the mean
+_ONE_MISSED = 0.15  # the least chance that is granted to one entry just below the highest threshold
+_DEVIATIONS = (4, -4, 12, -12, 36, -36)  # by which an entry is moved to see if an edge objects
+_INFLATION = (1.5, 6.5)  # of the variance, at which none and one are taken to be unseen
+_LONGEST = 2**13  # rows, beyond which the largest entries are too few to show what saturation hides
+
+
+def with_sparse_terms(
+    x_var: Tensor,
+    solution: Solution,
+    entries: Entries,
+    residual: Residual,
+    problem: Problem,
+    choice: Choice,
+    channel: Channel,
+) -> tuple[Tensor, Tensor]:
+    """`x_var` with the terms for an answer that consists of separate non-zeros; and the error (...)
+    that similar columns are sure to cause though the layer did not allow for it."""
+    count, is_quantised = entries.number, channel.levels < math.inf
+    weight, shared = 1 / (1 + (count / _TRUSTED) ** 2), x_var.new_zeros(())
+    most = torch.as_tensor(choice.most_compared, device=count.device)[..., None]
+    if choice.most_compared.any() and (compared := (count <= most) & (most > 0)).any():
+        fit, alone, mistaken = _fit_support(
+            entries.largest(int(count[compared].max())), residual, choice
+        )
+        joint = fit.spread(fit.variances, choice.n).minimum(entries.energy.amax(-1, keepdim=True))
+        shared = ((joint - alone).relu() * ((joint > x_var) & compared)).sum(-1)
+        # Huber and White's correction, for noise that is larger just where an entry is measured.
+        seen, expected = (choice.energies.weigh(v)[1] for v in (abs2(residual.s), residual.weights))
+        more = x_var.maximum(joint * (seen / expected).clamp(min=1)) + mistaken
+        # Signs of a random matrix have edges on all sides of an answer.
+        if is_quantised and (channel.carries_scale or not choice.is_random.all()):
+            more = more.maximum(slack(fit, solution, residual.at, problem, channel))
+        x_var = more.where(compared, x_var)
+        if not choice.is_random.all():  # what blurs the entries that were found also hides others
+            inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
+            weight = inflation.clamp(1, _MOST_HIDING).where(compared, weight)
+    if is_quantised and channel.levels > 2 and not choice.is_random.all() and choice.m <= _LONGEST:
+        unseen = _unseen_count(entries, residual, problem, channel)
+        x_var = x_var + unseen * saturation(residual.at, problem, choice.energies, channel)
+    # Spare rows tell faint entries from noise. But a weak column hides entries of the usual size.
+    reach = torch.where(choice.energies.columns < _WEAK, _MOST_HIDING, min(choice.n / choice.m, 1))
+    return x_var + weight * undetected(entries, x_var, problem.power, reach), shared
+
+
+def _fit_support(
+    largest: tuple[Tensor, Tensor], residual: Residual, choice: Choice
+) -> tuple[support.Support, Tensor, Tensor]:
+    """The least-squares fit of the `largest` entries; the variance (..., N) that it would give each
+    one alone; and the squared error to expect because another column may be the true one."""
+    regression = residual.regression(choice.energies, _EVEN_SHARE)
+    fit = exchanged = support.fit(regression, *largest)
+    alone = 1 / regression.energy
+    if choice.is_wide or not choice.is_random.all():
+        # To exchange similar columns is a small step, for which the local curvature holds.
+        regression = residual.regression(choice.energies, _EVEN_SHARE / 10)
+        exchanged = support.fit(regression, *largest)
+    return fit, alone, support.mistaken(regression, exchanged, rough=residual.levels < math.inf)
+
+
+def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) -> Tensor:
+    """The energy (..., N) to expect of entries below the threshold of detection, beyond `x_var`.
+
+    A prior that was fitted to a few large entries denies that there are small ones. So the number
+    of entries above a size t is taken to be ∝ t⁻ᵃ, and those that were found weigh each exponent a.
+    An entry goes unseen up to `reach` times its threshold.
+    """
+    count, found, energy = entries.number, entries.found, entries.energy
+    height, some = entries.excess.clamp(min=1).log(), count.clamp(min=1)
+    top = height.amax(-1, keepdim=True) * (1 + 1 / some) + 0.5
+    a = torch.linspace(*_EXPONENTS, dtype=top.dtype, device=top.device)
+    density = a / -(-a * top).expm1()  # of the heights, at the threshold
+    belief = (count * density.log() - a * height.sum(-1, keepdim=True)).softmax(-1)
+    share = (belief * density / (1 - a)).sum(-1, keepdim=True)
+    # Where the threshold is above all that was found, an entry of any size would go unseen.
+    n = energy.shape[-1]
+    largest = torch.where(count > 0, energy.amax(-1, keepdim=True), power * n)
+    size = (entries.threshold * reach).minimum(largest)
+    share = share.maximum((size / (largest + TINY)).sqrt() / 2)
+    hidden = size * (share * some / (n + _SHORT**2 / n)) * ~found
+    # A few weak columns would get little of that, yet one entry missed there outweighs all else.
+    usual = (energy * found).sum(-1, keepdim=True) / some
+    worst = (size.minimum(usual) * ~found).amax(-1, keepdim=True)
+    hidden = hidden * (_ONE_MISSED * worst / (hidden.sum(-1, keepdim=True) + TINY)).clamp(min=1)
+    # Nor can such a prior give an entry more precisely than the measurements do.
+    return _shortfall(entries.var * ~found, hidden) + _shortfall(
+        x_var, energy.minimum(entries.alone)
+    )
+
+
+def saturation(at: Prediction, problem: Problem, energies: Energies, channel: Channel) -> Tensor:
+    """The variance (..., N) if one of the saturated measurements is four times what it seems.
+
+    The mean of a picture is often that far beyond the range, and nothing else measures it.
+    """
+    beyond = ~in_range(at, problem, channel)
+    missed = problem.A.H(3 * at.z * beyond / energies.rows.clamp(min=1e-8))
+    return abs2(missed) / beyond.sum(-1, keepdim=True).clamp(min=1)
+
+
+def _unseen_count(
+    entries: Entries, residual: Residual, problem: Problem, channel: Channel
+) -> Tensor:
+    """About how many (..., 1) of the saturated measurements the others say nothing of.
+
+    A layer allows for how many of them there are, but not for where. If they come in runs, the
+    variance of least squares on the others is far above what their number suggests.
+    """
+    inside = in_range(residual.at, problem, channel) + 1e-6
+    places, used = entries.largest(min(int(entries.number.max()), MOST_COMPARED))
+    atoms, sizes = (
+        support.atoms_of(problem.A, places, used, residual.s),
+        entries.energy.gather(-1, places),
+    )
+    even = residual.weights.mean(-1, keepdim=True).expand_as(inside)
+    scattered, real = (
+        (support.variances(atoms, weights, sizes) * used).sum(-1, keepdim=True)
+        for weights in (even, even * inside / inside.mean(-1, keepdim=True))
+    )
+    low, high = _INFLATION
+    return ((real / (scattered + TINY) - low) / (high - low)).clamp(0, 2).square()
+
+
+def slack(
+    fit: support.Support, solution: Solution, at: Prediction, problem: Problem, channel: Channel
+) -> Tensor:
+    """The variance (..., N) of the entries in `fit`, from how far each can grow or shrink before
+    the likelihood objects. Curvature takes an edge to hold from both sides, but it holds from one.
+    """
+    x, x_var = (part.gather(-1, fit.places) for part in solution[:2])
+    ways = [x.sgn()]
+    if x.is_complex() and not problem.A.dtype.is_complex:  # then I and Q are bounded separately
+        ways = [x.real.sign(), 1j * x.imag.sign()]
+    size, std, reach = x.abs().movedim(-1, 0), x_var.sqrt().movedim(-1, 0), x_var.new_zeros(())
+    observed, *rest = map_tensors(
+        lambda t: t.expand(len(size), *t.shape), (problem.observed, at.z_var, at.estimates)
+    )
+    for way, deviations in product(ways, _DEVIATIONS):
+        directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
+        step = (deviations * std).clamp(-size, 2 * size)
+        s = channel(observed, at.z + step[..., None] * directions, *rest)[0]
+        loss = -2 * half(s) * inner(directions, s)[..., 0] * step  # for a Gaussian, (step/std)²
+        reach = reach.maximum(step.square() * (loss < 4))
+    return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])
+
+
+def _shortfall(have: Tensor, want: Tensor) -> Tensor:
+    """What the sum of `have` lacks of that of `want`, spread as `want` is."""
+    return want * (1 - have.sum(-1, keepdim=True) / (want.sum(-1, keepdim=True) + TINY)).relu()
