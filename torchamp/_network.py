@@ -128,6 +128,8 @@ class UnrolledAMP(nn.Module):
         recompute: bool = False,
         mask: Any = None,
         real: bool = False,
+        sigma: Any = None,
+        pool: bool = False,
     ) -> Solution:
         """The solution after the last layer, for `y` (..., M) and `A` as `recover` takes them.
 
@@ -136,8 +138,10 @@ class UnrolledAMP(nn.Module):
             recompute: Save memory by running each layer again in the backward pass.
             mask: Bool (..., M). Where it is False, y is ignored and may be NaN.
             real: x is real, though A and y are complex.
+            sigma: The deviation (..., M) of each measurement's noise, up to a common factor.
+            pool: Estimate one prior and one noise level from the whole batch.
         """
-        start = self._first.start(y, A, check=check, mask=mask, real=real)
+        start = self._first.start(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
         return next(self._solutions(*start, recompute, first=len(self.layers)))
 
     def trajectory(
@@ -149,9 +153,11 @@ class UnrolledAMP(nn.Module):
         recompute: bool = False,
         mask: Any = None,
         real: bool = False,
+        sigma: Any = None,
+        pool: bool = False,
     ) -> list[Solution]:
         """The solution after each layer. The arguments are those of `forward`."""
-        start = self._first.start(y, A, check=check, mask=mask, real=real)
+        start = self._first.start(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
         return list(self._solutions(*start, recompute, first=1))
 
     def compile(self, **options: Any) -> None:

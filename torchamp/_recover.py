@@ -25,7 +25,7 @@ from torchamp._solver.search import solve
 from torchamp._solver.task import Options
 from torchamp.channels import Channel
 from torchamp.layers._state import DEFAULT_TOL
-from torchamp.operators import Operator, as_operator
+from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
 
@@ -42,6 +42,8 @@ def recover(
     compile: bool = False,
     mask: Any = None,
     real: bool = False,
+    sigma: Any = None,
+    pool: bool = False,
     snapshots: bool = False,
     start: Solution | None = None,
     progress: bool = False,
@@ -68,6 +70,10 @@ def recover(
         compile: Compile the iteration. This takes a while the first time.
         mask: Bool (..., M). Where it is False, y is ignored and may be NaN: that row is dropped.
         real: x is real, though A and y are complex.
+        sigma: The standard deviation (..., M) of each measurement's noise, up to a factor that is
+            still estimated: the variances are `noise_var` times its squares.
+        pool: Estimate one prior and one noise level from the whole batch, which helps where each
+            signal alone is too short to tell them.
         snapshots: y is (..., L, M), and its L signals have their non-zeros in the same places. They
             are solved as one, with `priors.Groups`: they share a status and their estimates.
         start: An earlier solution of like signals to start from, such as the last frame's. Where
@@ -95,22 +101,25 @@ def recover(
     if not isinstance(start, Solution | None):
         raise TypeError(f"start must be the Solution of an earlier call, not a {type(start)}.")
 
-    def run(y: Any, A: Any, mask: Any, start: Solution | None) -> Solution:
+    def run(y: Any, A: Any, mask: Any, sigma: Any, start: Solution | None) -> Solution:
         A = as_operator(A)
         if under_vmap():
-            return mapped(run, y, A, mask, start)
+            if pool:
+                raise ValueError("Under vmap, `recover` cannot pool. Pass the batch without vmap.")
+            return mapped(run, y, A, mask, sigma, start)
         with torch.no_grad(), full_precision(A.device), progress_bar(progress) as bar:
-            given, model = accept(y, A, mask, real, check=True), prior
+            is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
+            given, model = accept(y, A, mask, is_real, True, sigma, pool), prior
             if snapshots:
                 (given, model), start = joined(given, prior), start and as_one(start)
             loop = Loop(Compiled(advance) if compile else advance, max_iterations, tol, bar)
             options = Options(*parts(model, channel), algorithm, damping, loop)
             solution = _solve_each(options, given, start and accept_start(start, given))
             solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
-        _warn(solution, options, given.A)
+        _warn(solution, options, given)
         return parted(solution, A.shape[-1], *options[:2]) if snapshots else solution
 
-    return run(y, A, mask, start)
+    return run(y, A, mask, sigma, start)
 
 
 def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solution:
@@ -126,11 +135,11 @@ def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solu
     return gather(pieces, given.y.shape[:-1])
 
 
-def _warn(solution: Solution, options: Options, A: Operator) -> None:
+def _warn(solution: Solution, options: Options, given: Given) -> None:
     status, tol = solution.status, options.loop.tol
     _, unfinished, diverged = status.flatten().bincount(minlength=len(Status)).tolist()
-    given = {"algorithm": options.algorithm != "auto", "damping": options.damping is not None}
-    forced = " and ".join(name for name in given if given[name])
+    chosen = {"algorithm": options.algorithm != "auto", "damping": options.damping is not None}
+    forced = " and ".join(name for name in chosen if chosen[name])
     relax = f" Or leave out {forced}, so that the solver can choose." if forced else ""
     if diverged:
         message = (
@@ -143,7 +152,7 @@ def _warn(solution: Solution, options: Options, A: Operator) -> None:
             f"out; see Solution.status. Raise max_iterations, and check that y was measured with "
             f"this A and channel.{relax}"
         )
-    elif tol and (blind := int((is_blind(solution) | _may_be_chance(solution, A)).sum())):
+    elif tol and (blind := int((is_blind(solution) | _may_be_chance(solution, given)).sum())):
         message = (
             f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
             f"Solution.x_var. Check that y was measured with this A and channel, in this order."
@@ -153,7 +162,7 @@ def _warn(solution: Solution, options: Options, A: Operator) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
-def _may_be_chance(solution: Solution, A: Operator) -> Tensor:
+def _may_be_chance(solution: Solution, given: Given) -> Tensor:
     """Whether each answer (...) is vague, and accounts for no more than noise alone would offer.
 
     The best of N columns gains a log-likelihood of about log N from noise. This allows twice that.
@@ -161,6 +170,6 @@ def _may_be_chance(solution: Solution, A: Operator) -> Tensor:
     vague = abs2(solution.x).sum(-1) < 2 * solution.x_var.sum(-1)
     if not vague.any():
         return vague
-    z = A(solution.x)
+    z = given.A(solution.x) / (1 if given.sigma is None else given.sigma)
     gain = half(z) * abs2(z).sum(-1) / solution.channel.noise_var
-    return vague & (gain < 2 * math.log(A.shape[-1]))
+    return vague & (gain < 2 * math.log(given.A.shape[-1]))

@@ -154,12 +154,14 @@ def _levels(channel: OneBit | Quantized) -> tuple[Tensor, Tensor]:
     if isinstance(channel, Quantized):
         if not isinstance(channel.edges, tuple):
             raise ValueError("State evolution needs one list of edges for all measurements.")
-        return zero.new_tensor(channel.edges), zero
-    shifts = zero if channel.thresholds is None else channel.thresholds.detach().cpu()
+        edges, shifts = zero.new_tensor(channel.edges), zero
+    else:
+        edges = zero
+        shifts = zero if channel.thresholds is None else channel.thresholds.detach().cpu()
     if (shifts := shifts + (channel.flaws.offset or 0)).is_complex():
         raise ValueError("State evolution is for real signals, but the thresholds are complex.")
     shifts = shifts.double().flatten().sort().values
-    return zero, shifts[len(shifts) // 2048 :: len(shifts) // 1024 + 1]
+    return edges, shifts[len(shifts) // 2048 :: len(shifts) // 1024 + 1]
 
 
 def _least_error(prior: BernoulliGaussianMixture, power: float, r_var: float) -> float:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,30 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill them; for gaps in y, pass a mask too.")
     array = np.asarray(values)
+    if array.dtype == object and array.ndim:
+        array = _from_objects(array, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values)}.")
     if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """A table whose columns differ in type, as pandas gives it, in one type that holds them all."""
+    kinds = set(map(type, array.flat))
+    if others := [kind for kind in kinds if not issubclass(kind, Number | np.bool_)]:
+        first = next(k for k, value in enumerate(array.flat) if type(value) in others)
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, but it holds {array.flat[first]!r} "
+            f"at {tuple(map(int, np.unravel_index(first, array.shape)))}. Convert or drop that."
+        )
+    if all(issubclass(kind, bool | np.bool_) for kind in kinds):
+        return array.astype(bool)
+    if all(issubclass(kind, Integral | np.bool_) for kind in kinds):
+        return array.astype(np.int64)
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return array.astype(complex if is_complex else float)
 
 
 def is_dtensor(value: Any) -> bool:

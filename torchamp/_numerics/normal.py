@@ -44,6 +44,14 @@ def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return ratio, excess, torch.lerp(bend, above * excess, positive)
 
 
+def positive_part(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For u ~ N(c, 1): log Pr(u > 0), and the mean and the variance of u given that."""
+    near = c.clamp(max=8)  # from there on, the cut is lost in the rounding
+    ratio, excess, curvature = tail(near)
+    log_mass = -0.5 * near * near - (math.sqrt(2 * math.pi) * ratio).log()
+    return log_mass, excess + (c - near), (1 - curvature).clamp(min=0)
+
+
 def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`tail(−t)` for t ≥ 0."""
     bounded = t.clamp(max=1e6)

@@ -42,6 +42,11 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
+def batch_mean(values: Tensor, axes: int) -> Tensor:
+    """The mean over the first so many axes, in the shape of `values`."""
+    return values.flatten(0, axes - 1).mean(0).expand(values.shape) if axes else values
+
+
 def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
     """For each signal, `one` where `first` (...) holds, and `other` elsewhere."""
     return map_tensors(lambda a, b: torch.where(leading(first[..., None], a), a, b), one, other)

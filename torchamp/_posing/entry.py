@@ -22,6 +22,8 @@ class Given(NamedTuple):
         taken: Whether each measurement was taken, or None if all were.
         stacked: Whether x is real though y is complex, so that I and Q are rows of their own.
         check: Whether values may be read back to be checked.
+        sigma: The deviation (..., M) of each measurement's noise up to a factor, if they differ.
+        pool: Whether the signals share their prior and their noise level.
         snapshots: How many signals' measurements lie end to end in each row of y.
     """
 
@@ -31,6 +33,8 @@ class Given(NamedTuple):
     taken: Tensor | None
     stacked: bool
     check: bool
+    sigma: Tensor | None = None
+    pool: bool = False
     snapshots: int = 1
 
     def unit(self, size: Tensor, A: Operator) -> Tensor:
@@ -39,12 +43,7 @@ class Given(NamedTuple):
 
     def observe(self, channel: Channel, unit: Tensor) -> Observed:
         """The channel's view (..., M) of y. A gap holds a copy of a value that was taken."""
-        y = self.y
-        if self.taken is not None:
-            places = torch.arange(y.shape[-1], device=y.device) * self.taken
-            first = self.taken.int().argmax(-1, keepdim=True)
-            y = y.gather(-1, places.cummax(-1).values.maximum(first).expand(y.shape))
-            y = y.where(self.taken.any(-1, keepdim=True), 0)
+        y = self.y if self.taken is None else _filled(self.y, self.taken, 0)
         if self.snapshots > 1:
             y, unit = y.unflatten(-1, (self.snapshots, -1)), unit[..., None]
         if self.check:
@@ -53,7 +52,9 @@ class Given(NamedTuple):
         return tuple(part.expand_as(y).reshape_as(self.y) for part in channel.observe(y, unit))
 
 
-def accept(y: Any, A: Operator, mask: Any, real: bool, check: bool) -> Given:
+def accept(
+    y: Any, A: Operator, mask: Any, real: bool, check: bool, sigma: Any = None, pool: bool = False
+) -> Given:
     A = Summed.of(recast(A))
     y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
     check, size = check and readable(y), A.norm()[..., None]
@@ -64,7 +65,41 @@ def accept(y: Any, A: Operator, mask: Any, real: bool, check: bool) -> Given:
     if real and y.is_complex() and not A.dtype.is_complex:
         raise ValueError("A and x are real, so Q holds only noise. Pass y.real.")
     taken = None if mask is None else _as_mask(mask, y, check)
-    return Given(y, A, size, taken, bool(real) and y.is_complex(), check)
+    sigma = None if sigma is None else _as_sigma(sigma, y, taken, check)
+    pool = bool(pool) and y.shape[:-1].numel() > 1
+    return Given(y, A, size, taken, bool(real) and y.is_complex(), check, sigma, pool)
+
+
+def _filled(values: Tensor, taken: Tensor, default: float) -> Tensor:
+    """`values` (..., M) with a copy of the last one that was taken in each gap."""
+    places = torch.arange(values.shape[-1], device=values.device) * taken
+    first = taken.int().argmax(-1, keepdim=True)
+    values = values.gather(-1, places.cummax(-1).values.maximum(first).expand(values.shape))
+    return values.where(taken.any(-1, keepdim=True), default)
+
+
+def _as_sigma(given: Any, y: Tensor, taken: Tensor | None, check: bool) -> Tensor:
+    sigma = as_tensor(given, "sigma")
+    if sigma.is_complex() or sigma.dtype == torch.bool:
+        raise TypeError(
+            f"sigma holds the noise's standard deviations, so it must be real, not {sigma.dtype}. "
+            f"For complex y, give one deviation for I and Q together."
+        )
+    if broadcast(sigma.shape, y.shape) != tuple(y.shape):
+        raise ValueError(
+            f"sigma is {tuple(sigma.shape)} and y is {tuple(y.shape)}. Give sigma y's shape, or "
+            f"one value for each of its measurements."
+        )
+    sigma = sigma.to(y.device, real_dtype(y.dtype)).expand(y.shape)
+    valid = (sigma > 0) & sigma.isfinite()
+    if check and not (valid := valid if taken is None else valid | ~taken).all():
+        place = tuple((~valid).nonzero()[0].tolist())
+        raise ValueError(
+            f"sigma must be positive and finite, but it is {sigma[place]:g} at index {place}. To "
+            f"leave a measurement out, pass a mask that is False there. For counts, which may be "
+            f"zero, use sigma=(y + 1) ** 0.5."
+        )
+    return sigma if taken is None else _filled(sigma, taken, 1)
 
 
 def _as_mask(mask: Any, y: Tensor, check: bool) -> Tensor:

@@ -49,7 +49,8 @@ def pose_each(
         units[places] = given.unit(rows.norm()[..., None], rows)
     y, *flat = (t.reshape(-1, m) for t in (y, *given.observe(channel, units.view(*batch, 1))))
     for places, whole, kept in groups:
-        part = given._replace(y=y[places][:, kept], A=rows_of(whole, kept))
+        sigma = None if given.sigma is None else given.sigma.reshape(-1, m)[places][:, kept]
+        part = given._replace(y=y[places][:, kept], A=rows_of(whole, kept), sigma=sigma)
         observed = tuple(t[places][:, kept] for t in flat)
         yield places, *assemble(part, observed, units[places[0]], prior, channel)
 

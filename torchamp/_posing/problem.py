@@ -1,5 +1,6 @@
 """The measurements and the matrix in the solver's terms."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave
-from torchamp._numerics.trees import Tree, map_tensors
+from torchamp._numerics.trees import Tree, batch_mean, map_tensors
 from torchamp._posing.entry import Given
 from torchamp._posing.scale import starting_power
 from torchamp.channels import OneBit
@@ -18,6 +19,9 @@ from torchamp.operators._rows import real_parts, without_padding
 from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
+ENDLESS = 1e10  # times the signal's power: the variance of the noise in a gap
+_WIDEST = 1e12  # the factor by which a noise variance may differ from the usual one
+_DEAFENING = 1e3  # the factor from which it would spoil the first guess at the signal's power
 _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
 
 
@@ -34,6 +38,10 @@ class Problem(NamedTuple):
         resolution: The relative rounding error of a product with A.
         stacked: Whether the rows are the I and Q of complex measurements of a real signal.
         taken: 1 for each measurement (..., M) that was taken and 0 for a gap, if there are gaps.
+        profile: Each measurement's noise variance (..., M) over the channel's `noise_var`, if they
+            differ. Its geometric mean is 1.
+        noise_unit: If there is a profile, what (..., 1) takes the place of `unit` for the noise.
+        pool: Whether the signals share their prior and their noise level.
     """
 
     A: Any
@@ -44,20 +52,58 @@ class Problem(NamedTuple):
     resolution: float
     stacked: bool = False
     taken: Tensor | None = None
+    profile: Tensor | None = None
+    noise_unit: Tensor | None = None
+    pool: bool = False
+
+    def measure(
+        self, channel: Channel, q: Tensor, q_var: Tensor, estimates: Estimates
+    ) -> tuple[Tensor, Tensor, Estimates]:
+        """The channel's pass over these measurements: s, τs and its next estimates."""
+        if self.taken is not None:  # a gap has endless noise, so that no channel learns from it
+            q_var = q_var + ENDLESS * self.power * (1 - self.taken)
+        # A released subclass may define `forward` without the last two arguments.
+        more = (self.profile, self.pool) if self.profile is not None or self.pool else ()
+        s, s_var, new = channel(self.observed, q, q_var, estimates, *more)
+        return (s, s_var, new) if self.taken is None else (s * self.taken, s_var * self.taken, new)
+
+    def noise(self, estimates: Estimates) -> Tensor:
+        """The variance of the noise, (..., 1) or (..., M)."""
+        noise_var = estimates.noise_var[..., None]
+        return noise_var if self.profile is None else noise_var * self.profile
+
+    def offsets(self, estimates: Estimates) -> Tensor:
+        """The estimated offset of each row, (..., 1) or (..., M)."""
+        offset = estimates.offset[..., None]
+        return interleave(offset).tile(self.A.shape[-2] // 2) if self.stacked else offset
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """`values`, which start with the batch axes, or their mean if the signals pool."""
+        return batch_mean(values, self.power.ndim - 1) if self.pool else values
 
     def start(self, channel: Channel, q: Tensor) -> Estimates:
         """The channel's starting estimates. A stacked row has half of the noise that was given."""
         dtype = torch.promote_types(q.dtype, torch.complex64) if self.stacked else q.dtype
         estimates = channel.start(self.power, self.unit, dtype)
-        if self.stacked and channel.noise_var is not None:
-            return estimates._replace(noise_var=estimates.noise_var / 2)
-        return estimates
+        if channel.noise_var is not None and self.noise_unit is not None:
+            own = channel.start(self.power, self.noise_unit, dtype)
+            estimates = estimates._replace(noise_var=own.noise_var)
+        if channel.noise_var is not None and self.stacked:
+            estimates = estimates._replace(noise_var=estimates.noise_var / 2)
+        return channel.centred(self.observed, estimates)[1]
 
     def report(self, channel: Channel, estimates: Estimates) -> Estimates:
         """The channel's estimates in the caller's terms."""
         if self.stacked:
             estimates = estimates._replace(noise_var=estimates.noise_var * 2)
-        return channel.rescale(estimates, self.unit)
+        reported = channel.rescale(estimates, self.unit)
+        if self.noise_unit is None:
+            return reported
+        return reported._replace(noise_var=channel.rescale(estimates, self.noise_unit).noise_var)
+
+    def in_own_units(self) -> "Problem":
+        """The problem of a caller who works in the solver's units, so that `report` does nothing."""
+        return self._replace(unit=torch.ones_like(self.unit), noise_unit=None, stacked=False)
 
     def floor(self, power: Tensor) -> Tensor:
         """What is added to τx for a signal of this power, so that τq never vanishes."""
@@ -115,9 +161,9 @@ def pose_rows(
 ) -> tuple[Guess, Problem]:
     """`pose` for only the measurements at the places `kept`, which have these `rows` of A."""
     unit = given.unit(rows.norm()[..., None], rows)
-    whole = given.y, given.observe(channel, unit.expand(*given.y.shape[:-1], 1))
-    y, observed = map_tensors(lambda part: part[..., kept], whole)
-    return assemble(given._replace(y=y, A=rows), observed, unit, prior, channel)
+    whole = given.y, given.sigma, given.observe(channel, unit.expand(*given.y.shape[:-1], 1))
+    y, sigma, observed = map_tensors(lambda part: part[..., kept], whole)
+    return assemble(given._replace(y=y, A=rows, sigma=sigma), observed, unit, prior, channel)
 
 
 def assemble(
@@ -133,11 +179,23 @@ def assemble(
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     unknown, blur = torch.ones_like(unit), max(rounding, resolution(A) / 2)
-    problem = Problem(scaled, observed, unit, unknown, finest, blur, stacked)
+    problem = Problem(scaled, observed, unit, unknown, finest, blur, stacked, pool=given.pool)
+    if given.sigma is not None or (given.pool and len(A.shape) > 2):
+        problem = _with_profile(problem, given.sigma)
     guess, problem = guessed(Guess(y.new_zeros(*y.shape[:-1], n), y), problem, prior, channel)
     if given.check:
         _check_range(problem.power)
     return guess, problem
+
+
+def _with_profile(problem: Problem, sigma: Tensor | None) -> Problem:
+    """The problem with noise of deviation ∝ `sigma` in the caller's units."""
+    log_std = -problem.unit.log()
+    if sigma is not None:
+        log_std = log_std + sigma.log().repeat_interleave(1 + problem.stacked, -1)
+    usual = problem.pooled(log_std.mean(-1, keepdim=True))
+    profile = (2 * (log_std - usual)).clamp(-math.log(_WIDEST), math.log(_WIDEST)).exp()
+    return problem._replace(profile=profile, noise_unit=(-usual).exp())
 
 
 def guessed(like: Guess, problem: Problem, prior: Prior, channel: Channel) -> tuple[Guess, Problem]:
@@ -146,10 +204,28 @@ def guessed(like: Guess, problem: Problem, prior: Prior, channel: Channel) -> tu
     if channel.carries_scale:
         sums = problem.A(x.new_ones(x.shape[-1]))
         parts = interleave(sums) if x.is_complex() else sums
-        mean, measured = channel.guess(problem.observed, problem.unit, parts)
-        x, q, measured = x + mean, mean * sums, measured * (1 + x.is_complex())
-    power = starting_power(prior, channel, measured, problem.unit, x.shape[-1])
+        observed, parts = _telling(problem, channel, q, parts)
+        mean, measured = channel.guess(observed, problem.unit, parts)
+        x, q, measured = x + mean, mean * sums, problem.pooled(measured) * (1 + x.is_complex())
+    unit = problem.unit if problem.noise_unit is None else problem.noise_unit
+    power = starting_power(prior, channel, measured, unit, x.shape[-1])
     return Guess(x, q), problem._replace(power=power)
+
+
+def _telling(
+    problem: Problem, channel: Channel, q: Tensor, row_sums: Tensor
+) -> tuple[Observed, Tensor]:
+    """The measurements and row sums that tell of the size of x: no offset, and no deafening noise."""
+    observed = problem.observed
+    if getattr(channel, "finds_baseline", False):
+        observed = channel.centred(observed, problem.start(channel, q))[0]
+        row_sums = torch.zeros_like(row_sums)  # the offset has taken the mean
+    if (profile := problem.profile) is None or profile.shape[-1] == 1:
+        return observed, row_sums
+    profile = profile.repeat_interleave(1 + q.is_complex(), -1)
+    places = torch.arange(profile.shape[-1], device=q.device)
+    places = places.where(profile < _DEAFENING, profile.argmin(-1, keepdim=True))
+    return map_tensors(lambda t: t.expand(places.shape).gather(-1, places), (observed, row_sums))
 
 
 def _check_range(power: Tensor) -> None:

@@ -88,17 +88,18 @@ def scale_slope(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
     return ((s.conj() * q).real + var * (abs2(s) - s_var)).sum(-1, keepdim=True)
 
 
-def stretch(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
+def stretch(q: Tensor, var: Tensor, usual_var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
     """The logarithm (..., 1) of the factor on q and √var under which y is most likely.
 
     Only the edges away from zero reveal the scale. If they are small beside the signal, as in a
     saturated quantiser, message passing alone would take hundreds of iterations to find it. The
     step leaves out the share that message passing does take, and it vanishes at the fixed points.
+    `usual_var` is what `var` would be if all measurements had the same noise.
     """
-    power = abs2(q) + var
-    gradient = scale_slope(q, var, s, s_var)
-    curvature = (s_var * power).sum(-1, keepdim=True) + 1
-    taken = curvature / (s_var.sum(-1, keepdim=True) * power.mean(-1, keepdim=True) + 1)
+    energy, gradient = abs2(q), scale_slope(q, var, s, s_var)
+    curvature = (s_var * (energy + var)).sum(-1, keepdim=True) + 1
+    power = (energy + usual_var).mean(-1, keepdim=True)
+    taken = curvature / (s_var.sum(-1, keepdim=True) * power + 1)
     return (gradient / curvature * (1 - taken).clamp(min=0)).clamp(-0.5, 0.5)
 
 

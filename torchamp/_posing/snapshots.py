@@ -31,6 +31,8 @@ def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
         A=Kronecker(Identity((count, count), given.size.dtype, A.device), A),
         size=given.size * count**0.5,
         taken=None if taken is None else taken.expand(y.shape).flatten(-2),
+        sigma=None if given.sigma is None else given.sigma.flatten(-2),
+        pool=given.pool and y.shape[:-2].numel() > 1,
         snapshots=count,
     ), prior
 

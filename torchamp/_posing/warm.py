@@ -58,7 +58,8 @@ def warmed(
     The signal has moved by an unknown amount, so the variance of z − q is estimated anew.
     """
     x, var, noise_std = earlier
-    noise_var = (noise_std / problem.unit).square() / (1 + problem.stacked)
+    unit = problem.unit if problem.noise_unit is None else problem.noise_unit
+    noise_var = (noise_std / unit).square() / (1 + problem.stacked)
     if free:
         k = problem.power / (abs2(x).mean(-1, keepdim=True) + var)
         x, var, noise_var = x * k.sqrt(), var * k, noise_var * k
@@ -66,9 +67,10 @@ def warmed(
     if channel.fixed:
         noise_var = estimates.noise_var[..., None]
     parts, total = as_real(q, (var + noise_var).maximum(_FIRST_GUESS * power))
+    louder = 0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]
     for _ in range(_STEPS):
-        score, _ = channel.infer(problem.observed, parts, total.sqrt(), estimates)
-        total = total + newton_step(score, total)
+        score, _ = channel.infer(problem.observed, parts, (total + louder).sqrt(), estimates)
+        total = (total + newton_step(score, total + louder)).maximum(total / 4)
     total = total * (1 + q.is_complex())
     noise_var = noise_var if channel.fixed else noise_var.minimum(total)
     var = (total - noise_var).maximum(var.minimum(total)) + problem.floor(power)

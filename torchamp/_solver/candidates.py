@@ -17,6 +17,7 @@ from torchamp._posing.problem import Problem
 from torchamp._solution import Status
 from torchamp._solver import units
 from torchamp._solver.assess import Answer
+from torchamp._solver.baseline import has_baseline, has_constant_columns, passes_constants
 from torchamp._solver.choose import EP, FEW
 from torchamp._solver.residual import blurred, in_range
 from torchamp._solver.support import pursue
@@ -197,7 +198,11 @@ def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
     for gain, channel in task.options.channel.doubts(
         task.problem.observed, *best.left_out.as_real()
     ):
-        if (suspect := gain > _SUSPECT).any():
+        suspect = gain > _SUSPECT
+        if _finds_baseline(channel) and not _finds_baseline(task.options.channel):
+            applies = partial(_may_have_baseline, suspect)
+            yield Candidate(repr(channel), applies, partial(_through, channel), is_wider=True)
+        elif suspect.any():
             applies, run = partial(_may_have_faults, suspect), partial(_through, channel)
             yield Candidate(repr(channel), applies, run, is_wider=True)
 
@@ -208,7 +213,22 @@ def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     is_peaky = (energy / energy.mean(-1, keepdim=True)).square().mean(-1) > _PEAKY
     has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
     is_peaky = is_peaky & task.each(task.choice.samples_unevenly | has_structure)
+    if not _finds_baseline(task.options.channel):  # the try that found one has looked for faults
+        suspect = suspect & ~has_baseline(task, best)
     return suspect & ~is_peaky & ~_is_picture(task, best)
+
+
+def _finds_baseline(channel: Channel) -> bool:
+    return getattr(channel, "finds_baseline", False)
+
+
+def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
+    """An offset shows in the residual, unless x has stood in for it."""
+    if not task.options.prior.has_structure and not task.choice.is_random.all():
+        suspect = suspect | passes_constants(task)
+    if not task.choice.is_affordable:
+        suspect = suspect & ~_is_picture(task, best)
+    return suspect & ~has_constant_columns(task) if suspect.any() else suspect
 
 
 def _through(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:

@@ -10,6 +10,7 @@ from torchamp._numerics.trees import choose_each
 from torchamp._posing.scale import Anchor
 from torchamp._solution import is_blind
 from torchamp._solver.assess import Answer
+from torchamp._solver.baseline import further_proof, has_baseline
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.score import judge_outliers, score
 from torchamp._solver.task import Task
@@ -31,13 +32,15 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     lead = (ours - theirs).nan_to_num(-math.inf)
     wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
     if is_wider:
+        if (is_shifted := has_baseline(task, new) & ~has_baseline(task, old)).any():
+            lead = lead - further_proof(task, new, old).where(is_shifted, 0)
         if not (lead > _PROVEN).any():
             return old, torch.zeros_like(wins)
         is_signal = may_be_signal = torch.zeros_like(wins)
         # Signs have no sizes to follow. And through a random matrix, what an answer lacks is spread
         # over all the measurements alike.
         if channel.levels > 2 and hasattr(new.left_out.estimates, "fault_rate"):
-            is_structured = task.each(~task.choice.is_random)
+            is_structured = task.each(~task.choice.is_random) & ~is_shifted
             verdicts = judge_outliers(new, old, problem, channel)
             is_signal, may_be_signal = (verdict & is_structured for verdict in verdicts)
         wins = (lead > _PROVEN) & ~is_signal & ~is_blind(new.solution)

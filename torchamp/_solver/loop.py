@@ -58,7 +58,7 @@ class Loop(NamedTuple):
         shared = len(problem.A.shape) == 2  # dropping one of many matrices would copy the others
         shrink = shared and not (len(batch) == 1 and running.all())
         # The checks work in the solver's units, so `solution` must not convert to the caller's.
-        problem = problem._replace(unit=torch.ones_like(problem.unit), stacked=False)
+        problem = problem.in_own_units()
         if self.step is advance and hopeless is None and isinstance(layer, GAMPLayer):
             until = float(self.tol), min(int(self.max_iterations), sys.maxsize)
             native = NativeGAMP.of([layer], state, problem, wanted=running, until=until)
@@ -85,7 +85,7 @@ class Loop(NamedTuple):
             if final or stopping.any():  # the iteration's one synchronisation with the host
                 last, theirs = problem.select(stopping, state._replace(memory=None))
                 solution = layer.solution(last, theirs, status[stopping], count)
-                left_out = Prediction(*layer.prediction(last), last.channel)
+                left_out = Prediction(*layer.prediction(last), last.channel, theirs.profile)
                 yield places[stopping], Result(solution, left_out)
                 running, shrink = running & ~stopping, shared
                 if not running.any():
@@ -105,7 +105,7 @@ class Loop(NamedTuple):
             ended, problem = problem.select(wanted, ended)
         state, status, iterations = ended
         solution = layer.solution(state, problem, status, iterations)
-        return Result(solution, Prediction(*layer.prediction(state), state.channel))
+        return Result(solution, Prediction(*layer.prediction(state), state.channel, None))
 
 
 def gather(pieces: Iterable[tuple[Tensor, Tree]], batch: torch.Size) -> Tree:

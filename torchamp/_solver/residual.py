@@ -15,26 +15,33 @@ from torchamp.operators._energies import Energies
 
 
 class Prediction(NamedTuple):
-    """A·x with its variance, and the channel's estimates: all that the likelihood depends on."""
+    """A·x with its variance, the channel's estimates and the profile of the noise."""
 
     z: Tensor
     z_var: Tensor
     estimates: Any
+    profile: Tensor | None
 
     @classmethod
     def of(cls, solution: Solution, problem: Problem, energies: Energies) -> Self:
         x, x_var = solution.x, solution.x_var
         error = (energies.columns * x_var).mean(-1, keepdim=True)
         floor = problem.floor(abs2(x).mean(-1, keepdim=True) + error)
-        return cls(problem.A(x), energies.rows.clamp(min=1e-8) * (error + floor), solution.channel)
+        z_var = energies.rows.clamp(min=1e-8) * (error + floor)
+        return cls(problem.A(x), z_var, solution.channel, problem.profile)
 
     @property
     def var(self) -> Tensor:
         """The variance of what the quantiser is given."""
         is_shared = self.z_var.stride(-1) == 0  # then all that follows needs only one value
-        return (self.z_var[..., :1] if is_shared else self.z_var) + self.estimates.noise_var[
-            ..., None
-        ]
+        z_var = self.z_var[..., :1] if is_shared else self.z_var
+        noise_var = self.estimates.noise_var[..., None]
+        return z_var + (noise_var if self.profile is None else noise_var * self.profile)
+
+    @property
+    def loudness(self) -> Tensor | float:
+        """The factor (..., M) by which `var` exceeds what it would be with the usual noise."""
+        return 1.0 if self.profile is None else self.var / self._replace(profile=None).var
 
     def as_real(self) -> tuple[Tensor, Tensor, Any]:
         """The q, std and estimates that a channel's own methods take."""
@@ -56,7 +63,7 @@ class Residual(NamedTuple):
 
     @classmethod
     def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
-        s, s_var, _ = channel(problem.observed, *at)
+        s, s_var, _ = problem.measure(channel, *at[:3])
         return cls(at, s, s_var, s_var.maximum(1e-3 * abs2(s)) + 1e-10 / at.var, channel.levels)
 
     def regression(
@@ -66,12 +73,12 @@ class Residual(NamedTuple):
 
         The curvature is zero far from an edge, though a large step would cross one.
         """
-        weights = self.weights
+        weights, loudness = self.weights, self.at.loudness
         # Many values at one edge, such as zeros, raise the mean but pin nothing else down.
         size = abs2(self.at.z).mean(-1, keepdim=True)
-        usual = self.at.var.mean(-1, keepdim=True).rsqrt() * size.rsqrt()
-        spread = weights.mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
-        weights = weights.lerp(spread, even)
+        usual = (self.at.var / loudness).mean(-1, keepdim=True).rsqrt() * size.rsqrt()
+        spread = (weights * loudness).mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
+        weights = weights.lerp(spread / loudness, even)
         target = self.at.z + self.s / weights
         return Regression(energies.A, target, *energies.weigh(weights * (usable + 1e-3)))
 

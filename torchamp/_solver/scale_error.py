@@ -108,7 +108,7 @@ def _from_counts(
     """
     size = abs2(at.z).mean(-1, keepdim=True)
     # Where only the edge at zero is crossed, nothing stops the scale from sinking out of sight.
-    lift = (_SUNK * problem.power / (size + at.var.mean(-1, keepdim=True))).clamp(min=1).sqrt()
+    lift = (_SUNK * problem.power / (size + (at.var / at.loudness).mean(-1, keepdim=True))).clamp(min=1).sqrt()
     at = _scaled(at._replace(z_var=at.z_var + _BLUR * size), lift, problem, channel).at
     steps = [half_steps / 2 for half_steps in range(-16, 13)]
     slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
@@ -132,7 +132,7 @@ def _from_counts(
 def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channel) -> Residual:
     factor = torch.ones_like(problem.power) * k
     estimates = rescaled(channel, at.estimates, factor)
-    return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates), problem, channel)
+    return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates, at.profile), problem, channel)
 
 
 def _slope(residual: Residual, channel: Channel) -> Tensor:

@@ -84,8 +84,9 @@ def judge_outliers(
     they come in runs or gather where the signal is largest.
     """
     ours, theirs = (Residual.of(answer.left_out, problem, channel) for answer in (new, old))
-    q, miss = ours.at.z, ours.s * ours.at.var
-    usual = ours.at.var.median(-1, keepdim=True).values
+    q, miss, loudness = ours.at.z, ours.s * ours.at.var, ours.at.loudness
+    q = q - problem.offsets(ours.at.estimates)
+    usual = (ours.at.var / loudness).median(-1, keepdim=True).values * loudness
     discarded = 2 * half(q) * abs2(miss) > _OUTLYING**2 * usual
     measured = abs2(q + miss)
     missed, missed_before, lost = (

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.warm import Earlier
 from torchamp._solution import Solution
 from torchamp._solver.assess import Answer
+from torchamp._solver.baseline import passes_constants, with_centred_columns
 from torchamp._solver.candidates import TABLE, Candidate, has_failed, wider_channels
 from torchamp._solver.combine import combine
 from torchamp._solver.task import Options, Task
@@ -29,6 +31,12 @@ def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | N
 
 def search(task: Task, table: tuple[Candidate, ...]) -> Answer:
     """The best answer from the first try and `table`. The whole table ends with wider channels."""
+    if getattr(task.options.channel, "finds_baseline", False) and passes_constants(task).any():
+        return with_centred_columns(task, partial(_search, table=table))
+    return _search(task, table)
+
+
+def _search(task: Task, table: tuple[Candidate, ...]) -> Answer:
     best = task.assess(task.run(warm=True))
     if len(task.problem.A.shape) > 2 and not can_form(task.problem.A):
         return best

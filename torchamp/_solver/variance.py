@@ -160,13 +160,11 @@ def slack(
     if x.is_complex() and not problem.A.dtype.is_complex:  # then I and Q are bounded separately
         ways = [x.real.sign(), 1j * x.imag.sign()]
     size, std, reach = x.abs().movedim(-1, 0), x_var.sqrt().movedim(-1, 0), x_var.new_zeros(())
-    observed, *rest = map_tensors(
-        lambda t: t.expand(len(size), *t.shape), (problem.observed, at.z_var, at.estimates)
-    )
+    rest, problem = problem.map(lambda t: t.expand(len(size), *t.shape), (at.z_var, at.estimates))
     for way, deviations in product(ways, _DEVIATIONS):
         directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
         step = (deviations * std).clamp(-size, 2 * size)
-        s = channel(observed, at.z + step[..., None] * directions, *rest)[0]
+        s = problem.measure(channel, at.z + step[..., None] * directions, *rest)[0]
         loss = -2 * half(s) * inner(directions, s)[..., 0] * step  # for a Gaussian, (step/std)²
         reach = reach.maximum(step.square() * (loss < 4))
     return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_number
-from torchamp._numerics.trees import exportable, in_cache
+from torchamp._numerics.trees import exportable, in_cache, map_tensors
 
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
@@ -113,6 +113,13 @@ class Channel(nn.Module, ABC):
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
+    def centred(
+        self, observed: Observed, estimates: Estimates
+    ) -> tuple[Observed, Estimates]:
+        """`observed` without any offset that is to be estimated, for `guess`; and the starting
+        `estimates` with a first guess at that offset."""
+        return observed, estimates
+
     def holds(self) -> tuple[str, ...]:
         """The names of the estimates that stay as they are when the signal's scale is corrected."""
         return ("noise_var",) if self.fixed else ()
@@ -148,16 +155,34 @@ class Channel(nn.Module, ABC):
         return estimates._replace(noise_var=estimates.noise_var * offsets["noise_var"].exp())
 
     def forward(
-        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+        self,
+        observed: Observed,
+        q: Tensor,
+        q_var: Tensor,
+        estimates: Estimates,
+        profile: Tensor | None = None,
+        pool: bool = False,
     ) -> tuple[Tensor, Tensor, Estimates]:
-        """s and τs, (..., M), and the estimates after one step, all from one pass over `q`."""
-        return in_cache(self._pass, observed, q, q_var, estimates, like=q)
+        """s and τs, (..., M), and the estimates after one step, all from one pass over `q`.
+
+        The noise of a measurement has `noise_var` times its `profile`. If the signals `pool` their
+        measurements, they all take the same step on `noise_var`.
+        """
+        if profile is None and not pool:
+            return in_cache(self._pass, observed, q, q_var, estimates, like=q)
+        return self._pass(observed, q, q_var, estimates, profile, pool)
 
     def _pass(
-        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+        self,
+        observed: Observed,
+        q: Tensor,
+        q_var: Tensor,
+        estimates: Estimates,
+        profile: Tensor | None = None,
+        pool: bool = False,
     ) -> tuple[Tensor, Tensor, Estimates]:
         noise_var = estimates.noise_var[..., None]
-        var = q_var + noise_var
+        var = q_var + (noise_var if profile is None else noise_var * profile)
         parts, spread = as_real(q, var)
         std = spread.sqrt()
         score, estimates = self.infer(observed, parts, std, estimates)
@@ -167,6 +192,10 @@ class Channel(nn.Module, ABC):
         else:
             s, s_var = score.slope / std, score.curvature / var
         if not self.fixed:
+            spread = spread if profile is None else as_real(q, var / profile)[1]
+            if pool:  # then the batch is one long signal
+                whole = score, spread.expand_as(parts)
+                score, spread = map_tensors(Tensor.flatten, whole)
             noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
         return s, s_var, estimates._replace(noise_var=noise_var[..., 0])
 

@@ -17,6 +17,7 @@ from torchamp.channels._flaws import (
     doubted,
     gain_from_faults,
     gain_from_offset,
+    median_level,
     mixed,
     offset_step,
     share_step,
@@ -56,6 +57,7 @@ class Converter(Channel):
         flaws, holds_noise = Flaws.checked(noise_var, fault_rate, offset, fixed, ideal)
         super().__init__(noise_var=noise_var, fixed=holds_noise)
         self.flaws = flaws
+        self._known_offset = (flaws.offset or 0.0) * flaws.holds_offset
 
     @abstractmethod
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
@@ -66,8 +68,9 @@ class Converter(Channel):
         """A wrong value for each of the real measurements `y`, for training's simulation."""
 
     def holds(self) -> tuple[str, ...]:
-        known = self.flaws.holds_offset and self.flaws.offset
-        return (*super().holds(), "offset") if known else super().holds()
+        """Edges fix the scale, so an offset among them stays where it is while that is corrected."""
+        stays = self._known_offset or self.finds_baseline
+        return (*super().holds(), "offset") if stays else super().holds()
 
     def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
         (noise_var,), (rate, offset, *_) = super().start(power, unit, dtype), self.flaws
@@ -75,6 +78,20 @@ class Converter(Channel):
             raise ValueError("offset is complex but y is real. Give a real offset.")
         level = (offset or 0.0) / unit.expand_as(power)[..., 0]
         return Faults(noise_var, torch.full_like(noise_var, rate or 0.0), level.to(dtype))
+
+    def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
+        """An offset that was given no other start than 0 starts at the median measurement."""
+        if not self.finds_baseline:
+            return observed, estimates
+        if not self.flaws.offset:
+            offset = -median_level(self._values(observed).detach(), estimates.offset)
+            estimates = estimates._replace(offset=offset)
+        return tuple(shifted(part, -estimates.offset) for part in observed), estimates
+
+    @property
+    def finds_baseline(self) -> bool:
+        """Whether an offset is estimated, and all that is observed are levels of z."""
+        return self.flaws.moves_offset and self.levels > 2 and not self._outgrew_odds
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
         estimates = super().rescale(estimates, factor)
@@ -103,10 +120,17 @@ class Converter(Channel):
         return score, estimates
 
     def forward(
-        self, observed: Observed, q: Tensor, q_var: Tensor, estimates: Estimates
+        self,
+        observed: Observed,
+        q: Tensor,
+        q_var: Tensor,
+        estimates: Estimates,
+        profile: Tensor | None = None,
+        pool: bool = False,
     ) -> tuple[Tensor, Tensor, Estimates]:
-        native = channel_pass(self, observed, q, q_var, estimates)
-        return native or super().forward(observed, q, q_var, estimates)
+        is_plain = profile is None and not pool
+        native = channel_pass(self, observed, q, q_var, estimates) if is_plain else None
+        return native or super().forward(observed, q, q_var, estimates, profile, pool)
 
     def log_likelihood(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
@@ -164,8 +188,25 @@ class Converter(Channel):
 
     @property
     def _tells_offset(self) -> bool:
-        """Whether this is a comparator, and an offset would not merely change its scale."""
-        return self.levels == 2 and not self.carries_scale
+        """Whether an offset would do more than change the scale."""
+        return self.levels > 2 or not self.carries_scale
+
+    def _check_offset(self) -> None:
+        if self.flaws.moves_offset and not self._tells_offset:
+            raise ValueError(
+                "An unknown offset hides a threshold that all measurements share, and the scale "
+                "with it. Leave out thresholds, and start the offset there."
+            )
+
+    def _held_offset(self, y: Tensor) -> complex:
+        """The offset if it is known, and otherwise zero. It must suit `y`."""
+        if isinstance(self._known_offset, complex) and not y.is_complex():
+            raise ValueError("offset is complex but y is real. Give a real offset.")
+        return self._known_offset
+
+    def _values(self, observed: Observed) -> Tensor:
+        """A value of z (..., M) that would give each measurement."""
+        return observed[0]
 
     @property
     def _wrong(self) -> float:

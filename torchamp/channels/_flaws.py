@@ -53,6 +53,12 @@ def shifted(q: Tensor, offset: Tensor) -> Tensor:
     return (_per_part(q, offset) - parts[..., None, :]).flatten(-2)
 
 
+def median_level(values: Tensor, offset: Tensor) -> Tensor:
+    """The median (...) of interleaved `values`, in the type of `offset`."""
+    ordered = _per_part(values, offset).sort(-2).values
+    return join(ordered[..., ordered.shape[-2] // 2, :].unbind(-1))
+
+
 def _per_part(values: Tensor, offset: Tensor) -> Tensor:
     """Interleaved `values` as (..., M, parts), since I and Q each have an offset."""
     return values.unflatten(-1, (-1, 1 + offset.is_complex()))

@@ -17,10 +17,11 @@ _WILD = 10.0  # times the usual size of y: a simulated glitch
 
 @mirrored
 class Gaussian(Converter):
-    """y = z + w, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
+    """y = z + w − offset, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
 
     A fault is a glitch: a value from a Cauchy law, a few times as wide as the usual ones. The
-    arguments mean what they do for `OneBit`.
+    arguments mean what they do for `OneBit`. A baseline under the values is a negative offset, and
+    with `offset=0` its estimate starts at their median.
     """
 
     kind = "analogue"
@@ -31,19 +32,20 @@ class Gaussian(Converter):
         noise_var: float | None = None,
         fixed: bool | Collection[str] = False,
         fault_rate: float | None = None,
+        offset: float | complex | None = None,
         ideal: bool = False,
     ) -> None:
-        super().__init__(noise_var, fault_rate, None, fixed, ideal)
+        super().__init__(noise_var, fault_rate, offset, fixed, ideal)
 
     def measure(self, u: Tensor) -> Tensor:
-        return u
+        return u - self._held_offset(u) if self._known_offset else u
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
         size = _WILD * y.square().mean(-1, keepdim=True).sqrt()
         return size * torch.randn(y.shape, generator=generator).to(y)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
-        return (y / unit,)
+        return ((y + self._held_offset(y) if self._known_offset else y) / unit,)
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         residual = (observed[0] - q) / std

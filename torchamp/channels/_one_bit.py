@@ -55,7 +55,6 @@ class OneBit(Converter):
         ideal: bool = False,
     ) -> None:
         super().__init__(noise_var, fault_rate, offset, fixed, ideal)
-        self._known_offset = (self.flaws.offset or 0.0) * self.flaws.holds_offset
         self.thresholds = None if thresholds is None else as_tensor(thresholds, "thresholds")
         if self.thresholds is not None and not self.thresholds.isfinite().all():
             raise ValueError("thresholds holds NaN or infinity. Drop those measurements.")
@@ -63,11 +62,7 @@ class OneBit(Converter):
             self.thresholds is not None
             and (self.thresholds.requires_grad or bool(self.thresholds.any()))
         )
-        if self.flaws.moves_offset and not self._tells_offset:
-            raise ValueError(
-                "An unknown offset hides a threshold that all measurements share, and the scale "
-                "with it. Leave out thresholds, and start the offset there."
-            )
+        self._check_offset()
 
     def check(self, y: Tensor) -> None:
         if self.thresholds is not None and not self.carries_scale and self.thresholds.any():
@@ -125,8 +120,7 @@ class OneBit(Converter):
 
     def _thresholds(self, y: Tensor) -> Tensor:
         """The thresholds and a held offset in the type of `y`, which they must fit."""
-        if isinstance(self._known_offset, complex) and not y.is_complex():
-            raise ValueError("offset is complex but y is real. Give a real offset.")
+        offset = self._held_offset(y)
         thresholds = y.new_zeros(()) if self.thresholds is None else self.thresholds
         if thresholds.is_complex() != y.is_complex():
             raise ValueError(
@@ -138,7 +132,7 @@ class OneBit(Converter):
                 f"thresholds has shape {tuple(thresholds.shape)}, which does not broadcast to y's "
                 f"{tuple(y.shape)}. Pass one threshold, or one for each measurement."
             )
-        return thresholds.to(y) + self._known_offset
+        return thresholds.to(y) + offset
 
 
 def _signs(y: Tensor) -> Tensor:

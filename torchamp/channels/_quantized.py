@@ -24,9 +24,10 @@ _MOST_BITS = 20
 
 @mirrored
 class Quantized(Converter):
-    """y names the bin that holds z + w; if complex, it is I's name plus 1j times Q's.
+    """y names the bin that holds z + w − offset; if complex, I's name plus 1j times Q's.
 
-    A fault is a bin that is drawn at random. See `OneBit` for the other arguments.
+    A fault is a bin that is drawn at random. See `OneBit` for the other arguments. With
+    `offset=0`, the estimate of the offset starts at the median measurement.
 
     Args:
         edges: The inner edges, increasing and in the units of A·x: 2ᵇ − 1 of them for b bits.
@@ -52,9 +53,10 @@ class Quantized(Converter):
         fixed: bool | Collection[str] = False,
         codes: Any = None,
         fault_rate: float | None = None,
+        offset: float | complex | None = None,
         ideal: bool = False,
     ) -> None:
-        super().__init__(noise_var, fault_rate, None, fixed, ideal)
+        super().__init__(noise_var, fault_rate, offset, fixed, ideal)
         table = _inner_edges(edges)
         self.edges: Any = table if table.ndim > 1 else tuple(table.tolist())
         self.levels = table.shape[-1] + 1
@@ -63,7 +65,8 @@ class Quantized(Converter):
         self._codes = (
             None if codes is None else torch.tensor(self.codes, dtype=torch.float64, device="cpu")
         )
-        self.carries_scale = table.requires_grad or bool(table.any())
+        self.carries_scale = table.requires_grad or bool(table.any() or self._known_offset)
+        self._check_offset()
         sizes = torch.cat(split(table.detach())).abs()
         self._finest = float(sizes.where(sizes > 0, sizes.max()).amin(-1).median())
 
@@ -171,6 +174,19 @@ class Quantized(Converter):
         return torch.zeros_like(var), var
 
     def _tables(self, y: Tensor) -> tuple[Tensor, ...]:
+        """The edges for each real part of `y`, with any known offset."""
+        if not (offset := self._held_offset(y)):
+            return self._given_tables(y)
+        shifts = offset.real, offset.imag
+        return tuple(table + shift for table, shift in zip(self._given_tables(y), shifts, strict=False))
+
+    def _values(self, observed: Observed) -> Tensor:
+        """The middle of a bin, or the one edge of an open one."""
+        lower, upper = observed
+        is_open = (upper - lower) > torch.finfo(lower.dtype).max ** 0.5
+        return lower.where(lower.abs() < upper.abs(), upper).where(is_open, lower / 2 + upper / 2)
+
+    def _given_tables(self, y: Tensor) -> tuple[Tensor, ...]:
         """The edges for each real part of `y`, which they must fit."""
         if self._shared_edges is not None:
             return (self._shared_edges.to(y.real),) * (1 + y.is_complex())

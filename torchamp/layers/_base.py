@@ -20,8 +20,6 @@ from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_a
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
-_ENDLESS = 1e10  # times the signal's power
-
 
 class Evidence(NamedTuple):
     """What the measurements say of z: s and τs, and the channel's estimates that suit them."""
@@ -81,12 +79,22 @@ class Layer(nn.Module, ABC):
     # and `solution`.
 
     def start(
-        self, y: Any, A: Any, *, check: bool = True, mask: Any = None, real: bool = False
+        self,
+        y: Any,
+        A: Any,
+        *,
+        check: bool = True,
+        mask: Any = None,
+        real: bool = False,
+        sigma: Any = None,
+        pool: bool = False,
     ) -> tuple[State, Problem]:
         """The state before the first iteration, and the problem that every iteration is given."""
         A = as_operator(A)
         with full_precision(A.device):
-            return self.init(*pose(accept(y, A, mask, real, check), self.prior, self.channel))
+            real = real or (self.prior.is_real and A.dtype.is_complex)
+            given = accept(y, A, mask, real, check, sigma, pool)
+            return self.init(*pose(given, self.prior, self.channel))
 
     def init(
         self, guess: Guess, problem: Problem, earlier: Earlier | None = None
@@ -130,7 +138,8 @@ class Layer(nn.Module, ABC):
             factor = (n * belief.power()).rsqrt()
             belief, unknown = belief.times(factor, self.prior, self.channel), 1 / n
         lost = ran_away(state, problem)
-        x, x_var = belief.x.masked_fill(lost, 0), torch.where(lost, unknown, belief.x_var)
+        x = self.prior.constrain(belief.x.masked_fill(lost, 0))
+        x_var = torch.where(lost, unknown, belief.x_var)
         channel = problem.report(self.channel, belief.channel)
         reported = x_var, self.prior.report(belief.prior), channel
         x_var, prior, channel = map_tensors(finite, reported)
@@ -151,18 +160,14 @@ class Layer(nn.Module, ABC):
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update."""
-        if (taken := problem.taken) is None:
-            return Evidence(*self.channel(problem.observed, state.q, state.q_var, state.channel))
-        # A gap is a measurement with endless noise, so no channel learns from it.
-        q_var = state.q_var + _ENDLESS * problem.power * (1 - taken)
-        s, s_var, proposal = self.channel(problem.observed, state.q, q_var, state.channel)
-        return Evidence(s * taken, s_var * taken, proposal)
+        return Evidence(*problem.measure(self.channel, state.q, state.q_var, state.channel))
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
         """The paper's estimate of the input parameters λ: a damped EM step."""
-        if not self.estimate:
-            return state.prior
-        return self._damp(state.prior, self.prior.update(r, r_var, state.prior), state)
+        estimates = state.prior
+        if self.estimate:
+            estimates = self._damp(estimates, self.prior.update(r, r_var, estimates), state)
+        return self.prior.record(r, r_var, estimates)
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         """The input nonlinear update."""
@@ -193,16 +198,18 @@ class Layer(nn.Module, ABC):
         if self.anchor is Anchor.NOTHING:
             k = hold(power, problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
-            k = (self._stretch(evidence, state) * self._step(state)).exp()
+            k = (self._stretch(evidence, state, problem) * self._step(state)).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
             k = (shrink(r, r_var, belief.x, belief.x_var) * self._step(state)).exp()
         else:
             return belief, power, torch.ones_like(power)
         return belief.times(k, self.prior, self.channel), power * k.square(), k
 
-    def _stretch(self, evidence: Evidence, state: State) -> Tensor:
-        var = state.q_var + (0 if self.channel.fixed else state.channel.noise_var[..., None])
-        return stretch(state.q, var, evidence.s, evidence.s_var)
+    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
+        var = usual = state.q_var
+        if not self.channel.fixed:
+            var, usual = var + problem.noise(state.channel), var + state.channel.noise_var[..., None]
+        return stretch(state.q, var, usual, evidence.s, evidence.s_var)
 
     def _damp(self, old: Any, new: Any, state: State) -> Any:
         """Estimates part of the way from `old` to `new`."""

@@ -74,7 +74,7 @@ class EPLayer(Layer):
 
         # Refit the sites of the measurements.
         evidence = self._measure(state, problem)
-        weighted_z, precision = _measurement_sites(evidence, state)
+        weighted_z, precision = _measurement_sites(evidence, state, problem.noise(state.channel))
         sites = old._replace(
             weighted_z=blend(old.weighted_z, weighted_z, step),
             precision=blend(old.precision, precision, step),
@@ -159,9 +159,9 @@ class EPLayer(Layer):
         proposal = evidence.proposal._replace(noise_var=evidence.proposal.noise_var.minimum(most))
         return super()._estimate_channel(evidence._replace(proposal=proposal), state, problem)
 
-    def _stretch(self, evidence: Evidence, state: State) -> Tensor:
+    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
         """Analogue values give the scale in one solve."""
-        return super()._stretch(evidence, state) * float(self._is_quantised)
+        return super()._stretch(evidence, state, problem) * float(self._is_quantised)
 
     def _prepare(
         self, problem: Problem, guess: Guess, var: Tensor
@@ -179,9 +179,8 @@ class EPLayer(Layer):
         return self.channel.levels < math.inf
 
 
-def _measurement_sites(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
+def _measurement_sites(evidence: Evidence, state: State, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean and the precision of the Gaussian that would give the same s and τs."""
-    noise_var = state.channel.noise_var[..., None]
     var = state.q_var + noise_var
     # A measurement that pulls on x needs some precision to pull with, whatever its curvature.
     s_var = evidence.s_var.maximum(1e-3 * abs2(evidence.s).minimum(1 / var)) + _LEAST / var

@@ -62,9 +62,9 @@ class MeanRemovalLayer(GAMPLayer):
         r, r_var = r[..., :-2], r_var[..., :-2]
         return r, r_var.mean(-1, keepdim=True) if self.prior.needs_white_noise else r_var
 
-    def _stretch(self, evidence: Evidence, state: State) -> Tensor:
+    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
         measured = evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
-        return super()._stretch(measured, _measured(state))
+        return super()._stretch(measured, _measured(state), problem)
 
     def prediction(self, state: State) -> tuple[Tensor, Tensor]:
         return super().prediction(_measured(state))

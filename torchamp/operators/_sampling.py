@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.complex import join, real_dtype, split
 from torchamp._numerics.inputs import as_shape, as_tensor
 from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._simple import Orthonormal
@@ -96,9 +96,21 @@ class Cosine(Subsampled):
     """
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
-        for _ in self.sides:
-            x = _cosine(x, inverse).movedim(-1, -len(self.sides))
+        return _cosines(x, len(self.sides), inverse)
+
+
+def cosine_transform(x: Tensor, sides: tuple[int, ...], inverse: bool) -> Tensor:
+    """The orthonormal DCT-II of real or complex arrays that are flattened to (..., N)."""
+    if x.numel() == 0:  # which the FFT refuses
         return x
+    arrays = (_cosines(part.unflatten(-1, sides), len(sides), inverse) for part in split(x))
+    return join([array.flatten(x.ndim - 1) for array in arrays])
+
+
+def _cosines(x: Tensor, axes: int, inverse: bool) -> Tensor:
+    for _ in range(axes):
+        x = _cosine(x, inverse).movedim(-1, -axes)
+    return x
 
 
 def _cosine(x: Tensor, inverse: bool) -> Tensor:

@@ -6,6 +6,9 @@ from torchamp.priors._denoiser import Denoiser
 from torchamp.priors._groups import Groups
 from torchamp.priors._low_rank import LowRankMixture
 from torchamp.priors._mixture import BernoulliGaussianMixture
+from torchamp.priors._non_negative import NonNegative
+from torchamp.priors._smooth import Smooth
+from torchamp.priors._symbols import Symbols
 from torchamp.priors._unet import UNet
 
 __all__ = [
@@ -14,6 +17,9 @@ __all__ = [
     "Denoiser",
     "Groups",
     "LowRankMixture",
+    "NonNegative",
     "Prior",
+    "Smooth",
+    "Symbols",
     "UNet",
 ]

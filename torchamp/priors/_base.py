@@ -28,6 +28,7 @@ class Prior(nn.Module, ABC):
             SVD, `recover` then uses GVAMP instead of EP.
         has_structure: True if entries depend on each other. `recover` then does not judge an
             answer as a few separate non-zeros.
+        is_real: True if x is real whatever A is. A complex A then implies `real=True`.
     """
 
     power: float | None = None
@@ -36,6 +37,7 @@ class Prior(nn.Module, ABC):
     needs_white_noise: bool = False
     prefers_white_noise: bool = False
     has_structure: bool = False
+    is_real: bool = False
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:
@@ -51,6 +53,14 @@ class Prior(nn.Module, ABC):
     def update(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> Estimates:
         """Estimates under which `r` is more likely. By default nothing is estimated."""
         return estimates
+
+    def record(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> Estimates:
+        """The estimates with whatever `report` needs to know of `r`. That is never damped."""
+        return estimates
+
+    def constrain(self, x: Tensor) -> Tensor:
+        """The nearest `x` that a posterior mean could be. EP's answer is that of a Gaussian model."""
+        return x
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
         """The estimates for the signal times `factor` (..., 1)."""

@@ -1,0 +1,153 @@
+"""An unknown offset under analogue or few-bit measurements, where A·x has a mean of its own.
+
+Then the offset and x can each explain the mean of y, and steps on one at a time would hardly move.
+So the means μ of A's columns are taken out: A·x − offset = (A − 1·μᵀ)·x − (offset − μᵀ·x). No x
+gives a constant through that matrix, and the variance of x then allows for the unknown offset.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, join
+from torchamp._numerics.trees import map_tensors
+from torchamp._posing.problem import guessed
+from torchamp._solver.assess import Answer
+from torchamp._solver.residual import Prediction
+from torchamp._solver.support import Regression, pursue
+from torchamp._solver.choose import FEW
+from torchamp._numerics.tensors import TINY
+from torchamp._solver.score import optimism
+from torchamp.channels._converter import Converter
+from torchamp._solver.task import Task
+from torchamp.layers._gaussian_model import can_factorise
+from torchamp.operators import Matrix, Operator
+from torchamp.operators._inspection import dense
+from torchamp.operators._simple import Scaled
+
+_EXACT = 1e-6  # the mean squared error with which columns reproduce a constant of 1
+_CLEAR = 3.0  # deviations
+_STRONG = 3.0  # the power that A has along a constant, over that along a random direction
+
+
+def passes_constants(task: Task) -> Tensor:
+    """Whether (...) A·x can be constant with a small x, so that x could stand in for an offset."""
+    return abs2(_column_means(task)).sum((0, -1)) * task.choice.m / _parts(task) ** 2 > _STRONG
+
+
+def has_constant_columns(task: Task) -> Tensor:
+    """Whether (...) a few columns add up to a constant, as a column of ones or a basis's first do.
+
+    Then an offset is part of x, and no measurement could show otherwise.
+    """
+    choice, batch = task.choice, task.problem.A.shape[:-2]
+    if choice.is_random.all() and not choice.energies.is_small:
+        return task.each(False)
+    ones = task.guess.q.new_ones(*batch, choice.m)
+    energy = (choice.energies.columns * (choice.m / choice.n)).expand(*batch, choice.n)
+    regression = Regression(task.problem.A, ones, ones.real, energy + TINY)
+    most = max(min(choice.m // 3, choice.n, FEW), 1)
+    fit = pursue(regression, torch.zeros(batch, dtype=torch.long, device=ones.device), most)
+    return (abs2(fit.residual).mean(-1) < _EXACT).expand(task.guess.x.shape[:-1])
+
+
+def has_baseline(task: Task, answer: Answer) -> Tensor:
+    """Whether (...) the answer has an offset that the task's channel lacks."""
+    channel = task.options.channel
+    if not isinstance(channel, Converter) or channel.levels == 2 or channel.flaws.offset is not None:
+        return task.each(False)
+    return task.each(getattr(answer.solution.channel, "offset", 0) != 0)
+
+
+def further_proof(task: Task, answer: Answer, without: Answer) -> Tensor:
+    """The lead (...) that an answer with an offset needs, beyond that of any wider channel.
+
+    The offset must stand clear of its own uncertainty, since the centred matrix may merely have
+    been solved better. And if x could give any constant, only sparsity tells the two apart. The
+    gain must then outweigh all that is left to describe, as it does not for a blurred picture.
+    """
+    (x, x_var, *_, estimates), choice = answer.solution, task.choice
+    var = (abs2(_column_means(task)) * x_var).sum((0, -1)) + estimates.noise_var / choice.m
+    is_measured = task.each(choice.is_random | (choice.m >= 2 * choice.n))
+    lead = optimism(answer.entries, x) + (_pedestal(answer) - _pedestal(without)) * ~answer.is_vague
+    lead = lead.masked_fill(is_measured, 0)
+    return lead.masked_fill(abs2(estimates.offset) < _CLEAR**2 * var, math.inf)
+
+
+def _pedestal(answer: Answer) -> Tensor:
+    """How many (...) of the entries that were not found are held away from zero all the same.
+
+    A mixture with free means can put them all at one small value, which the score hardly charges.
+    """
+    entries = answer.entries
+    return ((entries.energy - entries.var) / entries.alone * ~entries.found).clamp(0, 1).sum(-1)
+
+
+def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
+    """The answer that `solve` gives for the centred matrix, in the terms of the task."""
+    problem, (prior, channel, *_) = task.problem, task.options
+    means, centred = _column_means(task), _centred(problem.A, _parts(task))
+    left = (centred.norm()[..., None] / task.choice.m**0.5).clamp(min=problem.resolution)
+    huge, k = torch.finfo(left.dtype).max / 8, left.expand(problem.unit.shape)
+    problem = problem._replace(
+        A=Scaled(centred, 1 / left),
+        observed=map_tensors(lambda level: (level / k).clamp(-huge, huge), problem.observed),
+        unit=problem.unit * k,
+        noise_unit=None if problem.noise_unit is None else problem.noise_unit * k,
+    )
+    answer = solve(task.of(task.options, *guessed(task.guess, problem, prior, channel), task.earlier))
+
+    shift = join((means.conj() * answer.solution.x).sum(-1).unbind())
+
+    def restored(at: Prediction) -> Prediction:
+        centred = channel.rescale(at.estimates, k)
+        estimates = centred._replace(offset=centred.offset + shift)
+        z = at.z * k + problem.offsets(centred._replace(offset=shift))
+        return Prediction(z, at.z_var * k.square(), estimates, at.profile)
+
+    solution = answer.solution._replace(
+        channel=restored(answer.at._replace(estimates=answer.solution.channel)).estimates
+    )
+    return answer._replace(solution=solution, at=restored(answer.at), left_out=restored(answer.left_out))
+
+
+def _parts(task: Task) -> int:
+    """How many kinds of row take turns, each with an offset of its own: I and Q, if x is real."""
+    return 1 + task.problem.stacked
+
+
+def _column_means(task: Task) -> Tensor:
+    """The conjugate means (parts, ..., N) of the columns, with as many batch axes as the signals."""
+    A, m, parts = task.problem.A, task.choice.m, _parts(task)
+    ones = torch.eye(parts, dtype=A.dtype, device=A.device).tile(m // parts) * (parts / m)
+    return A.H(ones.view(parts, *(1 for _ in task.guess.x.shape[:-1]), m))
+
+
+def _centred(A: Scaled, parts: int) -> Operator:
+    if isinstance(A.inner, Matrix) or can_factorise(A):
+        return Matrix(_less_means(dense(A).mT, parts).mT)
+    return _Centred(A, parts)
+
+
+def _less_means(z: Tensor, parts: int) -> Tensor:
+    rows = z.unflatten(-1, (-1, parts))
+    return (rows - rows.mean(-2, keepdim=True)).flatten(-2)
+
+
+class _Centred(Operator):
+    """A long operator's columns less their means, which hardly change the sizes of its entries."""
+
+    def __init__(self, inner: Operator, parts: int) -> None:
+        super().__init__(inner.shape, inner.dtype, inner.device)
+        self.inner, self.parts = inner, parts
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _less_means(self.inner(x), self.parts)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.inner.H(_less_means(z, self.parts))
+
+    def squared(self) -> Operator | None:
+        return self.inner.squared()

@@ -1,0 +1,113 @@
+"""A prior for entries that each take one of a few known values."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._numerics.complex import abs2, half, join, split
+from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import exp_floored
+from torchamp._numerics.trees import exportable
+from torchamp.priors._base import Prior
+
+_IMAGINED = 8.0  # uses of each symbol, so that a short block does not move the shares from even
+
+
+class Tally(NamedTuple):
+    """Each symbol's share (..., K) of the entries, and the last r and τr (..., N)."""
+
+    shares: Tensor
+    r: Tensor
+    r_var: Tensor
+
+
+@exportable
+class Decisions(NamedTuple):
+    """Each symbol's share (..., K), and its posterior probability (..., N, K) at each entry."""
+
+    shares: Tensor
+    probabilities: Tensor
+    log_probabilities: Tensor
+
+
+class Symbols(Prior):
+    """Each entry is one of a few known points, such as those of a QAM constellation.
+
+    `Solution.x` is the posterior mean. For a decoder, `Solution.prior.probabilities` (..., N, K)
+    holds each point's probability at each entry, in the order given, and `log_probabilities` their
+    logarithms, which do not underflow. `shares` (..., K) is how often each point is estimated to
+    occur. Real points and a complex matrix imply `real=True`.
+
+    Args:
+        points: K different numbers, real or complex, in the units of x.
+
+    Example:
+        >>> from torchamp import recover
+        >>> _ = torch.manual_seed(0)
+        >>> A, points = torch.randn(200, 4), torch.tensor([-1.0, 1.0])
+        >>> solution = recover(A @ points[[0, 1, 1, 0]] > 0, A, prior=Symbols(points))
+        >>> solution.prior.probabilities.argmax(-1)
+        tensor([0, 1, 1, 0])
+    """
+
+    def __init__(self, points: Any) -> None:
+        super().__init__()
+        given = as_tensor(points, "points").detach().flatten().cpu()
+        self.is_real = not given.is_complex()
+        given = given.to(torch.float64 if self.is_real else torch.complex128)
+        self.points = tuple(given.tolist())
+        if not self.points:
+            raise ValueError("points is empty. Give the constellation's points, such as [-1, 1].")
+        if not given.isfinite().all():
+            raise ValueError("points holds NaN or infinity. Remove those.")
+        if len(set(self.points)) < len(self.points):
+            raise ValueError("Two of the points are the same. Give each of them once.")
+        if not given.any():
+            raise ValueError("The only point is zero, so x is known. Give the other points too.")
+        self.power = float(abs2(given).mean())
+        # The bits of I and Q, so that `Module.to` moves them and never rounds them.
+        parts = torch.stack([given.real, given.imag if given.is_complex() else 0 * given])
+        self.doubles = nn.Buffer(parts.view(torch.int64), persistent=False)
+        self.singles = nn.Buffer(parts.float().view(torch.int32), persistent=False)
+
+    def start(self, x: Tensor, power: Tensor) -> Tally:
+        if not (self.is_real or x.is_complex()):
+            raise ValueError(
+                "The points are complex but x is real. Pass I + 1j*Q as y and leave out "
+                "real=True, or give real points."
+            )
+        shares = power.new_full((*power.shape[:-1], len(self.points)), 1 / len(self.points))
+        return Tally(shares, torch.zeros_like(x), power.expand(x.shape).contiguous())
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Tally) -> tuple[Tensor, Tensor]:
+        chances, points = exp_floored(self._log_chances(r, r_var, estimates)), self._parts(r)
+        means = [(chances * part).sum(-1, keepdim=True) for part in points]
+        scatter = sum((part - mean).square() for part, mean in zip(points, means, strict=True))
+        return join(means)[..., 0], (chances * scatter).sum(-1)
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tally:
+        uses = exp_floored(self._log_chances(r, r_var, estimates)).sum(-2) + _IMAGINED
+        return estimates._replace(shares=uses / uses.sum(-1, keepdim=True))
+
+    def record(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tally:
+        return estimates._replace(r=r, r_var=r_var.expand(r.shape).contiguous())
+
+    def report(self, estimates: Tally) -> Decisions:
+        logs = self._log_chances(estimates.r, estimates.r_var, estimates)
+        return Decisions(estimates.shares, logs.exp(), logs)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.points)} {'real' if self.is_real else 'complex'} points"
+
+    def _parts(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The one or two real parts (K,) of the points, in the precision of `like`."""
+        dtype = like.real.dtype
+        bits = self.doubles if dtype == torch.float64 else self.singles
+        return bits.to(like.device).view(dtype).unbind()[: 1 + like.is_complex()]
+
+    def _log_chances(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tensor:
+        pairs = zip(split(r), self._parts(r), strict=True)
+        distance = sum((part[..., None] - points).square() for part, points in pairs)
+        fit = distance * (-half(r) / r_var[..., None])
+        return (estimates.shares.log()[..., None, :] + fit).log_softmax(-1)
