@@ -179,6 +179,8 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
         return reason
     if problem.profile is not None or problem.pool:
         return "the noise differs between measurements, or the signals pool their estimates"
+    if any(layer.estimator is not None for layer in layers):
+        return "the estimator is learned"
     shared = first.prior, first.channel, first.per_entry
     if any((layer.prior, layer.channel, layer.per_entry) != shared for layer in layers[1:]):
         return "the layers differ in their parts"

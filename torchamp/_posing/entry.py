@@ -13,6 +13,8 @@ from torchamp.operators import Operator
 from torchamp.operators._inspection import check_products, recast, sharded_part
 from torchamp.operators._matrix import Summed
 
+_USELESS = 1e6  # times the median deviation, from which a measurement counts as not taken
+
 
 class Given(NamedTuple):
     """What was passed. `y` has all the batch axes, and A's precision and device.
@@ -65,7 +67,12 @@ def accept(
     if real and y.is_complex() and not A.dtype.is_complex:
         raise ValueError("A and x are real, so Q holds only noise. Pass y.real.")
     taken = None if mask is None else _as_mask(mask, y, check)
-    sigma = None if sigma is None else _as_sigma(sigma, y, taken, check)
+    if sigma is not None:
+        sigma = _as_sigma(sigma, y, taken, check)
+        usable = sigma < _USELESS * sigma.sort().values[..., y.shape[-1] // 2, None]
+        if not (check and usable.all()):
+            taken = usable if taken is None else taken & usable
+            sigma = _filled(sigma, taken, 1)
     pool = bool(pool) and y.shape[:-1].numel() > 1
     return Given(y, A, size, taken, bool(real) and y.is_complex(), check, sigma, pool)
 

@@ -77,6 +77,8 @@ def assess(
     if is_dense and 2 < channel.levels < math.inf:
         x_var = x_var + variance.saturation(residual.at, problem, energies, channel)
         solution = solution._replace(x_var=x_var)  # so that a picture with no known scale is shrunk
+    if channel.levels == math.inf and not channel.fixed and choice.m < 2 * choice.n:
+        x_var = x_var + variance.unresolved_noise(entries, result.left_out, problem, energies)
     solution = with_scale_error(solution, x_var, residual, problem, energies, channel, anchor)
 
     is_finite = (abs2(solution.x) + solution.x_var).sum(-1).isfinite()

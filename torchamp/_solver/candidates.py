@@ -33,6 +33,7 @@ _QUIET = 0.01  # of the usual starting noise, which would swallow a picture's de
 _UNSEEN_DETAIL = 0.1
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SUSPECT = 3.0  # the gain in log-likelihood that a channel must expect of a wider model
+_CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
 _PEAKY = 10.0  # a kurtosis of A·x; that of Gaussian values is 3
 
 Search = Callable[[Task, tuple["Candidate", ...]], Answer]
@@ -110,7 +111,7 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     # Similar columns also share their errors, which a structured prior takes for a pattern.
     misled = _has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
     misled = misled & task.each(choice.is_coherent) | task.each(choice.samples_unevenly)
-    doubted = has_failed(task, best) | starved | misled | best.is_dense
+    doubted = has_failed(task, best) | starved | misled | best.is_dense | choice.is_cramped
     is_new = task.each(~choice.starts_with_ep)
     return doubted & is_new & (~_is_picture(task, best) | choice.is_affordable)
 
@@ -122,9 +123,25 @@ def _sparse(task: Task, best: Answer, search: Search) -> Answer:
     return task.assess(task.run(EP if by_ep else None, task.sparse_prior))
 
 
+def _may_need_basis(task: Task, best: Answer) -> Tensor:
+    """In its basis such a prior is exact under EP, where A favours some directions over others."""
+    choice = task.choice
+    if not (task.options.prior.has_basis and choice.algorithm == "auto" and choice.is_affordable):
+        return task.each(False)
+    is_slow = has_failed(task, best) | (best.solution.iterations > _FAIR_CHANCE)
+    is_cheap = choice.m * choice.n * min(choice.m, choice.n) <= _CHEAP
+    return is_slow | task.each(~choice.is_random & is_cheap)
+
+
+def _in_basis(task: Task, best: Answer, search: Search) -> Answer:
+    return task.assess(task.run(EP))
+
+
 def _may_be_stuck(task: Task, best: Answer) -> Tensor:
     choice = task.choice
     if not (choice.suits_ep and task.options.prior.scale_free and choice.m >= 3):
+        return task.each(False)
+    if task.problem.pool:  # a pursuit is each signal's own
         return task.each(False)
     is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
     doubted = has_failed(task, best) | task.each(choice.is_coherent) | is_poor & choice.is_wide
@@ -153,6 +170,17 @@ def _greedy(task: Task, best: Answer, search: Search, barred: Tensor | None = No
     return put(best, is_new, task.assess(task.run(EP, start=start)))
 
 
+def _was_cut_short(task: Task, best: Answer) -> Tensor:
+    """Whether an answer that won had only the iterations of a trial."""
+    solution = best.solution
+    is_unfinished = solution.status == Status.MAX_ITERATIONS.value
+    return is_unfinished & (solution.iterations < task.options.loop.max_iterations)
+
+
+def _to_the_end(task: Task, best: Answer, search: Search) -> Answer:
+    return task.assess(task.run(EP, start=lambda layer, state, problem: state))
+
+
 def _may_be_ambiguous(task: Task, best: Answer) -> Tensor:
     """Signs do not tell the envelope of A·x, so other similar columns may fit as well."""
     is_open = task.each(task.choice.is_coherent & (task.options.channel.levels == 2))
@@ -177,7 +205,7 @@ def _may_have_units(task: Task, best: Answer) -> Tensor:
 def _evened(task: Task, best: Answer, search: Search) -> Answer:
     norms = units.norms(task.choice)
     new = search(task.with_matrix(units.evened(task.problem.A, norms)), _SPARSE)
-    return new._replace(solution=units.restored(new, norms, *task.options[:2]))
+    return new._replace(solution=units.restored(new, norms, task))
 
 
 _SPARSE = (
@@ -187,10 +215,13 @@ _SPARSE = (
 TABLE = (
     Candidate("a cold start", _was_warm, _cold),
     Candidate("a compressible signal", _may_be_dense, _compressible),
+    Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
     *_SPARSE,
     Candidate("a greedy start elsewhere", _may_be_ambiguous, _elsewhere),
+    Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
     Candidate("columns of equal norm", _may_have_units, _evened),
 )
+ALONE = Candidate("estimates of its own", has_failed, lambda task, _, search: search(task, TABLE))
 
 
 def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:

@@ -60,7 +60,7 @@ class Choice:
     def __init__(self, problem: Problem, x: Tensor, prior: Prior, algorithm: str) -> None:
         self.A, self.prior, self.algorithm = problem.A, prior, algorithm
         self.energies, (self.m, self.n) = Energies(self.A), self.A.shape[-2:]
-        self.is_wide = 2 * self.m < self.n
+        self.is_wide, self._pools = 2 * self.m < self.n, problem.pool
         self._signals, self._no = (x, problem.power), np.zeros(self.A.shape[:-2], bool)
 
     @cached_property
@@ -110,6 +110,9 @@ class Choice:
             EP: by_ep,
         }
         chosen = {method: mask for method, mask in masks.items() if mask.any()}
+        if self._pools and len(chosen) > 1:  # all signals must run together
+            method = max(chosen, key=lambda method: chosen[method].sum())
+            return {method: ~self._no}
         return chosen or {Method(GAMPLayer, False): by_gamp}
 
     @property
@@ -119,7 +122,17 @@ class Choice:
     @property
     def needs_one_try(self) -> bool:
         """Whether the assumptions of message passing hold, so that only a failure needs more."""
-        return not (self.is_wide or self.is_coherent.any() or self.has_uneven_columns.any())
+        if self.is_wide or self.is_cramped or self.prior.has_basis:
+            return False
+        return not (self.is_coherent.any() or self.has_uneven_columns.any())
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether a prior that is sure of its values meets too few rows to average over.
+
+        Message passing can then lock onto wrong values, and put the misfit down to noise.
+        """
+        return not self.prior.scale_free and self.n <= _FEW_ROWS and self.m < 4 * self.n
 
     @cached_property
     def suits_ep(self) -> bool:

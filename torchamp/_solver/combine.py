@@ -30,6 +30,9 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
         score(each, problem, channel, _FINEST * power * is_wider) for each in (new, old)
     )
     lead = (ours - theirs).nan_to_num(-math.inf)
+    if problem.pool:  # one model wins for all, and no single signal decides which
+        lead = lead.clamp(-_PROVEN * task.choice.m, _PROVEN * task.choice.m).where(ours != theirs, 0)
+        lead = problem.pooled(lead) * lead.numel() ** 0.5
     wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
     if is_wider:
         if (is_shifted := has_baseline(task, new) & ~has_baseline(task, old)).any():
@@ -45,6 +48,8 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
             is_signal, may_be_signal = (verdict & is_structured for verdict in verdicts)
         wins = (lead > _PROVEN) & ~is_signal & ~is_blind(new.solution)
         chance = ((lead > _PROVEN) & may_be_signal & old.is_converged) / 2
+    if problem.pool:
+        wins = problem.pooled(wins.to(lead)) > 0.5
     best, other = choose_each(wins, (new, old.solution), (old, new.solution))
     if not chance.any():
         return best, wins
@@ -54,5 +59,5 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     doubt = (chance[..., None] * (abs2(other.x - x) + (theirs - x_var).relu())).nan_to_num(0, 0)
     solution = best.solution._replace(x_var=x_var + doubt)
     if Anchor.of(prior, channel) is Anchor.NOTHING:
-        solution = normalised(solution, channel)
+        solution = normalised(solution, channel, problem)
     return best._replace(solution=solution), wins

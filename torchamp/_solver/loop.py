@@ -23,6 +23,7 @@ class Result(NamedTuple):
     left_out: Prediction
 
 
+_QUORUM = 0.9
 Piece = tuple[Tensor, Result]  # some signals' places in the flat batch, and their results
 
 
@@ -70,6 +71,7 @@ class Loop(NamedTuple):
         state, problem = problem.map(lambda t: t if t.is_inference() else t.clone(), state)
         tol = problem.unit.new_full((), self.tol)
         self.bar.expect(running)
+        waited = 0
         for count in range(1, self.max_iterations + 1):
             if shrink:
                 state, problem = problem.select(running, state)
@@ -80,6 +82,14 @@ class Loop(NamedTuple):
                 status = layer.status(state, problem, tol, final=True)
             if hopeless is not None:
                 status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
+            if problem.pool and not final:  # the signals stop together, or their estimates would part
+                is_over = (status != Status.MAX_ITERATIONS.value).to(tol).mean() >= _QUORUM
+                if final := bool(is_over) and (waited := waited + 1) > count // 2:
+                    status = layer.status(state, problem, tol, final=True)
+                final = final or bool((status != Status.MAX_ITERATIONS.value).all())
+                if not final:
+                    self.bar.show(count, 0)
+                    continue
             stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
             self.bar.show(count, stopping)
             if final or stopping.any():  # the iteration's one synchronisation with the host

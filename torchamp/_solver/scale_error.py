@@ -40,7 +40,7 @@ def with_scale_error(
     x, claimed = solution.x, solution.x_var
     if anchor is Anchor.NOTHING:
         return normalised(
-            solution._replace(x_var=_direction(x, x_var, residual.at, energies)), channel
+            solution._replace(x_var=_direction(x, x_var, residual.at, energies)), channel, problem
         )
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
@@ -55,11 +55,11 @@ def with_scale_error(
     return solution._replace(x=x, x_var=x_var)
 
 
-def normalised(solution: Solution, channel: Channel) -> Solution:
+def normalised(solution: Solution, channel: Channel, problem: Problem) -> Solution:
     """The solution for the unit-norm signal."""
     x, x_var = solution.x, solution.x_var
     k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
-    estimates = channel.rescale(solution.channel, k)
+    estimates = channel.rescale(solution.channel, problem.pooled(k))
     return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchamp._numerics.trees import put
@@ -12,7 +13,7 @@ from torchamp._posing.warm import Earlier
 from torchamp._solution import Solution
 from torchamp._solver.assess import Answer
 from torchamp._solver.baseline import passes_constants, with_centred_columns
-from torchamp._solver.candidates import TABLE, Candidate, has_failed, wider_channels
+from torchamp._solver.candidates import ALONE, TABLE, Candidate, has_failed, wider_channels
 from torchamp._solver.combine import combine
 from torchamp._solver.task import Options, Task
 from torchamp.operators._inspection import can_form
@@ -26,7 +27,8 @@ def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | N
     task = Task.of(options, guess, problem, earlier)
     if not options.loop.tol or guess.x.numel() == 0:
         return task.run(warm=True).solution
-    return search(task, TABLE).solution
+    best = search(task, TABLE)
+    return (_try(ALONE, task.apart(), best) if problem.pool else best).solution
 
 
 def search(task: Task, table: tuple[Candidate, ...]) -> Answer:
@@ -63,6 +65,9 @@ def _try(candidate: Candidate, task: Task, best: Answer) -> Answer:
 def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
     """The chosen signals: all at once, or a few at a time if each needs a copy of its matrix."""
     if not chosen.any():
+        return
+    if task.problem.pool:  # then one model is chosen for all
+        yield torch.ones_like(chosen)
         return
     if len(task.problem.A.shape) == 2:
         yield chosen

@@ -62,6 +62,10 @@ class Task(NamedTuple):
         A = Scaled(Matrix(entries), A.factor.expand(*mask.shape, 1)[mask])
         return self.of(self.options, guess, problem._replace(A=A), earlier), others
 
+    def apart(self) -> Self:
+        """The task with each signal standing alone, though they had pooled their estimates."""
+        return self._replace(problem=self.problem._replace(pool=False))
+
     def through(self, channel: Channel) -> Self:
         """The task with another model of the same measurements."""
         guess, problem = guessed(self.guess, self.problem, self.options.prior, channel)
@@ -106,7 +110,8 @@ class Task(NamedTuple):
             layer = kind(prior or usual, channel, damping=damping, per_entry=per_entry)
             state, problem = layer.init(self.guess, self.problem, self.earlier if warm else None)
             state = state if start is None else start(layer, state, problem)
-            guard = overfits if kind is EPLayer and m < n and start is None and loop.tol else None
+            is_guarded = kind is EPLayer and m < n and start is None and not given.has_basis
+            guard = overfits if is_guarded and loop.tol else None
             is_trial = (
                 guard and self.choice.samples_unevenly.all() and given.expecting(1) is not given
             )

@@ -12,10 +12,9 @@ from torchamp._solution import Solution
 from torchamp._solver.assess import Answer
 from torchamp._solver.choose import Choice
 from torchamp._solver.scale_error import normalised
-from torchamp.channels import Channel
+from torchamp._solver.task import Task
 from torchamp.operators import Matrix
 from torchamp.operators._simple import Diagonal, Scaled
-from torchamp.priors import Prior
 
 _ROUNDING = 1e-12  # the squared norm that a transform leaves in a column which it does not sample
 
@@ -33,12 +32,15 @@ def evened(A: Scaled, norms: Tensor) -> Scaled:
     return Scaled(A.inner @ Diagonal(1 / norms), A.factor)
 
 
-def restored(answer: Answer, norms: Tensor, prior: Prior, channel: Channel) -> Solution:
+def restored(answer: Answer, norms: Tensor, task: Task) -> Solution:
     """The solution for A itself, from the answer for `evened(A, norms)`."""
+    (prior, channel, *_), problem = task.options, task.problem
     solution, found = answer.solution, answer.entries.found
     x, x_var = solution.x, solution.x_var
     # A weak column would magnify the faint mean of an entry that is almost surely zero.
     faint = (4 * abs2(x) < x_var) & found.any(-1, keepdim=True)
+    share = abs2(problem.A(x * faint / norms)) / answer.at.var
+    faint = faint & (share.mean(-1, keepdim=True) < 1)  # unless together they explain y
     x, x_var = x * ~faint, x_var + abs2(x) * faint
     usual = (x_var * found).sum(-1, keepdim=True) / found.sum(-1, keepdim=True)
     chance = (x_var / (2 * usual)).nan_to_num(1).clamp(1e-12, 1)  # that the entry is not zero
@@ -47,4 +49,4 @@ def restored(answer: Answer, norms: Tensor, prior: Prior, channel: Channel) -> S
         return solution._replace(x=x, x_var=x_var)
     # However large a missed entry is, it cannot make the direction more than wrong.
     x_var = x_var / (1 + x_var / (chance * abs2(x).sum(-1, keepdim=True) + 1e-30))
-    return normalised(solution._replace(x=x, x_var=x_var), channel)
+    return normalised(solution._replace(x=x, x_var=x_var), channel, problem)

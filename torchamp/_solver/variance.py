@@ -116,6 +116,22 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
     )
 
 
+def unresolved_noise(
+    entries: Entries, left_out: Prediction, problem: Problem, energies: Energies
+) -> Tensor:
+    """The variance (..., N) from noise that is too small for its estimate to tell from none.
+
+    An answer with as many free entries as measurements fits any noise, and then claims there was
+    none. So two standard errors of the estimate are allowed for.
+    """
+    precision = (problem.profile if problem.profile is not None else 1) / left_out.var
+    usual = precision.mean(-1, keepdim=True)
+    information = half(left_out.z) * (precision / usual).expand(left_out.z.shape).square().sum(-1, True)
+    unresolved = (2 * information.rsqrt() / usual - left_out.estimates.noise_var[..., None]).relu()
+    gain = energies.columns.clamp(min=_WEAK) * (energies.m / energies.n)
+    return entries.found * (unresolved / gain).minimum(entries.energy)
+
+
 def saturation(at: Prediction, problem: Problem, energies: Energies, channel: Channel) -> Tensor:
     """The variance (..., N) if one of the saturated measurements is four times what it seems.
 

@@ -89,11 +89,22 @@ class Channel(nn.Module, ABC):
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         """The score of the observations when u ~ N(q, std²), where std² = τq + noise_var."""
 
-    def measure(self, u: Tensor) -> Tensor:
-        """The y that is recorded of the noisy analogue values `u`, for training's simulation."""
+    def measure(self, u: Tensor, *, differentiable: bool = False) -> Tensor:
+        """The y that is recorded of the noisy analogue values `u`, for training's simulation.
+
+        If `differentiable`, y has the same values, and a network's loss has through it about the
+        gradient of its expectation, with respect to `u` and to the channel's thresholds.
+        """
         raise ValueError(
             f"Cannot simulate a {type(self).__name__}. Give it a method measure(u) that turns "
             f"noisy analogue values into y, or set data.measurements to a file of recorded ones."
+        )
+
+    def spoil(self, y: Tensor, generator: torch.Generator) -> Tensor:
+        """A wrong value for each of the real measurements `y`, for training's simulation."""
+        raise ValueError(
+            f"Cannot simulate the faults of a {type(self).__name__}. Give it a method "
+            f"spoil(y, generator) that returns a wrong value for each of y, or set fault_rate to 0."
         )
 
     def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
@@ -105,7 +116,10 @@ class Channel(nn.Module, ABC):
     def infer(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> tuple[Score, Estimates]:
-        """The score under `estimates`, and better ones. The noise is estimated by `forward`."""
+        """The score under `estimates`, and better ones.
+
+        If their `noise_var` is not the tensor that came in, it takes the place of the Newton step.
+        """
         return self.score(observed, q, std), estimates
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
@@ -185,19 +199,21 @@ class Channel(nn.Module, ABC):
         var = q_var + (noise_var if profile is None else noise_var * profile)
         parts, spread = as_real(q, var)
         std = spread.sqrt()
-        score, estimates = self.infer(observed, parts, std, estimates)
+        score, new = self.infer(observed, parts, std, estimates)
         if q.is_complex():
             s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
             s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
         else:
             s, s_var = score.slope / std, score.curvature / var
+        if not self.fixed and new.noise_var is not estimates.noise_var:
+            return s, s_var, new
         if not self.fixed:
             spread = spread if profile is None else as_real(q, var / profile)[1]
             if pool:  # then the batch is one long signal
                 whole = score, spread.expand_as(parts)
                 score, spread = map_tensors(Tensor.flatten, whole)
             noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
-        return s, s_var, estimates._replace(noise_var=noise_var[..., 0])
+        return s, s_var, new._replace(noise_var=noise_var[..., 0])
 
     def extra_repr(self) -> str:
         return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"

@@ -7,7 +7,7 @@ from itertools import takewhile
 from typing import NamedTuple, Self
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.tensors import storable
@@ -62,10 +62,6 @@ class Converter(Channel):
     @abstractmethod
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         """p₀(y)/g(y), of shape (..., M)."""
-
-    @abstractmethod
-    def spoil(self, y: Tensor, generator: Generator) -> Tensor:
-        """A wrong value for each of the real measurements `y`, for training's simulation."""
 
     def holds(self) -> tuple[str, ...]:
         """Edges fix the scale, so an offset among them stays where it is while that is corrected."""

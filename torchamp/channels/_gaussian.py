@@ -37,7 +37,7 @@ class Gaussian(Converter):
     ) -> None:
         super().__init__(noise_var, fault_rate, offset, fixed, ideal)
 
-    def measure(self, u: Tensor) -> Tensor:
+    def measure(self, u: Tensor, *, differentiable: bool = False) -> Tensor:
         return u - self._held_offset(u) if self._known_offset else u
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:

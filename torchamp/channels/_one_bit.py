@@ -8,12 +8,17 @@ import torch
 from torch import Generator, Tensor
 
 from torchamp._kernels.eligibility import mirrored
-from torchamp._numerics.complex import interleave
+from torchamp._numerics.complex import abs2, interleave, join, split
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import tail
+from torchamp._numerics.tensors import TINY
+from torchamp._numerics.trees import map_tensors
 from torchamp._simulation import quantize
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
+
+# Of the size of u, times √2. A narrower one has less bias, but few measurements then have a gradient.
+_JITTER = 0.1
 
 
 @mirrored
@@ -71,7 +76,7 @@ class OneBit(Converter):
             raise ValueError(
                 "y is complex but has no Q signs. Pass ±1±1j, or y.real for real data."
             )
-        y = interleave(y) if y.is_complex() else y
+        y = interleave(y.detach()) if y.is_complex() else y.detach()
         if y.numel() == 0 or [float(size) for size in y.abs().aminmax()] == [1, 1]:
             return
         negative, zero = y == -1, y == 0
@@ -87,9 +92,15 @@ class OneBit(Converter):
                 "sign(0), pass y > 0; if they mark missing measurements, pass mask=y != 0."
             )
 
-    def measure(self, u: Tensor) -> Tensor:
+    def measure(self, u: Tensor, *, differentiable: bool = False) -> Tensor:
         u = as_analogue(u)
-        return quantize(u - self._thresholds(u) if self.carries_scale else u)
+        margin = u - self._thresholds(u) if self.carries_scale else u
+        if not differentiable:
+            return quantize(margin)
+        # A sign gets the gradient of its mean, had the threshold jittered by a little.
+        width = _JITTER * abs2(u.detach()).mean(-1, keepdim=True).sqrt() + TINY**0.5
+        mean = join([torch.erf(part / width) for part in split(margin)])
+        return quantize(margin.detach()) + (mean - mean.detach())
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
         return -y
@@ -101,9 +112,13 @@ class OneBit(Converter):
         return self._thresholds(y) / unit, signs
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        c = self._margin(observed, q, std)
-        ratio, _, curvature = tail(c)
-        return Score(observed[-1] * ratio, curvature, c * c * curvature)
+        signs, c = observed[-1], self._margin(observed, q, std)
+        score = _score(signs.detach(), c)
+        if not signs.requires_grad:
+            return score
+        # The effect of a flip: the score is taken to be linear between its values at −1 and +1.
+        flipped, share = _score(-signs.detach(), -c.detach()), (signs - signs.detach()) * signs / 2
+        return map_tensors(lambda own, other: own + share * (own.detach() - other), score, flipped)
 
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return torch.erfc(self._margin(observed, q, std) * -math.sqrt(0.5))
@@ -116,7 +131,7 @@ class OneBit(Converter):
         return bool((levels != levels[..., :1]).any())
 
     def _margin(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
-        return observed[-1] * (q - observed[0] if self.carries_scale else q) / std
+        return observed[-1].detach() * (q - observed[0] if self.carries_scale else q) / std
 
     def _thresholds(self, y: Tensor) -> Tensor:
         """The thresholds and a held offset in the type of `y`, which they must fit."""
@@ -136,4 +151,10 @@ class OneBit(Converter):
 
 
 def _signs(y: Tensor) -> Tensor:
-    return y.detach().clamp(min=0).mul_(2).sub_(1)
+    signs = y.detach().clamp(min=0).mul_(2).sub_(1)
+    return signs + (y - y.detach()) if y.requires_grad else signs
+
+
+def _score(signs: Tensor, c: Tensor) -> Score:
+    ratio, _, curvature = tail(c)
+    return Score(signs * ratio, curvature, c * c * curvature)

@@ -20,6 +20,10 @@ from torchamp.channels._converter import Converter, Faults
 
 _FAR = 30.0  # deviations from which an edge has no effect, even in float64
 _MOST_BITS = 20
+_NO_GRADIENT = (
+    "The bins of a Quantized pass no gradient to their edges or to the values that they measure. "
+    "Train the thresholds of a OneBit instead, or hold the edges with edges.detach()."
+)
 
 
 @mirrored
@@ -115,7 +119,9 @@ class Quantized(Converter):
                 f"channel.measure first."
             )
 
-    def measure(self, u: Tensor) -> Tensor:
+    def measure(self, u: Tensor, *, differentiable: bool = False) -> Tensor:
+        if differentiable:
+            raise ValueError(_NO_GRADIENT)
         u, names = as_analogue(u), []
         for part, edges in zip(split(u), self._tables(u), strict=True):
             shared = edges.ndim == 1
@@ -220,6 +226,8 @@ def _inner_edges(edges: Any) -> Tensor:
     given = as_tensor(edges, "edges")
     if given.ndim == 0 or given.numel() == 0:
         raise ValueError("edges must be a list with at least one finite edge, or M such rows.")
+    if given.ndim == 1 and not given.is_complex() and given.requires_grad and given.is_leaf:
+        raise ValueError(_NO_GRADIENT)
     if given.ndim == 1:
         given = given[None] if given.is_complex() else given.detach().cpu().double()
     for part in split(given):

@@ -1,7 +1,7 @@
 """What all methods share: the start, the two parameter updates, the stop and the solution."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,9 @@ from torchamp._posing.scale import Anchor, Belief, hold, shrink, stretch
 from torchamp._posing.warm import Earlier, warmed
 from torchamp._solution import Solution
 from torchamp.channels import Channel
+from torchamp.layers._basis import in_basis
 from torchamp.layers._damping import Damping, adapt
+from torchamp.layers._estimator import Estimator
 from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_away
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
@@ -31,6 +33,9 @@ class Evidence(NamedTuple):
 
 class Layer(nn.Module, ABC):
     """One iteration of message passing, with the updates of the prior and the noise inside it.
+
+    A subclass of any of the three layers may replace `damping_weight`, `update_prior`, `denoise`
+    and `update_channel`. `GAMPLayer` has three more such steps.
 
     Args:
         prior: By default `BernoulliGaussianMixture()`.
@@ -68,7 +73,9 @@ class Layer(nn.Module, ABC):
         self.estimate, self.per_entry = estimate, per_entry
         self.damping = None if damping is None else Damping(damping, learn_damping)
         self.update_damping = Damping(1.0, learn_damping and estimate)
-        if (per_entry or self.always_per_entry) and self.prior.needs_white_noise:
+        self.estimator: Estimator | None = None
+        self._in_basis = (per_entry or self.always_per_entry) and self.prior.needs_white_noise
+        if self._in_basis and not self.prior.has_basis:
             raise ValueError(
                 f"A {type(self.prior).__name__} needs one noise level for all entries. Use "
                 f"GAMP or GVAMP{', without per_entry' * (not self.always_per_entry)}."
@@ -110,11 +117,22 @@ class Layer(nn.Module, ABC):
                 cold = *guess, var, channel.noise_var[..., None]
                 x, q, var, noise_var = choose_each(usable[..., 0], tuple(warm), cold)
                 guess, channel = Guess(x, q), channel._replace(noise_var=noise_var[..., 0])
+            if self._in_basis:
+                problem = problem._replace(A=in_basis(problem.A, self.prior))
+                guess = guess._replace(x=cast(Any, self.prior).to_basis(guess.x))
             A, (x, q), q_var, memory = self._prepare(problem, guess, var)
         x_var, variances = var.expand_as(x).contiguous(), torch.cat([var, var], -1)
         growth, damping, pace = (torch.ones_like(like) for like in (variances, power, power))
         progress = Progress(torch.zeros_like(x), pace, damping, power.clone(), variances, growth)
         return State(x, x_var, q, q_var, prior, channel, memory, progress), problem._replace(A=A)
+
+    def resume(self, state: State, problem: Problem) -> tuple[State, Problem]:
+        """The `state` that a layer of another method left, and the posed `problem`, in this one's
+        terms."""
+        var = state.x_var.mean(-1, keepdim=True) + problem.floor(state.progress.power)
+        with full_precision(var.device):
+            A, _, q_var, memory = self._prepare(problem, Guess(state.x, state.q), var)
+        return state._replace(q_var=q_var, memory=memory), problem._replace(A=A)
 
     @abstractmethod
     def forward(self, state: State, problem: Problem) -> State:
@@ -133,10 +151,17 @@ class Layer(nn.Module, ABC):
     ) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
         belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
+        if self._in_basis:
+            x_var = state.x_var.mean(-1, keepdim=True).expand(state.x.shape)
+            belief = belief._replace(x=cast(Any, self.prior).from_basis(state.x), x_var=x_var)
         unknown: Tensor | float = problem.power
         if self.anchor is Anchor.NOTHING:
             factor = (n * belief.power()).rsqrt()
-            belief, unknown = belief.times(factor, self.prior, self.channel), 1 / n
+            own, unknown = belief.times(factor, self.prior, self.channel), 1 / n
+            if problem.pool:  # each signal gets unit norm, and the estimates the usual factor
+                shared = belief.times(problem.pooled(factor), self.prior, self.channel)
+                own = own._replace(prior=shared.prior, channel=shared.channel)
+            belief = own
         lost = ran_away(state, problem)
         x = self.prior.constrain(belief.x.masked_fill(lost, 0))
         x_var = torch.where(lost, unknown, belief.x_var)
@@ -145,7 +170,40 @@ class Layer(nn.Module, ABC):
         x_var, prior, channel = map_tensors(finite, reported)
         return Solution(x, x_var, status, torch.zeros_like(status) + count, prior, channel)
 
-    # The steps from which a method builds its `forward`.
+    # The steps that a subclass may replace.
+
+    def damping_weight(self, state: State) -> Tensor | float:
+        """The weight in (0, 1] of this iteration's new messages: a number, or (..., 1)."""
+        adapted = state.progress.damping
+        return adapted if self.damping is None else self.damping(adapted)
+
+    def update_prior(self, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
+        """The prior's next estimates, before they are damped, given r = x + N(0, r_var)."""
+        if self.estimator is not None:
+            return self.estimator.fit_prior(self._entry_prior, r, r_var)
+        return self._entry_prior.update(r, r_var, estimates)
+
+    def denoise(self, r: Tensor, r_var: Tensor, estimates: Any) -> tuple[Tensor, Tensor]:
+        """The mean and the variance (..., N) of x, given r and the prior's `estimates`.
+
+        The Onsager term takes that variance to be `r_var` times the derivative of the mean by r.
+        """
+        return self._entry_prior.posterior(r, r_var, estimates)
+
+    def update_channel(
+        self, s: Tensor, s_var: Tensor, q_var: Tensor, estimates: Any, proposal: Any
+    ) -> Any:
+        """The channel's next estimates, before they are damped.
+
+        `s` and `s_var` (..., M) are the slope and the curvature of the log-likelihood under the
+        old `estimates`. The same pass has made the `proposal`, by Newton steps.
+        """
+        if self.estimator is None or self.channel.fixed:
+            return proposal
+        noise_var = self.estimator.fit_noise(s, s_var, q_var, estimates.noise_var)
+        return proposal._replace(noise_var=noise_var)
+
+    # The pieces from which a method builds its `forward`.
 
     @abstractmethod
     def _prepare(
@@ -153,36 +211,44 @@ class Layer(nn.Module, ABC):
     ) -> tuple[Any, Guess, Tensor, Any]:
         """A and the guess, whose error is `var`, as `forward` needs them; then τq and memory."""
 
-    def _step(self, state: State) -> Tensor | float:
-        """The weight of this iteration's new messages."""
-        adapted = state.progress.damping
-        return adapted if self.damping is None else self.damping(adapted)
+    @property
+    def _entry_prior(self) -> Prior:
+        """The prior of the unknowns that this layer solves for."""
+        return cast(Any, self.prior).coefficients if self._in_basis else self.prior
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update."""
         return Evidence(*problem.measure(self.channel, state.q, state.q_var, state.channel))
 
-    def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
+    def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Any:
         """The paper's estimate of the input parameters λ: a damped EM step."""
-        estimates = state.prior
-        if self.estimate:
-            estimates = self._damp(estimates, self.prior.update(r, r_var, estimates), state)
-        return self.prior.record(r, r_var, estimates)
+        old = state.prior
+        if not self.estimate:
+            return self.prior.record(r, r_var, old)
+        if problem.pool and self.prior.is_exchangeable:  # the batch is one long signal
+            first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
+            new = self.update_prior(r.reshape(1, -1), r_var.expand(r.shape).reshape(1, -1), first)
+            new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
+        else:
+            new = map_tensors(problem.pooled, self.update_prior(r, r_var, old))
+        return self.prior.record(r, r_var, self._damp(old, new, state, problem))
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         """The input nonlinear update."""
-        return self.prior.posterior(r, r_var, prior)
+        x, x_var = self.denoise(r, r_var, prior)
+        return x, x_var.expand(x.shape)
 
     def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
         """The paper's estimate of the output parameters θ: a damped Newton step."""
-        old, new = state.channel, evidence.proposal
         if not self.estimate:
-            return old
+            return state.channel
+        old, (s, s_var, proposal) = state.channel, evidence
+        new = self.update_channel(s, s_var, state.q_var, old, proposal)
         if not self.channel.fixed:
             # Noise far below τq cannot be told from none, and a sudden zero would be trusted.
             bounds = old.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
-            new = new._replace(noise_var=new.noise_var.clamp(*bounds))
-        return self._damp(old, new, state)
+            new = new._replace(noise_var=problem.pooled(new.noise_var).clamp(*bounds))
+        return self._damp(old, new, state, problem)
 
     def _rescale(
         self,
@@ -192,15 +258,16 @@ class Layer(nn.Module, ABC):
         evidence: Evidence,
         state: State,
         problem: Problem,
+        step: Tensor | float,
     ) -> tuple[Belief, Tensor, Tensor]:
         """The belief with its scale corrected, its power, and the factor (..., 1) that did it."""
         power = belief.power()
         if self.anchor is Anchor.NOTHING:
-            k = hold(power, problem.power)
+            k = hold(problem.pooled(power), problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
-            k = (self._stretch(evidence, state, problem) * self._step(state)).exp()
+            k = problem.pooled(self._stretch(evidence, state, problem) * step).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
-            k = (shrink(r, r_var, belief.x, belief.x_var) * self._step(state)).exp()
+            k = problem.pooled(shrink(r, r_var, belief.x, belief.x_var) * step).exp()
         else:
             return belief, power, torch.ones_like(power)
         return belief.times(k, self.prior, self.channel), power * k.square(), k
@@ -211,16 +278,23 @@ class Layer(nn.Module, ABC):
             var, usual = var + problem.noise(state.channel), var + state.channel.noise_var[..., None]
         return stretch(state.q, var, usual, evidence.s, evidence.s_var)
 
-    def _damp(self, old: Any, new: Any, state: State) -> Any:
+    def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:
         """Estimates part of the way from `old` to `new`."""
-        adapted = state.progress.damping
+        adapted = problem.pooled(state.progress.damping)
         if self.damping is None:  # each signal's own step, for estimates of any shape
             return map_tensors(lambda a, b: blend(a, b, leading(adapted, a)), old, new)
         step = self.update_damping(adapted)
         return map_tensors(lambda a, b: blend(a, b, step), old, new)
 
     def _advance(
-        self, state: State, belief: Belief, power: Tensor, q: Tensor, q_var: Tensor, memory: Any
+        self,
+        state: State,
+        step: Tensor | float,
+        belief: Belief,
+        power: Tensor,
+        q: Tensor,
+        q_var: Tensor,
+        memory: Any,
     ) -> State:
         """The next state, with the damping adapted."""
         x, x_var, prior, channel = belief
@@ -230,7 +304,7 @@ class Layer(nn.Module, ABC):
             damping = damping.clamp(min=self.least_damping)
         else:
             pace = torch.ones_like(last.pace)
-            damping = pace * self._step(state)
+            damping = pace * step
         variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + channel.noise_var], -1).detach()
         progress = Progress(change, pace, damping, power, variances, variances / last.variances)
         return State(x, x_var, q, q_var, prior, channel, memory, progress)

@@ -1,12 +1,15 @@
 """Damping: constant, learned, or adapted to each signal."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.iterative import inner
+
+ORIGIN = "log_start"  # the key in a `state_dict` that stands beside a trained offset
 
 
 @mirrored
@@ -33,6 +36,20 @@ class Damping(nn.Module):
             return self.start
         w = self.offset.to(like) - math.log(self.start)
         return torch.where(w < 0, w, -w).clamp(min=-10).exp()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """A trained offset means nothing without the start from which it is counted."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.offset is not None:
+            destination[prefix + ORIGIN] = self.offset.detach().new_tensor(math.log(self.start))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        """The saved weight, whatever this module's start is. Older dicts do not say theirs."""
+        origin, name = state_dict.pop(prefix + ORIGIN, None), prefix + "offset"
+        if origin is not None and name in state_dict:
+            shift = origin.new_tensor(math.log(self.start)) - origin
+            state_dict[name] = state_dict[name] + shift
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"start={self.start}, trainable={self.offset is not None}"

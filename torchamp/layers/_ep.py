@@ -70,7 +70,7 @@ class EPLayer(Layer):
     least_damping = 0.25
 
     def forward(self, state: State, problem: Problem) -> State:
-        old, step = state.memory.sites, self._step(state)
+        old, step = state.memory.sites, self.damping_weight(state)
 
         # Refit the sites of the measurements.
         evidence = self._measure(state, problem)
@@ -84,7 +84,7 @@ class EPLayer(Layer):
         x, (r, r_var), (q, q_var), solved = self._solve(sites, state, problem)
 
         # The parameters and the denoiser, and with them the sites of the entries.
-        prior = self._estimate_prior(r, r_var, state)
+        prior = self._estimate_prior(r, r_var, state, problem)
         channel = self._estimate_channel(evidence, state, problem)
         denoised, x_var = self._denoise(r, r_var, prior)
         mean, var = _entry_sites(r, r_var, denoised, x_var, problem.power)
@@ -97,13 +97,13 @@ class EPLayer(Layer):
         # The two means agree in the end. Until then, only the model's fits the measurements.
         # The other stays in the graph, as DDP needs a gradient for the last layer's weights too.
         belief = Belief(x + 0 * denoised, x_var + abs2(denoised - x), prior, channel)
-        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
+        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem, step)
 
         floor = problem.A.rows * (problem.floor(power) + _FINEST**2 * problem.power)
         if isinstance(problem.A.solver, Iterated):
             floor = floor + _ROUGH * k**2 / (q_var + floor).reciprocal().mean(-1, keepdim=True)
         memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
-        return self._advance(state, belief, power, q * k, q_var * k**2 + floor, memory)
+        return self._advance(state, step, belief, power, q * k, q_var * k**2 + floor, memory)
 
     def near(self, state: State, problem: Problem, x: Tensor, z_var: Tensor) -> State:
         """The starting `state`, moved to a sparse `x` whose A·x is off by `z_var` (..., 1)."""

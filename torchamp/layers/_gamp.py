@@ -42,11 +42,12 @@ class GAMPLayer(Layer):
     """One iteration of Algorithm 1. It costs one product with A and one with its adjoint.
 
     It suits matrices whose entries are about independent and of zero mean. See `Layer` for the
-    arguments.
+    arguments, and for the steps that a subclass may replace besides the three below. In those, A is
+    an operator that has been scaled so that its rows have unit norm on average.
     """
 
     def forward(self, state: State, problem: Problem) -> State:
-        A, old, step = problem.A, state.memory, self._step(state)
+        A, old, step = problem.A, state.memory, self.damping_weight(state)
 
         # Output nonlinear update.
         evidence = self._measure(state, problem)
@@ -56,10 +57,10 @@ class GAMPLayer(Layer):
         precision = blend(old.precision, A.var.H(evidence.s_var), step)
         mean = blend(old.x, state.x, step)
         r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
-        r = mean + r_var * A.mean.H(s)
+        r = self.input_linear(mean, s, r_var, A.mean)
 
         # Estimate the input parameters.
-        prior = self._estimate_prior(r, r_var, state)
+        prior = self._estimate_prior(r, r_var, state, problem)
 
         # Input nonlinear update.
         x, x_var = self._denoise(r, r_var, prior)
@@ -69,15 +70,27 @@ class GAMPLayer(Layer):
 
         # Not in the paper: the signal's overall scale.
         belief = Belief(x, x_var, prior, channel)
-        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem)
+        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem, step)
         memory = Memory(s * k.reciprocal(), precision / k.square(), mean * k)
 
         # Output linear update. The Onsager term removes what each measurement told x itself.
         floor = problem.floor(power)
         q_var = A.var(belief.x_var + floor) + _LEAST_GAIN * floor
-        q = A.mean(belief.x) - q_var * memory.s
+        q = self.output_linear(belief.x, A.mean) - self.onsager(memory.s, q_var)
 
-        return self._advance(state, belief, power, q, q_var, memory)
+        return self._advance(state, step, belief, power, q, q_var, memory)
+
+    def input_linear(self, x: Tensor, s: Tensor, r_var: Tensor, A: Operator) -> Tensor:
+        """r (..., N), which is the signal plus noise of variance `r_var`, from the scores `s`."""
+        return x + r_var * A.H(s)
+
+    def output_linear(self, x: Tensor, A: Operator) -> Tensor:
+        """What `x` predicts of the measurements (..., M), before the Onsager correction."""
+        return A(x)
+
+    def onsager(self, s: Tensor, q_var: Tensor) -> Tensor:
+        """The Onsager term (..., M), which is taken off that prediction."""
+        return q_var * s
 
     def _prepare(
         self, problem: Problem, guess: Guess, var: Tensor

@@ -1,5 +1,6 @@
 """Generalised vector AMP (Schniter, Rangan and Fletcher, 2016), with the same estimation."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchamp._numerics.complex import blend
 from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.scale import Belief
-from torchamp.layers._base import Layer
+from torchamp.layers._base import Evidence, Layer
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
@@ -42,7 +43,7 @@ class GVAMPLayer(Layer):
     """
 
     def forward(self, state: State, problem: Problem) -> State:
-        (row, linear, column, _), old, step = problem.A, state.memory, self._step(state)
+        (row, linear, column, _), old, step = problem.A, state.memory, self.damping_weight(state)
 
         # What the measurements say of z beyond q.
         evidence = self._measure(state, problem)
@@ -60,11 +61,11 @@ class GVAMPLayer(Layer):
         r, r_var = linear.to_x(old.x, z)
         entry_var = (column.square() / r_var + LEAST_SHARE / problem.power).reciprocal()
         r = r * (column * entry_var / r_var)
-        prior = self._estimate_prior(r, entry_var, state)
+        prior = self._estimate_prior(r, entry_var, state, problem)
         channel = self._estimate_channel(evidence, state, problem)
         belief = Belief(*self._denoise(r, entry_var, prior), prior, channel)
         seen = r, entry_var, belief
-        belief, power, k = self._rescale(belief, r, entry_var, evidence, state, problem)
+        belief, power, k = self._rescale(belief, r, entry_var, evidence, state, problem, step)
         r, r_var, z, last = r * k, r_var * k**2, z.scaled(k), old.x.scaled(k)
 
         # What the prior says of x beyond r, then the linear estimate of z.
@@ -77,7 +78,16 @@ class GVAMPLayer(Layer):
         q, q_var = self._predict(linear, x, z, *seen)
 
         memory = Memory(z.mean / z.var, 1 / z.var, x)
-        return self._advance(state, belief, power, q * row, q_var * row.square(), memory)
+        return self._advance(state, step, belief, power, q * row, q_var * row.square(), memory)
+
+    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
+        """Under less noise than this, the denoiser could keep more of r than it is taken to. Each q
+        would then echo its own measurement, and τq would sink with the noise."""
+        if self.channel.levels == math.inf and not self.channel.fixed:
+            least = 2 * (1 - MOST_KEPT) * state.q_var.mean(-1)
+            noise_var = evidence.proposal.noise_var.maximum(least)
+            evidence = evidence._replace(proposal=evidence.proposal._replace(noise_var=noise_var))
+        return super()._estimate_channel(evidence, state, problem)
 
     def _predict(
         self, linear: LinearStep, x: Message, z: Message, r: Tensor, r_var: Tensor, belief: Belief

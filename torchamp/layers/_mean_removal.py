@@ -50,8 +50,11 @@ class MeanRemovalLayer(GAMPLayer):
         s = torch.cat([evidence.s, -state.q[..., -2:] * exact], -1)
         return evidence._replace(s=s, s_var=torch.cat([evidence.s_var, exact], -1))
 
-    def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State) -> Any:
-        return super()._estimate_prior(*self._signal(r, r_var), state)
+    def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Any:
+        return super()._estimate_prior(*self._signal(r, r_var), state, problem)
+
+    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
+        return super()._estimate_channel(_of_measured(evidence), _measured(state), problem)
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         x, x_var = super()._denoise(*self._signal(r, r_var), prior)
@@ -60,11 +63,10 @@ class MeanRemovalLayer(GAMPLayer):
     def _signal(self, r: Tensor, r_var: Tensor) -> tuple[Tensor, Tensor]:
         """r and τr without the two unknowns that were added. Only the means make τr vary."""
         r, r_var = r[..., :-2], r_var[..., :-2]
-        return r, r_var.mean(-1, keepdim=True) if self.prior.needs_white_noise else r_var
+        return r, r_var.mean(-1, keepdim=True) if self._entry_prior.needs_white_noise else r_var
 
     def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
-        measured = evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
-        return super()._stretch(measured, _measured(state), problem)
+        return super()._stretch(_of_measured(evidence), _measured(state), problem)
 
     def prediction(self, state: State) -> tuple[Tensor, Tensor]:
         return super().prediction(_measured(state))
@@ -79,6 +81,10 @@ class MeanRemovalLayer(GAMPLayer):
 def _measured(state: State) -> State:
     """The state without the two measurements that were added."""
     return state._replace(q=state.q[..., :-2], q_var=state.q_var[..., :-2])
+
+
+def _of_measured(evidence: Evidence) -> Evidence:
+    return evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
 
 
 class _Bordered(Operator):

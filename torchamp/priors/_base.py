@@ -29,6 +29,8 @@ class Prior(nn.Module, ABC):
         has_structure: True if entries depend on each other. `recover` then does not judge an
             answer as a few separate non-zeros.
         is_real: True if x is real whatever A is. A complex A then implies `real=True`.
+        is_exchangeable: True if the entries are independent and alike, whatever their number. A
+            pooled batch is then fitted as one long signal, and otherwise the updates are averaged.
     """
 
     power: float | None = None
@@ -38,6 +40,7 @@ class Prior(nn.Module, ABC):
     prefers_white_noise: bool = False
     has_structure: bool = False
     is_real: bool = False
+    is_exchangeable: bool = False
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:
@@ -74,6 +77,12 @@ class Prior(nn.Module, ABC):
         """A prior for another try at signals with about this share of non-zeros, which is 1 for a
         compressible signal. It reports the same fields. By default there is no other."""
         return self
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether the prior has `to_basis` and `from_basis`, which are orthonormal, and a prior of
+        the `coefficients` that takes per-entry variances. Such layers then work in that basis."""
+        return hasattr(self, "coefficients") and hasattr(self, "from_basis")
 
     def start_offsets(self) -> dict[str, Tensor]:
         """Zeros, one for each starting value that a network can learn to move."""

@@ -69,6 +69,7 @@ class BernoulliGaussianMixture(Prior):
         self.settings, self._held = settings, settings.fixed
         self._selects = settings.components is None
         self._fraction, self._shapes, self.power = settings.starting_values()
+        self.is_exchangeable = type(self).update is BernoulliGaussianMixture.update
         self.scale_free = not settings.fixes_scale()
         self.holds_widths_only = not (
             self.scale_free or "nonzero_fraction" in self._held or any(settings.means or ())

@@ -18,6 +18,9 @@ _STARTING_FRACTION = 0.3
 _WEIGHTS, _MEANS, _VARIANCES = (0.5, 0.25, 0.25), (0.0, 0.0, 0.9), (0.4, 2.2, 0.15)
 _HAS_MEAN = (0.0, 0.0, 1.0)
 _CLEAR = 2.5  # deviations by which the third stays above zero, so that its cut hardly matters
+# Entries in the third, for each one that is zero. If nearly all entries could gather around one
+# size, they would stand in for a baseline under y.
+_MOST_GATHERED = 2.0
 _WEIGHT_STEPS = 4  # EM steps on the weights in each iteration, since they share the densities
 _IMAGINED = 0.3  # entries that each component is counted to have besides, so that none collapses
 
@@ -81,7 +84,9 @@ class NonNegative(Prior):
             joint = weights * density
             chances = joint / joint.sum(-2, keepdim=True)
             members = chances.sum(-1, keepdim=True) + _IMAGINED
-            weights = members / members.sum(-2, keepdim=True)
+            gathered = members[..., 3:, :].minimum(_MOST_GATHERED * members[..., :1, :])
+            weights = torch.cat([members[..., :3, :], gathered], -2)
+            weights = weights / weights.sum(-2, keepdim=True)
         chances, members = chances[..., 1:, :], members[..., 1:, :]
 
         def total(values: Tensor) -> Tensor:

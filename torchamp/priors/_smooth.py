@@ -9,14 +9,12 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.inputs import as_shape
-from torchamp._numerics.iterative import conjugate_gradients
 from torchamp._numerics.trees import exportable
 from torchamp.operators._sampling import cosine_transform
 from torchamp.priors._base import Prior
 
 _EXPONENT_STD = 1.5  # of the belief in the starting exponent, before any measurement
 _STEEPEST = 8.0
-_STEPS = 12  # of conjugate gradients, where the entries are measured unevenly
 
 
 @exportable
@@ -30,7 +28,7 @@ class Spectrum(NamedTuple):
 
 
 class Smooth(Prior):
-    """x is a smooth signal, picture or volume, flattened by rows. It needs no basis and no training.
+    """x is a smooth signal, picture or volume, flattened by rows. It needs no basis or training.
 
     Its cosine coefficients are Gaussian, with variances that fall as a power of the frequency, as
     those of natural pictures do. Newton steps estimate the `level` and the `exponent`, which
@@ -45,7 +43,7 @@ class Smooth(Prior):
 
     scale_free = True
     has_structure = True
-    prefers_white_noise = True
+    needs_white_noise = True
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         super().__init__()
@@ -54,8 +52,7 @@ class Smooth(Prior):
             raise ValueError(
                 f"Smooth takes one to three sides, not {self.sides}. Make further axes batch axes."
             )
-        # That of an exponential covariance, which is about that of photographs.
-        self._usual_exponent = 1.0 + sum(side > 1 for side in self.sides)
+        self.coefficients: Prior = _PowerLaw(self.sides)
 
     def start(self, x: Tensor, power: Tensor) -> Spectrum:
         if math.prod(self.sides) != x.shape[-1]:
@@ -63,26 +60,56 @@ class Smooth(Prior):
                 f"The shape {self.sides} does not hold the {x.shape[-1]} entries of a signal. Make "
                 f"its product equal the number of columns of A; snapshots add a first axis."
             )
+        return self.coefficients.start(x, power)
+
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> tuple[Tensor, Tensor]:
+        mean, var = self.coefficients.posterior(*self._transformed(r, r_var), estimates)
+        return self.from_basis(mean), var.mean(-1, keepdim=True).expand(r.shape)
+
+    def update(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> Spectrum:
+        return self.coefficients.update(*self._transformed(r, r_var), estimates)
+
+    def rescale(self, estimates: Spectrum, factor: Tensor) -> Spectrum:
+        return self.coefficients.rescale(estimates, factor)
+
+    def to_basis(self, x: Tensor) -> Tensor:
+        return cosine_transform(x, self.sides, inverse=False)
+
+    def from_basis(self, u: Tensor) -> Tensor:
+        return cosine_transform(u, self.sides, inverse=True)
+
+    def extra_repr(self) -> str:
+        return f"sides={self.sides}"
+
+    def _transformed(self, r: Tensor, r_var: Tensor) -> tuple[Tensor, Tensor]:
+        return self.to_basis(r), r_var.mean(-1, keepdim=True)
+
+
+class _PowerLaw(Prior):
+    """The prior of the cosine coefficients, which are independent."""
+
+    def __init__(self, sides: tuple[int, ...]) -> None:
+        super().__init__()
+        self.sides = sides
+        # That of an exponential covariance, which is about that of photographs.
+        self._usual_exponent = 1.0 + sum(side > 1 for side in sides)
+
+    def start(self, x: Tensor, power: Tensor) -> Spectrum:
         energy, usual = power[..., 0] * x.shape[-1] / 2, self._usual_exponent
         total = (-usual * self._log_frequencies(power)).exp().sum()
         return Spectrum(energy / total, torch.full_like(energy, usual), energy)
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> tuple[Tensor, Tensor]:
         variances = self._variances(estimates)
-        coefficients, white = self._whitened(r, r_var, variances)
-        gain = variances / (variances + white)
-        x = cosine_transform(gain * coefficients, self.sides, inverse=True)
-        # What the other entries say of each, as if the noise were white, and then its own r.
-        others = (white / (variances + white)).mean(-1, True) / (white * gain.mean(-1, True))
-        return x, (others + 1 / r_var).reciprocal().expand(x.shape)
+        gain = variances / (variances + r_var)
+        return gain * r, gain * r_var
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> Spectrum:
         """Fisher scoring on the logarithm of the level and on the exponent, and EM for the mean."""
         variances = self._variances(estimates)
-        coefficients, white = self._whitened(r, r_var, variances)
-        energy, spread = abs2(coefficients), variances + white
+        energy, spread = abs2(r), variances + r_var
         gain = variances / spread
-        mean_var = (gain.square() * energy + gain * white)[..., 0]
+        mean_var = (gain.square() * energy + gain * r_var)[..., 0]
 
         # The level is measured at the middle of the frequencies that tell, which parts the two.
         information = half(r) * gain[..., 1:].square()
@@ -101,9 +128,6 @@ class Smooth(Prior):
         (level, exponent, mean_var), square = estimates, factor[..., 0].square()
         return Spectrum(level * square, exponent, mean_var * square)
 
-    def extra_repr(self) -> str:
-        return f"sides={self.sides}"
-
     def _log_frequencies(self, like: Tensor) -> Tensor:
         """Those (N,) of the cosines, with 0 for the constant one."""
         squares = like.new_zeros(())
@@ -117,20 +141,3 @@ class Smooth(Prior):
         level, exponent, mean_var = (part[..., None] for part in estimates)
         falling = level * (-exponent * self._log_frequencies(level)[1:]).exp()
         return torch.cat([mean_var, falling], -1)
-
-    def _whitened(self, r: Tensor, r_var: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Cosine coefficients, and one noise variance for them, that give the same posterior mean."""
-        if r_var.shape[-1] == 1:
-            return cosine_transform(r, self.sides, inverse=False), r_var
-        white = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
-        weights, std = white / r_var, (variances / white).sqrt()
-
-        def weigh(x: Tensor) -> Tensor:
-            return cosine_transform(weights * x, self.sides, inverse=False)
-
-        def normal(u: Tensor) -> Tensor:
-            return u + std * weigh(cosine_transform(std * u, self.sides, inverse=True))
-
-        target, rough = std * weigh(r), 1 / (1 + std.square())
-        mean = std * conjugate_gradients(normal, target, rough * target, rough.mul, _STEPS)
-        return mean + weigh(r - cosine_transform(mean, self.sides, inverse=True)), white

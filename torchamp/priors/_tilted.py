@@ -56,6 +56,9 @@ class Tilted(Prior):
         step = slope.sum(-1, keepdim=True) / (slope.square().sum(-1, keepdim=True) + 1)
         return Tilt(inner, (estimates.exponent + (2 * step).clamp(-0.5, 0.5)).clamp(0, _STEEPEST))
 
+    def constrain(self, x: Tensor) -> Tensor:
+        return self.inner.constrain(x)
+
     def rescale(self, estimates: Tilt, factor: Tensor) -> Tilt:
         return estimates._replace(inner=self.inner.rescale(estimates.inner, factor))
 
