@@ -29,8 +29,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torchamp._files.atomic import atomic_path
-from torchamp._network import UnrolledAMP
+from torchamp._files.atomic import atomic_file
+from torchamp._network import MOST_PARTS, UnrolledAMP
 from torchamp._numerics.inputs import as_shape
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.channels._converter import Converter
@@ -48,8 +48,7 @@ from torchamp.priors import (
 _VERSION = 2
 _COMPLEX = ":complex"
 _LEVELS = ("thresholds", "edges")  # the arguments of channels that may be tensors
-_MOST_PARTS = 10_000  # layers or components, so that a small file cannot claim all memory
-_MOST_ENTRIES = 2**27  # of a prior, likewise
+_MOST_ENTRIES = 2**27  # of a prior, so that a small file cannot claim all memory
 _BUILT_IN: dict[str, dict[str, type[nn.Module]]] = {
     "prior": {
         "mixture": BernoulliGaussianMixture,
@@ -90,8 +89,8 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     _check_sizes(header)
     header["sha256"] = _digest(header, tensors)
     content = safetensors.torch.save(tensors, {"torchamp": json.dumps(header, sort_keys=True)})
-    with atomic_path(os.path.expanduser(path)) as temporary:
-        temporary.write_bytes(content)
+    with atomic_file(os.path.expanduser(path)) as file:
+        file.write(content)
 
 
 def load(
@@ -332,8 +331,8 @@ def _check_sizes(header: Mapping[str, Any]) -> None:
     kernels = 6 * 3 ** min(arguments.get("dimensions", 0), 3) * sum(w**2 for w in widths)
     if math.prod(sizes) * max(components, 1) + kernels > _MOST_ENTRIES:
         raise ValueError(f"A checkpoint's prior holds at most {_MOST_ENTRIES} entries.")
-    if max(header["network"]["depth"], components, len(widths)) > _MOST_PARTS:
-        raise ValueError(f"A checkpoint holds at most {_MOST_PARTS} layers or components.")
+    if max(components, len(widths)) > MOST_PARTS:
+        raise ValueError(f"A checkpoint's prior holds at most {MOST_PARTS} components or levels.")
 
 
 def _stored_name(name: str) -> str:

@@ -29,6 +29,9 @@ _LAYERS: dict[tuple[str, bool], type[Layer]] = {
     ("gvamp", True): GVAMPLayer,  # its linear step is exact for any mean
 }
 _LARGEST_OFFSET = 10.0  # keeps every starting value within floating point, whatever the weights
+# The most layers of a network, or components of its prior. With more, one mistyped number or one
+# small checkpoint could take hours and all memory.
+MOST_PARTS = 10_000
 
 
 class UnrolledAMP(nn.Module):
@@ -77,8 +80,10 @@ class UnrolledAMP(nn.Module):
         if damping is None:
             raise ValueError("A network's damping is a number in (0, 1]; only `recover` adapts it.")
         learn = {learn} if isinstance(learn, str | bool) else set(learn or ())
-        if not (isinstance(depth, Integral) and depth > 0):
-            raise ValueError(f"depth must be a whole number from 1, not {depth}.")
+        if not (isinstance(depth, Integral) and 0 < depth <= MOST_PARTS):
+            raise ValueError(
+                f"depth must be a whole number from 1, and at most {MOST_PARTS}, not {depth}."
+            )
         if not learn <= {"damping", "init"}:
             raise ValueError(f'learn takes "damping", "init" or both, not {sorted(learn)}.')
         if algorithm not in ("gamp", "gvamp", "ep"):

@@ -13,10 +13,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
 from torchamp._checkpoint import describe, load, locate, save
+from torchamp._files import check_not_an_input, check_output
 from torchamp._solution import EXIT_DIVERGED
 
 from ._data import RecoveryData
-from ._outputs import AtomicCheckpointIO, PredictionWriter
+from ._outputs import ConfigWriter, GuardedCheckpointIO, PredictionWriter
 from ._task import RecoveryTask
 
 _TRAINER_DEFAULTS = {
@@ -48,7 +49,7 @@ def run(arguments: Sequence[str]) -> None:
             trainer_defaults=_TRAINER_DEFAULTS,
             seed_everything_default=0,
             parser_kwargs={"prog": "torchamp"},
-            save_config_kwargs={"overwrite": True, "multifile": False},
+            save_config_callback=ConfigWriter,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
@@ -102,36 +103,43 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         self.options = self.config[self.subcommand]
-        root = str(self.options.trainer.default_root_dir or ".")
-        if "://" in root:
-            raise ValueError(
-                f"A run's folder must be on a file system, and {root} is a URL. Mount it, or train "
-                f"in a local folder and copy that."
-            )
-        self.folder = Path(root).expanduser()
-        self.last = self.folder / "last.ckpt"
+        self.folder = _local(self.options.trainer.default_root_dir or ".", "A run's folder")
         self.network_file = self.folder / "network.safetensors"
-        if self.options.ckpt_path == "last":
-            resumable = self.last.exists() or self.subcommand != "fit"
-            self.options.ckpt_path = str(self.last) if resumable else None
-        elif self.subcommand == "fit" and self.options.ckpt_path is None and self.last.exists():
-            raise ValueError(
-                f"{self.folder} holds an earlier run. Add --ckpt_path last to resume it, or choose "
-                f"another folder with --trainer.default_root_dir."
-            )
+        self.options.ckpt_path = self._state_to_resume(self.options.ckpt_path)
         if self.subcommand != "fit":
             self.save_config_callback = None  # the folder's config.yaml records the training
+        if self.subcommand == "predict":
+            check_output(output := Path(self.options.output).expanduser())
+            others = (value for key, value in self.options.items() if key != "output")
+            check_not_an_input(output, "--output", others)
+            self.output = output
+
+    def _state_to_resume(self, given: str | None) -> str | None:
+        """What `--ckpt_path` means. A file's path is absolute, so that it cannot pass for a URL."""
+        last, fitting = self.folder / "last.ckpt", self.subcommand == "fit"
+        if given is None and fitting and (last.exists() or self.network_file.exists()):
+            resume = "Add --ckpt_path last to resume it"
+            remedy = resume if last.exists() else f"Move {self.network_file.name} out of it"
+            raise ValueError(
+                f"{self.folder} holds an earlier run. {remedy}, or choose another folder with "
+                f"--trainer.default_root_dir."
+            )
+        if given in (None, "best", "hpc"):  # Lightning finds those itself
+            return given
+        if given == "last":
+            return str(last.absolute()) if last.exists() or not fitting else None
+        return str(_local(given, "A checkpoint").absolute())
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self._get(self.config_init, "trainer")
         callbacks, plugins = (_as_list(given[key]) for key in ("callbacks", "plugins"))
         if self.subcommand == "predict":
-            self.writer = PredictionWriter(Path(self.options.output).expanduser())
+            self.writer = PredictionWriter(self.output)
             callbacks.append(self.writer)
         elif given.enable_checkpointing is not False:
             callbacks.insert(0, ModelCheckpoint(self.folder, "last", enable_version_counter=False))
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
-            plugins.append(AtomicCheckpointIO())
+            plugins.append(GuardedCheckpointIO())
         if given.logger in (None, True):
             board = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
             kwargs["logger"] = self.subcommand != "predict" and board
@@ -172,6 +180,15 @@ class _CLI(LightningCLI):
                 file=sys.stderr,
             )
             raise SystemExit(EXIT_DIVERGED)
+
+
+def _local(path: object, what: str) -> Path:
+    if "://" in str(path):
+        raise ValueError(
+            f"{what} must be on a file system, and {path} is a URL. Mount it, or work with a local "
+            f"copy."
+        )
+    return Path(str(path)).expanduser()
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import pywt
 import torch
 from torch import Tensor
 
-from torchamp._files.pictures import read_picture
+from torchamp._files.pictures import read_pictures
 
 _PHOTOGRAPHS = {
     "skimage/data": "astronaut.png brick.png chelsea.png coffee.png coins.png grass.png "
@@ -29,7 +29,7 @@ def photographs() -> dict[str, list[Tensor]]:
         for name in names.split()
     ]
     return {
-        "train": [torch.from_numpy(read_picture(path)) for path in paths],
+        "train": [torch.from_numpy(picture) for picture in read_pictures(paths)],
         "validate": [torch.tensor(pywt.data.aero())[None] / 255],
         "test": [torch.tensor(pywt.data.ascent())[None] / 255],
     }

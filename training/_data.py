@@ -10,6 +10,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
 
+from torchamp._files.base import check_memory
 from torchamp._numerics.complex import join, real_dtype, split
 from torchamp._numerics.inputs import as_shape
 from torchamp._simulation import MatrixKind, Values, add_faults, add_noise, draw_matrix, seeded
@@ -23,11 +24,13 @@ from ._sources import (
     Layout,
     Span,
     checked_span,
+    ends,
     is_file,
     read_matrix,
     read_rows,
     read_stack,
     sample,
+    shaped,
 )
 
 Split = Literal["train", "validate", "test", "predict"]
@@ -173,6 +176,7 @@ class RecoveryData(LightningDataModule):
                 f"The matrix or size gives signals of {size} entries, but their shape is "
                 f"{self.shape}. Set a shape with that product."
             )
+        self._check_memory()
         self._drawn, self._resident = 0, self._A
 
     def draw(self, split: Split, number: int, channel: Channel) -> Batch | MarkedBatch:
@@ -263,6 +267,13 @@ class RecoveryData(LightningDataModule):
     def _run(self) -> Trainer:
         return cast(Trainer, self.trainer)
 
+    def _check_memory(self) -> None:
+        """Refuse sizes at which one batch and its matrix would not fit, before any is drawn."""
+        m = ends(self.ratio)[1] * self.size if self._A is None else len(self._A)
+        drawn = m * self.size if self._A is None and self.matrix != "transform" else 0
+        entries = drawn + self.batch_size * (m + self.size)
+        check_memory(4 * entries, "One batch", "Lower size, ratio or batch_size.")
+
     def _batch(self, split: Split, number: int) -> Batch | MarkedBatch:
         return self.draw(split, number, cast(Any, self._run.lightning_module).network.channel)
 
@@ -321,7 +332,5 @@ class RecoveryData(LightningDataModule):
             x = read_stack(name, size or (math.prod(shape) if shape else None), layout)
         else:
             x = _corpora.digits()
-        if shape is not None and math.prod(shape) != x[0].numel():
-            raise ValueError(f"The shape {shape} does not hold a signal's {x[0].numel()} entries.")
-        x = x if shape is None else x.reshape(-1, *shape)
+        x = x if shape is None else shaped(name, x, shape)
         return Stack(name, x, self._y, held_out, self.seed, augment)

@@ -1,47 +1,79 @@
 """The files that a run writes."""
 
+import logging
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch.distributed
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.cli import SaveConfigCallback
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torchamp._files import atomic_path, check_output, write_arrays
+from torchamp._files import FileError, atomic_file, naming, write_arrays
+from torchamp._files.tensors import load_torch
 from torchamp._solution import Solution, Status, arrays
 
 from ._data import Batch
 
 Arrays = dict[str, np.ndarray]
 
+_LIGHTNINGS_HEADER = b"# lightning.pytorch=="
+_note = logging.getLogger("torchamp").info
 
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning stages a checkpoint in the system's temporary folder. From another file system
-    that is a copy, which a kill can cut short, so this stages it beside its target."""
+
+class GuardedCheckpointIO(TorchCheckpointIO):
+    """Lightning's checkpoints, written and opened as torchamp's other files are.
+
+    Lightning itself stages a checkpoint in the system's temporary folder, from where a kill can
+    cut the copy short. It also takes any path that starts with "http" for a download.
+    """
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with atomic_path(path) as temporary:
-            torch.save(checkpoint, temporary)
+        with atomic_file(path) as file:
+            torch.save(checkpoint, file)
 
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
         try:
-            return super().load_checkpoint(path, *args, **kwargs)
-        except FileNotFoundError:
-            raise
+            with naming(path):
+                checkpoint = load_torch(Path(path), weights_only is not False)
+            if "state_dict" not in checkpoint:
+                raise KeyError("state_dict")
         except Exception as error:  # torch raises many types for a damaged file
+            if isinstance(error, FileError) or getattr(error, "filename", None):
+                raise
             raise ValueError(
-                f"{path} is damaged, or not a run's last.ckpt. A .safetensors file goes to "
-                f"--checkpoint."
+                f"{path} is damaged, is not a run's last.ckpt, or holds Python objects, which are "
+                f"not unpickled. A .safetensors file goes to --checkpoint."
             ) from error
+        return checkpoint
+
+
+class ConfigWriter(SaveConfigCallback):
+    """Records a run's settings in its folder, once they have proved to fit any earlier state."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Lightning would write here: in place, and before it has opened the checkpoint."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        path = Path(trainer.default_root_dir, "config.yaml")
+        if path.exists() and not path.read_bytes().startswith(_LIGHTNINGS_HEADER):
+            path = path.with_name("config.run.yaml")
+            _note("The folder's config.yaml is your own, so the run's settings go to %s.", path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_file(path) as file:
+            file.write(self.parser.dump(self.config, skip_unset=False).encode())
 
 
 class PredictionWriter(Callback):
     """Collects the solutions of all ranks in one file, with each signal once and in order."""
 
     def __init__(self, path: Path) -> None:
-        check_output(path)
         self.path = path
         self.diverged: list[int] = []
         self._batches: dict[int, Arrays] = {}

@@ -11,7 +11,8 @@ import torch
 from torch import Generator, Tensor
 from torch.nn import functional
 
-from torchamp._files.pictures import SUFFIXES, is_picture, read_picture
+from torchamp._files import naming
+from torchamp._files.pictures import SUFFIXES, is_picture, read_pictures
 from torchamp._simulation import Values, draw_signals, seeded
 
 from ._augment import occluded, warped
@@ -139,7 +140,8 @@ def read_folder(folder: Path, shape: Sequence[int], seed: int) -> dict[str, list
             f"{folder} holds {len(paths)} pictures ({', '.join(SUFFIXES)}). Training, validation "
             f"and the test need one each at least."
         )
-    pictures = [torch.from_numpy(read_picture(path)) for path in paths]
+    with naming(folder):
+        pictures = [torch.from_numpy(picture) for picture in read_pictures(paths)]
     for path, picture in zip(paths, pictures, strict=True):
         if any(a < b for a, b in zip(picture.shape[1:], shape[1:], strict=True)):
             raise ValueError(

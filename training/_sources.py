@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchamp._files import FileError, Layout, naming, read_array, signal_layout, split_variable
+from torchamp._files.pictures import flat_signals
 from torchamp._numerics.tensors import working_dtype
 
 Span = float | tuple[float, float]
@@ -16,7 +17,7 @@ Span = float | tuple[float, float]
 
 def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool]) -> Span:
     """`span`, if it is one number or an ordered pair, and `holds` for each end."""
-    low, high = _ends(span)
+    low, high = ends(span)
     if not (-math.inf < low <= high < math.inf and holds(low) and holds(high)):
         raise ValueError(f"{name} must be {rule}: one number, or [low, high]. It is {span}.")
     return span
@@ -24,7 +25,7 @@ def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool
 
 def sample(generator: Generator, span: Span, *shape: int) -> Tensor:
     """Numbers that are uniform over `span`."""
-    low, high = _ends(span)
+    low, high = ends(span)
     return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
@@ -67,6 +68,16 @@ def read_stack(source: str, length: int | None, layout: Layout | None) -> Tensor
     return stack[:, None] if stack.ndim == 3 else stack
 
 
+def shaped(source: str, stack: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The signals of a `stack` as (count, *shape). Pictures may have their colours last."""
+    if (rows := flat_signals(stack.numpy(), shape)) is None:
+        raise FileError(
+            f"{source}: Its signals are {tuple(stack.shape[1:])}, so the shape {shape} does not "
+            f"hold their entries in order. Set data.shape to theirs, or save each as a flat row."
+        )
+    return torch.from_numpy(rows).reshape(-1, *shape)
+
+
 def _as_rows(
     source: str, array: np.ndarray, length: int | None, layout: Layout | None
 ) -> tuple[Tensor, str]:
@@ -84,7 +95,7 @@ def _as_rows(
     ), layout
 
 
-def _ends(span: Span) -> tuple[float, float]:
+def ends(span: Span) -> tuple[float, float]:
     return (span[0], span[1]) if isinstance(span, tuple | list) else (span, span)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from torchamp._checkpoint import build, describe
-from torchamp._network import UnrolledAMP
+from torchamp._network import MOST_PARTS, UnrolledAMP
 from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
 from torchamp._solution import Solution
@@ -65,8 +65,10 @@ class RecoveryTask(LightningModule):
         denoiser_rate: float | None = None,
     ) -> None:
         super().__init__()
-        if fit_prior is not None and fit_prior < 1:
-            raise ValueError(f"fit_prior is a number of components, from 1, not {fit_prior}.")
+        if fit_prior is not None and not 1 <= fit_prior <= MOST_PARTS:
+            raise ValueError(
+                f"fit_prior is a number of components, from 1 to {MOST_PARTS}, not {fit_prior}."
+            )
         if not 0 < update_damping <= 1:
             raise ValueError(f"update_damping must be above 0 and at most 1, not {update_damping}.")
         if update_damping < 1 and cast(Any, network.layers[0]).update_damping.offset is None:

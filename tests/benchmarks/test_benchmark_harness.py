@@ -87,6 +87,18 @@ def test_interval_is_students():
     assert f"{interval([2.0]):.1f}" == "2.0"
 
 
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", "\ta"])
+def test_a_users_name_is_neither_a_formula_nor_mathematics(options, name):
+    name += " $\\nonsense$"
+    figure = Figure()
+    plot_intervals(axes := figure.subplots(), {1: interval([1, 2])}, label=name.strip())
+    axes.set_xscale("log")
+    figure.legend()
+    table, *_ = write_report(Run("toy", options, {}), [{"name": name, "snr": -1.5}], "", figure)
+    assert list(csv.reader(table.read_text().splitlines()))[1] == [f"'{name}", "-1.5"]
+    assert axes.get_xticklabels()[0].get_parse_math()
+
+
 def test_report_has_a_table_a_page_and_a_picture(options):
     run = Run("toy", options, {})
     run.complete([constant("a"), Task({"name": "b"}, lambda: [{"other": 2}])])

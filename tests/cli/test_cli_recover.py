@@ -230,6 +230,18 @@ def test_a_mistake_gets_one_line_and_leaves_the_output(recover, tmp_path, option
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.parametrize("option", ["--mask", "--groups", "--checkpoint", "--prior", "--edges"])
+def test_no_input_is_overwritten(recover, option):
+    np.savez("lab.npz", known=[7])
+    assert "overwrite the input" in recover(f"{option} lab.npz:known --output ./lab.npz", 1).err
+
+
+@pytest.mark.parametrize("name", ["bits.csv", "offset-1.npy", "edges", "-y.npy", "step.mat:y"])
+def test_the_name_of_a_file_is_no_option(recover, name):
+    for words in f"--measurements {name}", f"--measurements={name}":
+        assert f"error: {name.removesuffix(':y')}: No such file" in recover(words, 1).err
+
+
 def test_a_wrong_command_line_exits_with_2(recover):
     assert "not allowed with" in recover("--unquantized --edges 0", code=2).err
     assert main([]) == 2

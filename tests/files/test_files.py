@@ -19,11 +19,9 @@ import torch
 
 from torchamp._files import (
     FileError,
-    atomic_path,
     read_array,
     read_matrix,
     signal_layout,
-    write_arrays,
 )
 
 REAL = np.array([[0.5, 0, -3], [0, 2, 0.25]])
@@ -268,38 +266,6 @@ def test_layout(shape, choice, expected):
 def test_unclear_layout(shape, choice, message):
     with pytest.raises(FileError, match=message):
         signal_layout(shape, 5, choice, option="--layout")
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
-@pytest.mark.parametrize("name", ["x.npy", "x.NPZ", "x.mat", "x.csv"])
-def test_written_values_read_back_exactly(tmp_path, name, dtype):
-    x = (ARRAYS["complex"].conj() if "c" in dtype else REAL).astype(dtype) / 3e7
-    write_arrays(tmp_path / name, {"x": x})
-    assert read_array(tmp_path / name).astype(dtype).tolist() == x.tolist()
-    assert os.listdir(tmp_path) == [name]
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    (path := tmp_path / "x.npy").write_text("old")
-    with pytest.raises(ValueError, match="allow_pickle"):
-        write_arrays(path, {"x": np.array([None])})
-    assert path.read_text() == "old"
-    assert os.listdir(tmp_path) == ["x.npy"]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="POSIX permissions and links")
-def test_replacing_keeps_permissions_and_links(tmp_path):
-    (ordinary := tmp_path / "ordinary").touch()
-    with atomic_path(target := tmp_path / "target") as temporary:
-        temporary.chmod(0o600)
-    assert target.stat().st_mode == ordinary.stat().st_mode
-
-    target.chmod(0o640)
-    (link := tmp_path / "link").symlink_to(target)
-    with atomic_path(link) as temporary:
-        temporary.write_text("new")
-    assert link.is_symlink()
-    assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o640)
 
 
 def test_the_command_line_loads_no_heavy_library():

@@ -96,6 +96,9 @@ def mistakes_are_named_on_every_rank(shard):
     mesh = shard(A).device_mesh
     with pytest.raises(ValueError, match="the same y"):
         torchamp.recover(y.roll(dist.get_rank(), 1), shard(A))
+    tiny = 1e-12 * y.roll(dist.get_rank(), 1)
+    with pytest.raises(ValueError, match="the same y"):
+        torchamp.recover(tiny, shard(A), channel=torchamp.channels.Gaussian())
     with pytest.raises(ValueError, match="sharded"):
         torchamp.recover(y, shard(A), algorithm="gvamp")
     with pytest.raises(TypeError, match="as_operator"):

@@ -29,6 +29,9 @@ trainer:
   enable_progress_bar: false
 """
 FIT = "fit --config small.yaml"
+BRIEF = (
+    f"{FIT} --trainer.max_epochs 1 --data.batches 1 --trainer.logger false --model.fit_prior null"
+)
 
 
 class Killer(Callback):
@@ -37,6 +40,13 @@ class Killer(Callback):
     def on_train_batch_end(self, trainer, *_):
         if trainer.global_step == 10:
             os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Terminator(Callback):
+    """Asks its own process to end, as a scheduler does."""
+
+    def on_train_batch_end(self, *_):
+        os.kill(os.getpid(), signal.SIGTERM)
 
 
 class Witness(Callback):
@@ -145,6 +155,61 @@ def test_two_ranks_predict_each_signal_once_and_in_order(count):
     np.testing.assert_allclose(np.load("x.npz")["x"], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("output", ["recording.npz", "link.npz"])
+def test_predict_keeps_its_inputs(capsys, output):
+    _, _, files = recording(3)
+    os.link("recording.npz", "link.npz")
+    assert run(f"predict --config small.yaml --checkpoint gaussian {files} --output {output}") == 1
+    assert "would overwrite the input recording.npz" in capsys.readouterr().err
+    assert "A" in np.load(output)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a handler for SIGTERM")
+def test_a_terminated_run_is_no_success(capsys):
+    assert run(f"{BRIEF} --trainer.callbacks {__name__}.Terminator") == 128 + signal.SIGTERM
+    assert "--ckpt_path last" in capsys.readouterr().err
+
+
+def test_a_run_survives_a_full_disk_and_a_wrong_config(capsys, full_disk):
+    def files():
+        return {path: path.read_bytes() for path in Path("run").iterdir()}
+
+    assert run(BRIEF) == 0
+    before, resume = files(), f"{BRIEF} --ckpt_path last"
+    with full_disk(100):
+        assert run(resume) == 1
+    assert "config.yaml: Could not be written" in capsys.readouterr().err
+    assert run(f"{resume} --model.network.depth 2") == 1
+    assert "another network" in capsys.readouterr().err
+    assert files() == before
+
+    Path("run/last.ckpt").unlink()
+    assert run(BRIEF) == 1
+    assert "Move network.safetensors" in capsys.readouterr().err
+    with full_disk(len(before[Path("run/last.ckpt")]) - 100):
+        assert run(resume) == 1
+    assert "last.ckpt: Could not be written" in capsys.readouterr().err
+    assert not Path("run/last.ckpt").exists()
+
+
+def test_a_folder_named_like_a_url_keeps_its_config_and_unpickles_nothing(capsys):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, ("unpickled",)
+
+    Path("http_run").mkdir()
+    (own := Path("http_run/config.yaml")).write_text(CONFIG)
+    fit = f"{BRIEF} --trainer.default_root_dir http_run"
+    with mock.patch("torch.hub.load_state_dict_from_url", side_effect=AssertionError):
+        assert run(fit) == run(f"{fit} --ckpt_path last") == 0
+        torch.save({"state_dict": Marker()}, "http_run/last.ckpt")
+        assert run(f"{fit} --ckpt_path http_run/last.ckpt") == 1
+    assert "not unpickled" in capsys.readouterr().err
+    assert not Path("unpickled").exists()
+    assert own.read_text() == CONFIG
+    assert yaml.safe_load(Path("http_run/config.run.yaml").read_text())["data"]["batches"] == 1
+
+
 def test_predict_reports_divergence(capsys):
     torchamp.save(torchamp.UnrolledAMP(20), "undamped.safetensors")
     options = "--checkpoint undamped.safetensors --data.matrix zero-one --output x.npz"
@@ -168,6 +233,11 @@ def test_a_shipped_config_resolves_by_name(capsys):
         (f"{FIT} --model.layer_weight 2", 1, "from 0 to 1"),
         (f"{FIT} --ckpt_path small.yaml", 1, "small.yaml"),
         (f"{FIT} --trainer.max_epochs -2", 1, "max_epochs"),
+        (f"{FIT} --ckpt_path file://last.ckpt", 1, "is a URL"),
+        (f"{FIT} --model.network.depth 100000000", 1, "at most 10000"),
+        (f"{FIT} --model.fit_prior 100000000", 1, "from 1 to 10000"),
+        (f"{FIT} --data.size 100000000", 1, "Lower size"),
+        (f"{FIT} --data.batch_size 100000000000", 1, "Lower size"),
         ("test --config small.yaml", 1, "no finished run"),
         ("predict --config small.yaml --checkpoint binary --output x.xls", 1, "extension"),
     ],

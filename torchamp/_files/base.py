@@ -60,9 +60,13 @@ def check_size(shape: Sequence[int], itemsize: int = 1) -> None:
     """Refuse an array that would not fit, before anything is allocated for it."""
     if any(length < 0 for length in shape):
         raise damaged(f"it declares the shape {format_shape(shape)}")
-    size, limit = math.prod(shape) * itemsize, memory_limit()
-    if size > limit:
+    check_memory(math.prod(shape) * itemsize, "Reading it", "Split it up, or make it smaller.")
+
+
+def check_memory(size: float, task: str, remedy: str) -> None:
+    """Refuse a `task` that would take `size` bytes, if that is over the limit."""
+    if size > (limit := memory_limit()):
         raise FileError(
-            f"Reading it would take {size / 2**30:.3g} GiB, and the limit is {limit / 2**30:.3g} "
-            "GiB, half of this machine's memory. Unless the file is damaged, split it up."
+            f"{task} would take {size / 2**30:.3g} GiB, and the limit is {limit / 2**30:.3g} GiB, "
+            f"half of this machine's memory. {remedy}"
         )

@@ -1,5 +1,6 @@
 """Picture files, through Pillow."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchamp._files.atomic import atomic_path
+from torchamp._files.atomic import atomic_file
 from torchamp._files.base import FileError, check_size, format_shape
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
@@ -24,6 +25,16 @@ def read_picture(path: str | os.PathLike[str]) -> np.ndarray:
     if not np.isfinite(values).all():
         raise FileError(f"{path} holds NaN or infinity. Replace those values.")
     return values.astype(np.float32, order="C") / white
+
+
+def read_pictures(paths: list[Path]) -> list[np.ndarray]:
+    """`read_picture` for each path, if all of them fit in memory together."""
+    count = 0
+    for path in paths:
+        with _opened(path) as opened:
+            count += len(opened.getbands()) * opened.width * opened.height
+    check_size([count], 4)
+    return [read_picture(path) for path in paths]
 
 
 def read_stack(path: Path, integers: bool) -> np.ndarray:
@@ -64,8 +75,13 @@ def write_pictures(path: Path, pictures: np.ndarray) -> None:
     else:
         pictures = pictures.astype(np.float32)
     first, *rest = (Image.fromarray(np.moveaxis(p, 0, -1) if p.ndim == 3 else p) for p in pictures)
-    with atomic_path(path) as temporary:
-        first.save(temporary, save_all=bool(rest), append_images=rest)
+    with atomic_file(path) as file:
+        first.save(
+            file,
+            Image.registered_extensions()[path.suffix.lower()],
+            save_all=bool(rest),
+            append_images=rest,
+        )
 
 
 def spanned(values: np.ndarray) -> np.ndarray:
@@ -115,3 +131,19 @@ def _values(image: Any) -> tuple[np.ndarray, int]:
 def colours_and_sides(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
     """A signal's number of colours, and the shape of each."""
     return (shape[0], shape[1:]) if len(shape) == 3 and shape[0] in (1, 3) else (1, shape)
+
+
+def flat_signals(stack: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The rows (count, N) for a stack of signals of this `shape`, or None if it holds others.
+
+    Each may be flat already, or a picture with its colours first or last.
+    """
+    colours, sides = colours_and_sides(shape)
+    shapes = stack.shape[1:], shape, (*sides, colours)
+    own, first, last = ([side for side in each if side > 1] for each in shapes)
+    flat = stack.reshape(len(stack), -1)
+    if flat.shape[1] == math.prod(shape) and (min(len(own), len(first)) < 2 or own == first):
+        return flat
+    if own == last:
+        return flat.reshape(len(flat), -1, colours).swapaxes(1, 2).reshape(flat.shape)
+    return None

@@ -14,17 +14,24 @@ from torch import Tensor
 from torchamp._files.base import FileError, Variable, check_size, damaged
 
 
+def load_torch(path: Path, weights_only: bool = True) -> Any:
+    """What `torch.save` wrote to a local file, on the CPU. Nothing else here unpickles."""
+    with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
+        if file.read(2) == b"PK":  # before version 1.6, PyTorch wrote no zip archive
+            with zipfile.ZipFile(file) as archive:
+                check_size([sum(member.file_size for member in archive.infolist())])
+                has_checksums = any(member.CRC for member in archive.infolist())
+                if has_checksums and (member := archive.testzip()):
+                    raise damaged(f"{member} fails its checksum")
+        check_size([path.stat().st_size])
+        file.seek(0)
+        return torch.load(file, map_location="cpu", weights_only=weights_only)
+
+
 @contextmanager
 def open_pt(path: Path) -> Iterator[dict[str, Variable]]:
-    # The format from before PyTorch 1.6 is not a zip archive, and has no sizes to check.
-    with zipfile.ZipFile(path) as archive:
-        check_size([sum(member.file_size for member in archive.infolist())])
-        has_checksums = any(member.CRC for member in archive.infolist())
-        if has_checksums and (member := archive.testzip()):
-            raise damaged(f"{member} fails its checksum")
     try:
-        with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
-            content = torch.load(file, map_location="cpu", weights_only=True)
+        content = load_torch(path)
     except pickle.UnpicklingError:
         raise FileError(
             "It holds Python objects other than tensors, which are never unpickled. "

@@ -2,14 +2,16 @@
 
 import errno
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from torchamp._files.atomic import atomic_path
+from torchamp._files.atomic import atomic_file
 from torchamp._files.base import FileError, memory_limit
+from torchamp._files.pictures import is_picture
+from torchamp._files.reading import split_variable
 
 _MAX_MAT_BYTES = 2**31 - 1024  # per variable, in version 5 of the format
 
@@ -71,8 +73,25 @@ def check_output(
         )
 
 
+def check_not_an_input(output: Path, option: str, settings: Iterable[object]) -> None:
+    """Refuse an `output` that any text among a command's other `settings` names, by any path."""
+    for setting in settings:
+        if isinstance(setting, list | tuple):
+            check_not_an_input(output, option, setting)
+        elif isinstance(setting, str) and setting:
+            path, _ = split_variable(setting)
+            place = output.parent if os.path.isdir(path) and is_picture(output) else output
+            if os.path.exists(path) and place.exists() and path.samefile(place):
+                raise FileError(f"{option} would overwrite the input {path}. Name another file.")
+
+
 def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray]) -> None:
     """Write atomically: all of `arrays` to .npz or .mat, or just the first to .npy or .csv."""
     check_output(path, size=max(array.nbytes for array in arrays.values()))
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        _WRITERS[temporary.suffix.lower()](file, arrays)
+    with atomic_file(path) as file:
+        _WRITERS[Path(path).suffix.lower()](file, arrays)
+
+
+def write_figure(path: Path, figure: Any, dpi: int) -> None:
+    with atomic_file(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=dpi)

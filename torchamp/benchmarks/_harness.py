@@ -15,7 +15,7 @@ from urllib.parse import quote
 import torch
 from tqdm import tqdm
 
-from torchamp._files.atomic import atomic_path
+from torchamp._files import atomic_file
 from torchamp._numerics.inputs import as_device
 
 Row = dict[str, Any]
@@ -136,5 +136,5 @@ def _write_json(path: Path, content: Row) -> None:
         text = json.dumps(content, allow_nan=False)
     except ValueError:
         raise ValueError(f"{path.stem} holds a NaN or an infinity, so it was not saved.") from None
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    with atomic_file(path) as file:
+        file.write(text.encode())

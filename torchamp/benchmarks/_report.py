@@ -1,6 +1,7 @@
 """Turn a run's rows into confidence intervals, a CSV, a Markdown page and a figure."""
 
 import csv
+import io
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,10 +10,13 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from scipy.special import stdtrit
 
-from torchamp._files.atomic import atomic_path
+from torchamp._files import atomic_file, write_figure
 from torchamp.benchmarks._harness import Row, Run
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class Interval(NamedTuple):
@@ -67,16 +71,23 @@ def write_report(run: Run, rows: Sequence[Row], markdown: str, figure: Figure) -
     The page is `markdown`, then the figure and the hardware.
     """
     table, page, picture = (run.options.output / f"{run.name}.{s}" for s in ("csv", "md", "png"))
-    with atomic_path(table) as path, path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, _columns(rows), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-    with atomic_path(page) as path:
-        sections = [markdown.strip(), f"![The results above]({picture.name})", run.hardware()]
-        path.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
-    with atomic_path(picture) as path:
-        figure.savefig(path, dpi=130)
+    writer = csv.DictWriter(cells := io.StringIO(), _columns(rows), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({column: _no_formula(value) for column, value in row.items()} for row in rows)
+    sections = [markdown.strip(), f"![The results above]({picture.name})", run.hardware()]
+    for path, text in (table, cells.getvalue()), (page, "\n\n".join(sections) + "\n"):
+        with atomic_file(path) as file:
+            file.write(text.encode())
+    for legend in figure.findobj(Legend):  # which may hold the names of a user's checkpoints
+        for label in legend.get_texts():
+            label.set_parse_math(False)
+    write_figure(picture, figure, dpi=130)
     return [table, page, picture]
+
+
+def _no_formula(value: object) -> object:
+    """`value`, behind an apostrophe if it is text that a spreadsheet would run as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
 def _columns(rows: Iterable[Mapping[str, object]]) -> list[str]:

@@ -7,6 +7,7 @@ function from the parsed arguments to an exit code. Slow imports belong inside t
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 
 import torch
@@ -23,17 +24,18 @@ _USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 1 after an error, 2 after a wrong command line."""
     spell_out_what_cannot_be_printed()
+    words = sys.argv[1:] if argv is None else argv
     try:
-        args = _parser().parse_args(argv)
+        args = _parser().parse_args(words)
     except SystemExit as stop:
         return int(stop.code or 0)
-    translate = args.command == "recover"  # a config's keys are the library's own names
+    # The other commands need no translation: a config's keys are the library's own names.
+    translate = partial(for_shell, words=words) if args.command == "recover" else str
     try:
         with on_terminal(translate):
             return args.run(args) or 0
     except _USER_ERRORS as error:
-        message = for_shell(_describe(error)) if translate else _describe(error)
-        print(f"torchamp {args.command}: error: {message}", file=sys.stderr)
+        print(f"torchamp {args.command}: error: {translate(_describe(error))}", file=sys.stderr)
         return 1
     except RuntimeError as error:
         if "allocate memory" not in str(error):  # torch's CPU allocator has no error of its own

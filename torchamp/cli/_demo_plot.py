@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchamp._files import atomic_path
+from torchamp._files import write_figure
 from torchamp.cli._demo_trial import Trial
 
 _WIDTH, _TRACE_HEIGHT, _IMAGE_HEIGHT = 12.0, 2.3, 3.5  # inches
@@ -34,5 +34,4 @@ def plot(path: Path, trials: Sequence[Trial], *, detail: bool = False) -> None:
                 axes.set_axis_off()
         if enlarged:
             row[0].set(xlim=_DETAIL[0], ylim=_DETAIL[1])
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+    write_figure(path, figure, dpi=110)

@@ -9,9 +9,11 @@ import re
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
+
+from torchamp._files import split_variable
 
 # Remedies in Python, and the same for the command line.
 _ADVICE = {
@@ -35,19 +37,23 @@ _ADVICE = {
     r"with this A and channel": "with this matrix and these quantiser options",
     r"Build one as it was built for saving.*": "Run it with `torchamp predict` and its config.",
     r"Give (the )?Denoiser, or torchamp\.load,": "Give --shape",
-    r"^(max_iterations|fault_rate|bits|step|edges|codes|offset)\b": lambda match: (
-        "--" + match[1].replace("_", "-")
-    ),
     r"the extension of its real format": "the extension of its real format, or add --raw",
     r"or a picture's\.": "or a picture's. For a capture without a header, add --raw or --packed.",
     r"so it is not read as raw values": "so leave out --raw",
 }
+_ARGUMENT = re.compile(r"(max_iterations|fault_rate|bits|step|edges|codes|offset)\b")
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{DOUBLE VERTICAL LINE}": "|", "\N{SQUARE ROOT}": "sqrt"}
 
 
-def for_shell(message: str) -> str:
+def for_shell(message: str, words: Sequence[str]) -> str:
+    """`message` in the terms of the command line `words`, whose files keep their names."""
+    files = [word.rpartition("=")[2] if word.startswith("--") else word for word in words]
+    names = [*files, *(str(split_variable(file)[0]) for file in files)]
+    starts_with_a_file = any(message.startswith((f"{name}:", f"{name} ")) for name in names)
+    if (match := _ARGUMENT.match(message)) and not starts_with_a_file:
+        message = f"--{match[1].replace('_', '-')}{message[match.end() :]}"
     for python, shell in _ADVICE.items():
-        message = re.sub(python, shell, message)  # type: ignore[call-overload]
+        message = re.sub(python, shell, message)
     return message
 
 
@@ -70,11 +76,11 @@ class Parser(argparse.ArgumentParser):
 
 
 @contextmanager
-def on_terminal(translate: bool) -> Iterator[None]:
+def on_terminal(translate: Callable[[str], str]) -> Iterator[None]:
     """Show what the library logs and warns of, such as the parts of a file that it left out."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"warning: {for_shell(str(message)) if translate else message}", file=sys.stderr)
+        print(f"warning: {translate(str(message))}", file=sys.stderr)
 
     logger, handler = logging.getLogger("torchamp"), logging.StreamHandler()
     said: set[str] = set()

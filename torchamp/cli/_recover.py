@@ -24,7 +24,7 @@ from torchamp._numerics.inputs import as_device
 from torchamp._solution import EXIT_DIVERGED, arrays
 from torchamp.channels import Channel, Gaussian, Quantized
 from torchamp.cli import _recover_channel, _recover_inputs, _recover_model
-from torchamp.cli._recover_channel import as_floats, channel_of, sources
+from torchamp.cli._recover_channel import as_floats, channel_of
 from torchamp.cli._recover_inputs import Patterns, Signals
 from torchamp.cli._recover_model import Solver, basis_of, solver_of
 from torchamp.cli._recover_plot import PLOT_FORMATS, is_image, plot
@@ -47,8 +47,8 @@ def add_parser(subparsers: Any) -> None:
         allow_abbrev=False,
     )
     parser.set_defaults(run=run)
-    # Or -1e-3 is taken for an option.
-    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.I)
+    # Or the number -1e-3 and the file -y.csv are taken for options.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf|[^-].*\.\w)", re.I)
 
     add = parser.add_argument_group("files").add_argument
     add("--matrix", required=True, metavar="FILE", help="M x N, or a stack or folder of M patterns")
@@ -107,20 +107,14 @@ def _path(text: str) -> Path:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    _files.check_output(args.output, suffixes=_OUTPUTS)
-    if args.plot:
-        _files.check_output(args.plot, suffixes=PLOT_FORMATS)
-        if args.plot.resolve() == args.output.resolve():
-            raise ValueError("--plot and --output name the same file. Give each its own.")
-    inputs = [args.matrix, args.measurements, args.mask, args.groups, args.examples, *sources(args)]
-    for source in filter(None, inputs):
-        path, _ = _files.split_variable(source)
-        for option, output in ("--output", args.output), ("--plot", args.plot):
-            place = output and (
-                output.parent if path.is_dir() and pictures.is_picture(output) else output
-            )
-            if place and path.exists() and place.exists() and path.samefile(place):
-                raise ValueError(f"{option} would overwrite the input {path}. Name another file.")
+    """Outputs are parsed as paths and inputs as text, so every input option is guarded here."""
+    outputs = ("--output", args.output, _OUTPUTS), ("--plot", args.plot, PLOT_FORMATS)
+    for option, path, suffixes in outputs:
+        if path:
+            _files.check_output(path, suffixes=suffixes)
+            _files.check_not_an_input(path, option, vars(args).values())
+    if args.plot and args.plot.resolve() == args.output.resolve():
+        raise ValueError("--plot and --output name the same file. Give each its own.")
 
 
 def _check_result(

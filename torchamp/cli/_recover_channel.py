@@ -45,12 +45,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--ideal", action="store_true", help="rule both out, as the paper does")
 
 
-def sources(args: argparse.Namespace) -> list[str]:
-    """Those values of the options that may name files."""
-    words = args.thresholds, args.step, args.centre, *(args.edges or ()), *(args.codes or ())
-    return [word for word in words if word]
-
-
 def channel_of(args: argparse.Namespace, m: int, device: torch.device) -> Channel | None:
     """The channel that the options describe, or None if they leave it to the default."""
     _check(args)

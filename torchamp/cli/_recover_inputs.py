@@ -10,7 +10,7 @@ import numpy as np
 from torchamp import _files
 from torchamp._files import FileError, captures
 from torchamp._files.base import format_shape
-from torchamp._files.pictures import colours_and_sides, is_picture
+from torchamp._files.pictures import colours_and_sides, flat_signals, is_picture
 
 _note = logging.getLogger("torchamp").info
 
@@ -100,25 +100,9 @@ def _matlab_order(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def flattened(values: np.ndarray, shape: tuple[int, ...], column_major: bool) -> np.ndarray | None:
-    """Signals (count, ...) of this `shape` as rows in the solver's order; None if they are others.
-
-    Each may be flat as A takes it, or a picture with its colours first or last.
-    """
-    colours, sides = colours_and_sides(shape)
-    own, flat = _long(values.shape[1:]), values.reshape(len(values), -1)
-    if flat.shape[1] != math.prod(shape):
-        return None
-    if len(own) < 2 or len(shape) < 2:
-        return flat[:, _matlab_order(shape)] if column_major else flat
-    if own == _long(shape):
-        return flat
-    if own == _long((*sides, colours)):
-        return flat.reshape(len(flat), -1, colours).swapaxes(1, 2).reshape(flat.shape)
-    return None
-
-
-def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(side for side in shape if side > 1)
+    """`flat_signals`, where signals that are flat already are in the order that A takes."""
+    rows, is_flat = flat_signals(values, shape), sum(side > 1 for side in values.shape[1:]) < 2
+    return rows[:, _matlab_order(shape)] if rows is not None and is_flat and column_major else rows
 
 
 def measurements(args: argparse.Namespace, A: Patterns, integers: bool) -> Signals:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchamp._files import atomic_path
+from torchamp._files import write_figure
 from torchamp._files.pictures import colours_and_sides, spanned
 from torchamp.cli._recover_report import Results, in_words
 
@@ -42,8 +42,7 @@ def plot(path: Path, results: Results) -> None:
         panels[-1, -1].set_xlabel("entry")
         labels = panels[0, 0].get_legend_handles_labels()
         figure.legend(*labels, loc="outside upper right", ncols=2, frameon=False)
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+    write_figure(path, figure, dpi=150)
 
 
 def _draw_entries(panels: Any, x: np.ndarray, x_var: np.ndarray) -> None:

@@ -1,6 +1,8 @@
 """`torchamp fit`, `validate`, `test` and `predict`, which hand their arguments to LightningCLI."""
 
 import argparse
+import signal
+import sys
 from importlib.resources import files
 
 _SUMMARIES = {
@@ -43,16 +45,27 @@ def run(args: argparse.Namespace) -> int:
         print(_help(args.command))
         return 0
 
-    from lightning.pytorch.utilities.exceptions import MisconfigurationException
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
     from torchamp.training import _cli
 
     try:
         _cli.run([args.command, *("--help" if a == "--help-all" else a for a in args.arguments)])
+    except SIGTERMException:  # a SystemExit without a code, which would pass for success
+        remedy = " To resume, repeat the command with --ckpt_path last." * (args.command == "fit")
+        print(f"torchamp {args.command}: terminated before the end.{remedy}", file=sys.stderr)
+        return 128 + signal.SIGTERM
     except SystemExit as stop:
         return int(stop.code or 0)
     except MisconfigurationException as error:
         raise ValueError(error) from None
+    except RuntimeError as error:
+        if "in loading state_dict" not in str(error):  # torch has no error of its own for this
+            raise
+        raise ValueError(
+            "The state in --ckpt_path is that of another network than the config describes. Use "
+            "the config.yaml of its run."
+        ) from error
     return 0
 
 

@@ -74,7 +74,7 @@ class Sharded(Operator):
         torch.distributed.all_reduce(
             both := torch.cat([ends, -ends]), torch.distributed.ReduceOp.MAX, self.group
         )
-        if not torch.allclose(both[:2], -both[2:]):
+        if not torch.allclose(both[:2], -both[2:], atol=0):  # y may be in any units
             raise ValueError(
                 "With a sharded A, every rank must pass the same y, and all of it. Send it with "
                 "torch.distributed.broadcast, or pass it as a DTensor."
