@@ -1,6 +1,5 @@
 """The files that a run writes."""
 
-import logging
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,6 +10,7 @@ from lightning.pytorch.cli import SaveConfigCallback
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchamp._files import FileError, atomic_file, naming, write_arrays
+from torchamp._files.base import note
 from torchamp._files.tensors import load_torch
 from torchamp._solution import Solution, Status, arrays
 
@@ -19,7 +19,6 @@ from ._data import Batch
 Arrays = dict[str, np.ndarray]
 
 _LIGHTNINGS_HEADER = b"# lightning.pytorch=="
-_note = logging.getLogger("torchamp").info
 
 
 class GuardedCheckpointIO(TorchCheckpointIO):
@@ -64,7 +63,7 @@ class ConfigWriter(SaveConfigCallback):
         path = Path(trainer.default_root_dir, "config.yaml")
         if path.exists() and not path.read_bytes().startswith(_LIGHTNINGS_HEADER):
             path = path.with_name("config.run.yaml")
-            _note("The folder's config.yaml is your own, so the run's settings go to %s.", path)
+            note("The folder's config.yaml is your own, so the run's settings go to %s.", path)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_file(path) as file:
             file.write(self.parser.dump(self.config, skip_unset=False).encode())

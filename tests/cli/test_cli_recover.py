@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import torchamp
-from torchamp._files import reading
+from torchamp._files import base, reading
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded, snr_db
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.cli import _recover, main
@@ -67,6 +67,12 @@ def test_a_sparse_matrix_too_large_to_densify(recover, monkeypatch):
     scipy.sparse.save_npz("A.npz", scipy.sparse.csr_array(A.numpy()))
     recover("--matrix A.npz")
     assert_close(np.load("x.npy"), torchamp.recover(Y, A.to_sparse()).x)
+
+
+def test_a_sparse_matrix_too_large_to_solve_is_refused(recover, monkeypatch):
+    monkeypatch.setattr(base, "memory_limit", lambda: 1 << 27)
+    scipy.sparse.save_npz("A.npz", scipy.sparse.eye_array(M, 10**6, format="coo"))
+    assert "A.npz, which is 120 x 1000000, would take" in recover("--matrix A.npz", 1).err
 
 
 def test_a_vector_comes_back_as_a_vector(recover):

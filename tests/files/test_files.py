@@ -203,7 +203,7 @@ def test_arrays_appended_to_one_npy_are_not_dropped(tmp_path):
     with open(tmp_path / "a.npy", "wb") as file:
         np.save(file, REAL)
         np.save(file, REAL)
-    with pytest.raises(FileError, match="declares 48 bytes of data and holds 224"):
+    with pytest.raises(FileError, match="More follows its first array"):
         read_array(tmp_path / "a.npy")
 
 
@@ -230,9 +230,9 @@ def test_formats_with_a_checksum_never_give_wrong_values(tmp_path, name):
 
 
 def test_wrong_paths(tmp_path):
-    (tmp_path / "a.xlsx").write_text("1")
+    (tmp_path / "a.doc").write_text("1")
     with pytest.raises(FileError, match=r"must be one of \.npy"):
-        read_array(tmp_path / "a.xlsx")
+        read_array(tmp_path / "a.doc")
     with pytest.raises(FileError, match="folder"):
         read_array(tmp_path)
     with pytest.raises(FileNotFoundError):

@@ -1,10 +1,15 @@
 """Structs, groups, old MAT-files and pictures, as the libraries that define them write them."""
 
+import struct
+import zipfile
+import zlib
+
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import torch
 from numpy.testing import assert_array_equal
 from PIL import Image
 
@@ -77,6 +82,44 @@ def test_hdf5():
     ):
         with pytest.raises(FileError, match=cause):
             read_array(f"lab.h5{name}")
+
+
+def test_an_outer_array_is_not_preferred_to_data_in_a_group():
+    times, volts = np.arange(40.0), np.ones(40)
+    scipy.io.savemat("y.mat", {"time": times, "ch1": {"volts": volts}})
+    torch.save({"time": torch.tensor(times), "ch1": {"volts": torch.ones(40)}}, "y.pt")
+    with h5py.File("y.h5", "w") as file:
+        file["rate"], file["ch1/volts"] = 1e3, volts[:4]
+    for name, inner in ("y.mat", "ch1.volts"), ("y.pt", "ch1/volts"), ("y.h5", "ch1/volts"):
+        with pytest.raises(FileError, match=f"several arrays: .*{inner}"):
+            read_array(name)
+        assert (read_array(f"{name}:{inner}") == 1).all()
+
+
+def test_unusual_but_sound_files_are_read(tmp_path):
+    torch.save(torch.tensor(PHI), "old.pt", _use_new_zipfile_serialization=False)
+    np.savez("noted.npz", PHI)
+    with zipfile.ZipFile("noted.npz", "a") as archive:
+        archive.writestr("README", "Measured on Monday.")
+    scipy.io.savemat(path := tmp_path / "flushed.mat", {"A": PHI})
+    data, stream = path.read_bytes(), zlib.compressobj()
+    packed = stream.compress(data[128:]) + stream.flush(zlib.Z_SYNC_FLUSH)
+    path.write_bytes(data[:128] + struct.pack("<II", 15, len(packed)) + packed)
+    for name in "old.pt", "noted.npz", "flushed.mat":
+        assert_array_equal(read_array(name), PHI)
+
+
+def test_a_sound_file_that_cannot_be_read_is_not_called_damaged():
+    with h5py.File("A.h5", "w") as file:
+        options = {"chunks": (2, 2), "compression": 511, "allow_unknown_filter": True}
+        file.create_dataset("A", (2, 2), "f8", **options).id.write_direct_chunk((0, 0), bytes(32))
+    with pytest.raises(FileError, match="lacks its compression filter"):
+        read_array("A.h5")
+    for name in "y.xlsx", "y.ods", "renamed.csv":
+        with zipfile.ZipFile(name, "w") as archive:
+            archive.writestr("xl/workbook.xml", "<workbook/>")
+        with pytest.raises(FileError, match=r"workbook\. Save .* as CSV"):
+            read_array(name)
 
 
 def test_an_object_array_is_named_as_the_cause():

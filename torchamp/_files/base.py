@@ -1,11 +1,16 @@
 """What every format shares: its error, its size limit and its description of a variable."""
 
+import logging
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
+
+note = logging.getLogger("torchamp").info  # for whatever is left out of a file or assumed of it
 
 
 class FileError(ValueError):
@@ -35,10 +40,42 @@ class Unusable(NamedTuple):
 Entries = Mapping[str, Variable | Group | Unusable]
 
 NOT_NUMBERS = Unusable("is text, a cell or an object. Save plain numbers.")
+WORKBOOK = "It is a workbook. Save the sheet with the numbers as CSV."
 
 
 def damaged(reason: object) -> FileError:
     return FileError(f"The file is damaged or in another format ({reason}). Save or copy it again.")
+
+
+@contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Put the file's name, if there is one, on a `FileError`."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{name}: {error}" if name else error) from error.__cause__
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Make such an error of whatever goes wrong with a file's content."""
+    with naming(name):
+        try:
+            yield
+        except MemoryError:
+            raise FileError("There is not enough free memory to read it.") from None
+        except NotImplementedError as error:
+            raise FileError(f"It cannot be read here ({error}). Save it as .npy.") from None
+        except Exception as error:  # the libraries raise a dozen types for a damaged file
+            if isinstance(error, FileError) or (isinstance(error, OSError) and error.filename):
+                raise
+            raise damaged(str(error).partition("\n")[0][:200] or type(error).__name__) from error
+
+
+def as_complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    values = real.astype(np.result_type(real, np.complex64))
+    values.imag = imag.reshape(real.shape)
+    return values
 
 
 def format_shape(shape: Sequence[int]) -> str:

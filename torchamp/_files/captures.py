@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from torchamp._files.base import FileError
+from torchamp._files.base import FileError, as_complex
 
 
 def split_stream(values: np.ndarray, length: int) -> np.ndarray:
@@ -45,6 +45,4 @@ def join_pairs(values: np.ndarray, axis: int) -> np.ndarray:
             f"I and Q are pairs of real values, but it holds {values.shape} of {values.dtype}."
         )
     values = np.moveaxis(values, axis, 0)
-    joined = values[::2].astype(np.result_type(values, np.complex64))
-    joined.imag = values[1::2]
-    return np.moveaxis(joined, 0, axis)
+    return np.moveaxis(as_complex(values[::2], values[1::2]), 0, axis)

@@ -1,29 +1,35 @@
 """Find the array that a name means, inside structs and groups too."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from torchamp._files.base import Entries, FileError, Group, Unusable, Variable, format_shape
+from torchamp._files.base import Entries, FileError, Group, Unusable, Variable, format_shape, note
 
 _DEEPEST = 8  # groups inside each other that are listed: HDF5's links may run in a circle
 _MOST_LISTED = 30
+_MOST_SETTINGS = 16  # values in one setting, such as a gain for each channel
 
 
 def choose(entries: Entries, name: str | None, path: Path) -> Variable:
-    """The array of that `name`, or else the only one. Groups stay shut unless they are needed."""
+    """The array of that `name`, or else the only one."""
     if name is not None and (found := _find(entries, name.removeprefix("/"))) is not None:
         if isinstance(found, Unusable):
             raise FileError(f"{name!r} {found.reason}")
         if isinstance(found, Variable):
             return found
-    outer = [entry for entry in entries.values() if isinstance(entry, Variable)]
-    if name is None and len(outer) == 1:
-        return outer[0]
     everything = dict(islice(_walk(entries, "", _DEEPEST), 100 * _MOST_LISTED))
     arrays = {key: entry for key, entry in everything.items() if isinstance(entry, Variable)}
-    if name is None and len(arrays) == 1:
-        return next(iter(arrays.values()))
+    sizes = {key: math.prod(array.shape) for key, array in arrays.items()}
+    outer = [key for key, entry in entries.items() if isinstance(entry, Variable)]
+    # One array outside all groups is the data only if the groups hold no more than settings.
+    most = min(_MOST_SETTINGS, sizes.get(outer[0], 0) - 1) if len(outer) == 1 else -1
+    candidates = {*outer, *(key for key in arrays if sizes[key] > most)}
+    if name is None and len(candidates) == 1 and (key := candidates.pop()) in arrays:
+        if len(everything) > 1:
+            note("%s: took the array %r", path, key)
+        return arrays[key]
     if not arrays:
         reasons = [f" {k!r} {e.reason}" for k, e in everything.items() if isinstance(e, Unusable)]
         raise FileError("It holds no numeric array." + "".join(reasons[:1]))
@@ -50,4 +56,7 @@ def _walk(entries: Entries, prefix: str, depth: int) -> Iterator[tuple[str, obje
     for key, entry in entries.items():
         yield prefix + key, entry
         if isinstance(entry, Group) and depth:
-            yield from _walk(entry.members(), prefix + key + entry.mark, depth - 1)
+            try:
+                yield from _walk(entry.members(), prefix + key + entry.mark, depth - 1)
+            except FileError as error:  # such as a struct that is over the limit
+                yield prefix + key, Unusable(f"cannot be opened. {error}")

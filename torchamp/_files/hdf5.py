@@ -16,6 +16,7 @@ from torchamp._files.base import (
     Group,
     Unusable,
     Variable,
+    as_complex,
     check_size,
 )
 
@@ -78,13 +79,21 @@ def _is_complex(dtype: np.dtype) -> bool:
 
 
 def _load(dataset: Any) -> np.ndarray:
+    import h5py
+
+    filters = dataset.id.get_create_plist()
+    codes = [filters.get_filter(k)[0] for k in range(filters.get_nfilters())]
+    if missing := [code for code in codes if not h5py.h5z.filter_avail(code)]:
+        raise FileError(
+            f"h5py lacks its compression filter, number {missing[0]}. Save it with gzip."
+        )
     if dataset.external or dataset.is_virtual:
         raise FileError("Its data lie in other files. Save them in this one.")
     check_size(dataset.shape, max(dataset.dtype.itemsize, 8 * _is_complex(dataset.dtype)))
     values = np.asarray(dataset[()])
     if not _is_complex(dataset.dtype):
         return values
-    return mat5.as_complex(*(values[name] for name in dataset.dtype.names))
+    return as_complex(*(values[name] for name in dataset.dtype.names))
 
 
 def _load_sparse(group: Any, shape: tuple[int, int]) -> Any:

@@ -1,20 +1,52 @@
 """Text that reads as numbers and is something else: an index or a time, or digits run together."""
 
+import re
 from collections.abc import Container
 
 import numpy as np
 
 from torchamp._files.base import FileError
+from torchamp._files.finding import Table
+from torchamp._files.text import every_line, split
 
 _CERTAIN_COUNT = 8  # this many values that rise evenly are no accident
-_MOST_DIGITS = 19  # of a 64-bit integer
+_TOO_MANY_DIGITS = r"\d{20}"  # for a 64-bit integer
 
 
-def is_index(table: np.ndarray, name: str, length: int | None) -> bool:
-    """Whether the first column of `table` only places its rows. Users know it as a `name`.
+def index_columns(
+    table: np.ndarray,
+    name: str,
+    length: int | None,
+    named: np.ndarray | bool = False,
+    skipped: Container[int] = (),
+) -> list[int]:
+    """The columns of `table` that only place its rows. Users know each as a `name`.
 
     `length` is that of a signal, or None where evenly rising data are ordinary, as in a matrix.
+    Columns that are `named` as an index or a time need only rise. The file's columns that were
+    `skipped` tell whether a matrix has had its index already.
     """
+    (count, width), first = table.shape, 0
+    rises = np.asarray((table[1:].real >= table[:-1].real).all(0))
+    known = named & rises & (table[-1] != table[0]) & (count > 2)
+    # An index may have a time beside it. After one, a matrix's own columns start.
+    while first < width - 1 and (length or not (first or 0 in skipped)):
+        if not (known[first] or _is_index(table[:, first:], name, length)):
+            break
+        first += 1
+    if count != length:
+        return list(range(first))
+    # Any of thousands of columns could rise by accident, so it takes more values to be certain.
+    certain, falls = count >= 2 * _CERTAIN_COUNT, (table[1:].real <= table[:-1].real).all(0)
+    later = [k for k in np.flatnonzero(rises | falls).tolist() if k > first]
+    later = [k for k in later if known[k] or (certain and _is_even(table[:, k]))]
+    is_alone = certain and rises[0] and not (first or 0 in skipped or rises.all())
+    if is_alone and (np.diff(table[:, 0].real) > 0).all():
+        raise _unclear(name, "rises all the way", table[:, 0])
+    return [*range(first), *later]
+
+
+def _is_index(table: np.ndarray, name: str, length: int | None) -> bool:
     first, (count, width) = table[:, 0], table.shape
     counts = first[0] in (0, 1) and np.array_equal(first, first[0] + np.arange(count))
     if not (counts or (_is_even(first) and (name == "column" or count == length))):
@@ -26,27 +58,15 @@ def is_index(table: np.ndarray, name: str, length: int | None) -> bool:
     if width - 1 == length != count:
         return count > 2 or not np.isin(first, table[:, 1:]).all()
     if count > 2:
-        raise FileError(
-            f"The first {name} runs evenly from {first[0].real:g} to {first[-1].real:g}, so it "
-            "could be a time, an index or data. Delete it; or if it is data, save as .npy or .mat."
-        )
+        raise _unclear(name, "runs evenly", first)
     return False
 
 
-def later_indices(table: np.ndarray, length: int | None, named: Container[int] = ()) -> list[int]:
-    """Which columns after the first are a time or an index, if each is as long as a signal.
-
-    Those that are `named` as one need only rise.
-    """
-    if len(table) != length or len(table) < 3:
-        return []
-    # Any of thousands of columns could rise by accident, so it takes more values to be certain.
-    certain = len(table) >= 2 * _CERTAIN_COUNT
-    return [
-        column
-        for column, values in enumerate(table.T[1:], 1)
-        if (certain and _is_even(values)) or (column in named and (np.diff(values.real) > 0).all())
-    ]
+def _unclear(name: str, course: str, values: np.ndarray) -> FileError:
+    return FileError(
+        f"The first {name} {course} from {values[0].real:g} to {values[-1].real:g}, so it could be "
+        "a time, an index or data. Delete it; or if it is data, save as .npy or .mat."
+    )
 
 
 def _is_even(values: np.ndarray) -> bool:
@@ -61,25 +81,36 @@ def _is_even(values: np.ndarray) -> bool:
     return bool(abs(values - np.linspace(values[0], values[-1], count)).max() <= leeway * abs(span))
 
 
-def as_digits(rows: list[list[str]], length: int | None) -> np.ndarray | None:
+def as_digits(table: Table, length: int | None) -> np.ndarray | None:
     """The table with a value for each digit, if cells such as 0110 are no numbers; else None."""
-    lines, sizes = ["".join(row) for row in rows], {len(cell) for row in rows for cell in row}
-    if max(sizes, default=0) < 2 or not all(line.isascii() and line.isdecimal() for line in lines):
+    cells, text, mark = split(table.first.text, table.separator), table.body, table.separator
+    timed = len(cells) == 2 and len(cells[0]) < len(cells[1]) == length
+    cells = cells[(skip := timed or 0 in table.labels) :]
+    line = "".join(cells)
+    if not (line.isdecimal() and len(cells[-1]) > 1):
         return None
-    text, even = "".join(lines), len(set(map(len, lines))) == 1
-    binary, huge = not text.strip("01"), max(sizes) > _MOST_DIGITS
-    fit_as_numbers = length in (len(rows), len(rows[0])) and not huge
-    if not (binary or huge):
+    if line.strip("01") and not re.search(_TOO_MANY_DIGITS, line):
         return None
-    digits = np.frombuffer(text.encode(), np.uint8) - float(ord("0"))
-    if even and not fit_as_numbers and (len(lines[0]) == length or (length is None and huge)):
-        return digits.reshape(len(lines), -1)
-    if len(text) == length:  # one signal, wrapped
-        return digits[None]
-    padded = any(len(cell) > 1 and cell[0] == "0" for row in rows for cell in row)
-    if huge or padded or min(sizes) >= _CERTAIN_COUNT:
+    mark = r"\s" if mark == " " else re.escape(mark)
+    text = re.sub(rf"(?m)^ *+[^{mark}\n]*+", "", text) if skip else text
+    huge = re.search(_TOO_MANY_DIGITS, text)
+    if re.search(rf'[^{"0-9" if huge else "01"}\s"\x1a{mark}]', text):
+        return None
+    lines = text.translate(dict.fromkeys(map(ord, f' \t"\x1a{table.separator}')))
+    digits = np.frombuffer(lines.encode().translate(None, b"\n"), np.uint8) - ord("0")
+    fit_as_numbers = length in (len(digits) / len(line), len(cells)) and not huge
+    whole_lines = len(line) == length or (length is None and huge)
+    if whole_lines and not fit_as_numbers and every_line(lines, rf"\d{{{len(line)}}}$"):
+        return digits.reshape(-1, len(line)).astype(float)
+    if len(digits) == length:  # one signal, wrapped
+        return digits[None].astype(float)
+    if (
+        huge
+        or re.search(r"\b0\d", text)
+        or not re.search(rf"\b\d{{1,{_CERTAIN_COUNT - 1}}}\b", text)
+    ):
         raise FileError(
-            f"{max(rows[0], key=len)[:24]!r} could be a number, one in binary, or digits that are "
+            f"{max(cells, key=len)[:24]!r} could be a number, one in binary, or digits that are "
             "each a value. Put a space between values, and write each in decimal without leading "
             "zeros. Digits that run together are read only with a whole signal in each line."
         )

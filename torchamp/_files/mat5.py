@@ -22,6 +22,7 @@ from torchamp._files.base import (
     Group,
     Unusable,
     Variable,
+    as_complex,
     check_size,
     damaged,
 )
@@ -65,9 +66,10 @@ class _Element(NamedTuple):
             return memoryview(data)
         _, size = struct.unpack(f"{self.order}II", zlib.decompressobj().decompress(data, 8))
         check_size([size])
-        stream = zlib.decompressobj()
+        stream, flushed = zlib.decompressobj(), data.endswith(b"\0\0\xff\xff")
         data = stream.decompress(data, size + 16)  # room for the tag and padding
-        if not stream.eof:
+        # MATLAB sometimes flushes a stream and leaves out its end, with the checksum.
+        if not (stream.eof or (flushed and len(data) >= size + 8)):
             raise damaged("compressed data do not end where they should")
         return memoryview(data)[8:]
 
@@ -154,12 +156,6 @@ def _load(content: Callable[[], memoryview], order: str) -> Any:
         stored = stored if stored.size >= starts[-1] else stored.view(np.uint8)
         return as_sparse(stored.astype(bool), rows, starts, shape)
     return as_sparse(values(), rows, starts, shape)
-
-
-def as_complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
-    values = real.astype(np.result_type(real, np.complex64))
-    values.imag = imag.reshape(real.shape)
-    return values
 
 
 def as_sparse(

@@ -36,7 +36,7 @@ def open_npz(path: Path) -> Iterator[Entries]:
                 return _load(file, member.file_size)
 
         headers = {}
-        for member in archive.namelist():
+        for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
                 headers[member.removesuffix(".npy")] = _header(file)
 
@@ -71,7 +71,9 @@ def _load(file: IO[bytes], size: int) -> np.ndarray:
         raise FileError(f"It {_OBJECTS}")
     check_size(shape, dtype.itemsize)
     declared, present = math.prod(shape) * dtype.itemsize, size - file.tell()
-    if declared != present:
+    if declared < present:
+        raise FileError("More follows its first array. Save one array to a .npy, or use .npz.")
+    if declared > present:
         raise damaged(f"it declares {declared} bytes of data and holds {present}")
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)

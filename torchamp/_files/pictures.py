@@ -1,40 +1,37 @@
-"""Picture files, through Pillow."""
+"""Picture files, and folders of them."""
 
 import math
-import os
 import re
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchamp._files.atomic import atomic_file
-from torchamp._files.base import FileError, check_size, format_shape
+from torchamp._files.base import FileError, check_size, format_shape, note, reading
+from torchamp._files.tiff import read_tiff
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
 OUTPUTS = (".png", ".tif", ".tiff")
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NETPBM_WHITE = re.compile(rb"P[2356](?:(?:\s|#.*+)++(\d+)){3}")
+
+Page = tuple[np.ndarray, int]  # the values (1 or 3, height, width) as stored, and that of white
 
 
-def read_picture(path: str | os.PathLike[str]) -> np.ndarray:
-    """An upright picture (1 or 3, height, width), in which white is 1 unless it holds floats."""
-    (values, white), *others = _pages(Path(path))
-    if others:
-        raise FileError(f"{path} holds {1 + len(others)} pictures. Save each in a file of its own.")
-    if not np.isfinite(values).all():
-        raise FileError(f"{path} holds NaN or infinity. Replace those values.")
-    return values.astype(np.float32, order="C") / white
-
-
-def read_pictures(paths: list[Path]) -> list[np.ndarray]:
-    """`read_picture` for each path, if all of them fit in memory together."""
-    count = 0
+def read_pictures(paths: list[Path]) -> Iterator[np.ndarray]:
+    """Upright pictures (1 or 3, height, width), in which white is 1 unless they hold floats."""
+    check_size([sum(map(_declared_size, paths))], 4)
     for path in paths:
-        with _opened(path) as opened:
-            count += len(opened.getbands()) * opened.width * opened.height
-    check_size([count], 4)
-    return [read_picture(path) for path in paths]
+        with reading(path.name):
+            (values, white), *others = _pages(path, exact=False)
+            if others:
+                raise FileError(f"It holds {1 + len(others)} pictures. Save each in its own file.")
+            if not np.isfinite(values).all():
+                raise FileError("It holds NaN or infinity. Replace those values.")
+        yield values.astype(np.float32, order="C") / white
 
 
 def read_stack(path: Path, integers: bool) -> np.ndarray:
@@ -45,11 +42,13 @@ def read_stack(path: Path, integers: bool) -> np.ndarray:
     paths = sorted(filter(is_picture, path.iterdir()), key=_numbered) if path.is_dir() else [path]
     if not paths:
         raise FileError("It is a folder without pictures. Name a file.")
-    pages: list[tuple[np.ndarray, int]] = []
+    check_size([sum(map(_declared_size, paths))], 8)
+    pages: list[Page] = []
     for each in paths:
-        pages += _pages(each)
+        with reading(each.name if path.is_dir() else None):
+            pages += (new := _pages(each, exact=True))
         check_size([len(pages), *(shape := pages[0][0].shape)], 8)
-        if other := next((v.shape for v, _ in pages[-1:] if v.shape != shape), None):
+        if other := next((values.shape for values, _ in new if values.shape != shape), None):
             raise FileError(
                 f"{each.name} is {format_shape(other)}, and the first {format_shape(shape)}. "
                 f"Give all the same size and colours."
@@ -57,7 +56,10 @@ def read_stack(path: Path, integers: bool) -> np.ndarray:
     stack = np.stack([values for values, _ in pages])
     white = np.array([white for _, white in pages], np.float32).reshape(-1, 1, 1, 1)
     stack = stack[:, 0, None] if (stack == stack[:, :1]).all() else stack  # grey, saved as colour
-    if not integers or ((stack == 0) | (stack == white)).all():
+    are_signs = stack.min() == -1 and stack.max() <= 1
+    if not are_signs and (not integers or ((stack == 0) | (stack == white)).all()):
+        if white.max() > 1 and stack.max() < white.max():
+            note("%s: divided its values by %d, so that white is 1", path, white.max())
         stack = stack / white
     return stack.squeeze(tuple(axis for axis in (0, 1) if stack.shape[axis] == 1))
 
@@ -70,18 +72,14 @@ def write_pictures(path: Path, pictures: np.ndarray) -> None:
     """Pictures (count, [3,] height, width). Grey TIFF keeps the values; else they span 0 to 255."""
     from PIL import Image
 
-    if pictures.ndim == 4 or path.suffix.lower() == ".png":
+    kind = "PNG" if path.suffix.lower() == ".png" else "TIFF"
+    if pictures.ndim == 4 or kind == "PNG":
         pictures = (255 * spanned(pictures)).round().astype(np.uint8)
     else:
         pictures = pictures.astype(np.float32)
     first, *rest = (Image.fromarray(np.moveaxis(p, 0, -1) if p.ndim == 3 else p) for p in pictures)
     with atomic_file(path) as file:
-        first.save(
-            file,
-            Image.registered_extensions()[path.suffix.lower()],
-            save_all=bool(rest),
-            append_images=rest,
-        )
+        first.save(file, kind, save_all=bool(rest), append_images=rest)
 
 
 def spanned(values: np.ndarray) -> np.ndarray:
@@ -94,38 +92,60 @@ def _numbered(path: Path) -> list[Any]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))]
 
 
-def _pages(path: Path) -> list[tuple[np.ndarray, int]]:
-    """Each picture (1 or 3, height, width) in the file as it is stored, and its value for white."""
-    from PIL import ImageOps, ImageSequence
-
-    with _opened(path) as opened:
-        count = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
-        check_size((count, 3, *opened.size), 4)
-        frames = ImageSequence.Iterator(opened)
-        return [_values(ImageOps.exif_transpose(frames[number])) for number in range(count)]
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _declared_size(path: Path) -> int:
+    """About how many values the first picture in a file has, without reading them."""
     from PIL import Image
 
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+            return image.width * image.height * (1 if Image.getmodebase(image.mode) == "L" else 3)
+    except Exception:  # reading it will name the cause, unless it is a TIFF that Pillow lacks
+        return path.stat().st_size // 8
+
+
+def _pages(path: Path, exact: bool) -> list[Page]:
+    """The pictures in a file. Unless they must be `exact`, deep colours may come as 8 bits."""
     with path.open("rb") as file:
-        try:
-            with Image.open(file) as opened:
-                yield opened
-        except FileError:
-            raise
-        except Exception as error:  # Pillow raises many types for a damaged file
-            raise FileError(f"{path} is damaged or no picture ({error}). Save it again.") from None
+        header = file.read(4096)
+    frames, netpbm = read_tiff(path, exact) if header[:4] in _TIFF_MARKS else None, None
+    if frames is None:
+        frames, netpbm = _read_by_pillow(path), _NETPBM_WHITE.match(header)
+    stated = int(netpbm[1]) if netpbm else 65535 * (header[1:4] == b"PNG" and header[24] == 16)
+    pages = []
+    for frame in frames:
+        white = 1 if frame.dtype.kind in "bfc" else 255 if frame.itemsize == 1 else 65535
+        if exact and stated > white:
+            raise FileError("Its colours have over 8 bits, which only TIFF keeps. Save it as that.")
+        if 0 < stated < white:  # Pillow has stretched the codes to its own white
+            frame, white = (frame * (stated / white)).round().astype(frame.dtype), stated
+        values = frame[..., : 3 if frame.shape[-1] > 2 else 1].transpose(2, 0, 1)
+        if frame.shape[-1] in (2, 4) and (frame[..., -1] != frame[0, 0, -1]).any():
+            if (values == values[:, :1, :1]).all():
+                raise FileError("Its picture lies in its transparency. Save it on a background.")
+            note("%s: left out its transparency", path)
+        pages.append((values.astype(np.uint8) if values.dtype == bool else values, white))
+    return pages
 
 
-def _values(image: Any) -> tuple[np.ndarray, int]:
-    from PIL import Image
+def _read_by_pillow(path: Path) -> list[np.ndarray]:
+    """The upright frames (height, width, colours and any opacity)."""
+    from PIL import Image, ImageOps
 
-    if image.mode.startswith(("I", "F")):
-        return np.array(image)[None], 1 if image.mode == "F" else 65535
-    grey = Image.getmodebase(image.mode) == "L"
-    return np.atleast_3d(image.convert("L" if grey else "RGB")).transpose(2, 0, 1), 255
+    def frame(number: int) -> np.ndarray:
+        opened.seek(number)
+        image = ImageOps.exif_transpose(opened) or opened
+        if not image.mode.startswith(("I", "F")):
+            mode = "L" if Image.getmodebase(image.mode) == "L" else "RGB"
+            image = image.convert(mode + "A" * image.has_transparency_data)
+        return np.atleast_3d(np.asarray(image))
+
+    try:
+        with Image.open(path) as opened:
+            count = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
+            check_size((count, 3, *opened.size), 4)
+            return list(map(frame, range(count)))
+    except Image.DecompressionBombError as error:
+        raise FileError(f"{str(error).partition(',')[0]}. Split it up, or save a TIFF.") from None
 
 
 def colours_and_sides(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:

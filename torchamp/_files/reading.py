@@ -2,25 +2,32 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from torchamp._files.base import Entries, FileError, check_size, damaged, format_shape
+from torchamp._files.base import (
+    WORKBOOK,
+    Entries,
+    FileError,
+    check_size,
+    damaged,
+    format_shape,
+    reading,
+)
 from torchamp._files.choosing import choose
 from torchamp._files.hdf5 import open_hdf5
 from torchamp._files.mat import open_mat
 from torchamp._files.npy import open_npy, open_npz
 from torchamp._files.pictures import is_picture, read_stack
+from torchamp._files.recordings import is_recording, read_recording
 from torchamp._files.table import read_table
 from torchamp._files.tensors import open_pt, open_safetensors
 
 Layout = Literal["rows", "columns"]
-
-RAW_TYPES = "int8", "uint8", "int16", "uint16", "int16be", "uint16be", "int32", "float32", "float64"
 
 _BINARY_FORMATS: dict[str, Callable[[Path], AbstractContextManager[Entries]]] = {
     ".npy": open_npy,
@@ -33,6 +40,7 @@ _BINARY_FORMATS: dict[str, Callable[[Path], AbstractContextManager[Entries]]] = 
     ".safetensors": open_safetensors,
 }
 _TEXT_FORMATS = (".csv", ".tsv", ".txt", ".dat")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 _MAX_DENSIFIED_ENTRIES = 1 << 25
 
 
@@ -43,18 +51,19 @@ def read_array(
     integers: bool = False,
     finite: bool = True,
     raw: str | None = None,
+    pairs: bool = False,
 ) -> np.ndarray:
     """The array in a file: `finite`, not empty, C-contiguous, writable and in native byte order.
 
-    Among several arrays, a path of the form "data.mat:y" chooses one. `length` and `integers` only
-    settle what a text file leaves open: `length` is that of one signal, which tells an index from
-    data, and `integers` says that "1,5" is two numbers. A file without a header is read
-    as a vector of the type `raw`, which is one of `RAW_TYPES`.
+    Among several arrays, a path of the form "data.mat:y" chooses one. Three hints settle what a
+    file leaves open: `length` is that of one signal, which tells an index from data; `integers`
+    says that "1,5" is two numbers, and that shades are codes; and `pairs` puts each column headed
+    Q after its I. A file without a header is a vector of the type `raw`, one of `RAW_TYPES`.
 
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
-    with _reading(path):
-        array = _read(path, length, integers, raw)
+    with reading(path):
+        array = _checked(_read(path, length, integers, raw, pairs))
         if finite:
             _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
@@ -62,8 +71,8 @@ def read_array(
 
 def read_matrix(path: str | os.PathLike[str]) -> Any:
     """Like `read_array` for two axes or more, but a large sparse one comes as a SciPy COO array."""
-    with _reading(path):
-        _check_finite(matrix := _read(path))
+    with reading(path):
+        _check_finite(matrix := _checked(_read(path)))
         if matrix.ndim < 2:
             raise FileError(f"A matrix has two axes, but its shape is {matrix.shape}. Save M x N.")
         if isinstance(matrix, np.ndarray):
@@ -108,30 +117,11 @@ def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(text), None
 
 
-@contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name on a `FileError`."""
-    try:
-        yield
-    except FileError as error:
-        raise FileError(f"{path}: {error}") from None
-
-
-@contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Make such an error of whatever goes wrong with a file's content."""
-    try:
-        with naming(path):
-            yield
-    except FileError:
-        raise
-    except MemoryError:
-        raise FileError(f"{path}: There is not enough free memory to read it.") from None
-    except Exception as error:  # the libraries raise a dozen types for a damaged file
-        if isinstance(error, OSError) and error.filename:
-            raise
-        reason = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise FileError(f"{path}: {damaged(reason)}") from error
+def has_format(path: str | os.PathLike[str]) -> bool:
+    """Whether the name of a file tells how to read it. A .dat may be text or raw."""
+    file, _ = split_variable(path)
+    named = file.suffix.lower() in (*_BINARY_FORMATS, *_TEXT_FORMATS[:-1])
+    return named or file.is_dir() or is_picture(file) or is_recording(file)
 
 
 def _read(
@@ -139,6 +129,7 @@ def _read(
     length: int | None = None,
     integers: bool = False,
     raw: str | None = None,
+    pairs: bool = False,
 ) -> Any:
     path, variable = split_variable(source)
     suffix, size = path.suffix.lower(), path.stat().st_size
@@ -146,38 +137,26 @@ def _read(
         raise FileError("It is a stream. Name a regular file.")
     if size == 0 and path.is_file():
         raise FileError("The file is empty. Save or copy it again.")
-    if raw and (path.is_dir() or suffix in _BINARY_FORMATS or is_picture(path)):
+    if suffix in _WORKBOOKS:
+        raise FileError(WORKBOOK)
+    if raw and (path.is_dir() or suffix in (*_BINARY_FORMATS, ".wav") or is_picture(path)):
         raise FileError("It states its own type, so it is not read as raw values.")
     if suffix in _BINARY_FORMATS and path.is_file():
         with _BINARY_FORMATS[suffix](path) as entries:
-            return _checked(choose(entries, variable, path).load())
+            return choose(entries, variable, path).load()
     if variable:
         raise FileError(f"Its one array has no name, so leave out {variable!r}.")
-    if raw:
-        return _checked(_read_raw(path, size, raw))
+    if raw or is_recording(path):
+        return read_recording(path, raw)
     if path.is_dir() or is_picture(path):
-        return _checked(read_stack(path, integers))
+        return read_stack(path, integers)
     if suffix not in _TEXT_FORMATS:
         raise FileError(
             f"The extension gives the format, and must be one of "
-            f"{', '.join([*_BINARY_FORMATS, *_TEXT_FORMATS])}, or a picture's."
+            f"{', '.join([*_BINARY_FORMATS, *_TEXT_FORMATS])}, .wav, .sigmf-data with its "
+            f".sigmf-meta, or a picture's."
         )
-    return _checked(read_table(path, length, integers))
-
-
-def has_format(path: str | os.PathLike[str]) -> bool:
-    """Whether the name of a file tells how to read it. A .dat may be text or raw."""
-    file, _ = split_variable(path)
-    named = file.suffix.lower() in (*_BINARY_FORMATS, *_TEXT_FORMATS[:-1])
-    return named or file.is_dir() or is_picture(file)
-
-
-def _read_raw(path: Path, size: int, kind: str) -> np.ndarray:
-    dtype = np.dtype(kind.removesuffix("be")).newbyteorder(">" if kind.endswith("be") else "<")
-    if size % dtype.itemsize:
-        raise FileError(f"Its {size} bytes are no whole number of {kind} values. Check the type.")
-    check_size([size], 8 // dtype.itemsize)
-    return np.fromfile(path, dtype)
+    return read_table(path, length, integers, pairs)
 
 
 def _checked(array: Any) -> Any:

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._files.base import FileError, Variable, check_size, damaged
+from torchamp._files.base import Entries, FileError, Group, Variable, check_size, damaged
 
 
 def load_torch(path: Path, weights_only: bool = True) -> Any:
     """What `torch.save` wrote to a local file, on the CPU. Nothing else here unpickles."""
     with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
-        if file.read(2) == b"PK":  # before version 1.6, PyTorch wrote no zip archive
+        if file.read(1) != pickle.PROTO:  # since version 1.6, PyTorch writes a zip archive
             with zipfile.ZipFile(file) as archive:
                 check_size([sum(member.file_size for member in archive.infolist())])
                 has_checksums = any(member.CRC for member in archive.infolist())
@@ -29,7 +29,7 @@ def load_torch(path: Path, weights_only: bool = True) -> Any:
 
 
 @contextmanager
-def open_pt(path: Path) -> Iterator[dict[str, Variable]]:
+def open_pt(path: Path) -> Iterator[Entries]:
     try:
         content = load_torch(path)
     except pickle.UnpicklingError:
@@ -37,11 +37,17 @@ def open_pt(path: Path) -> Iterator[dict[str, Variable]]:
             "It holds Python objects other than tensors, which are never unpickled. "
             "Save a tensor or a dict of tensors."
         ) from None
-    named = content if isinstance(content, Mapping) else {"": content}
-    yield {
+    yield _members(content if isinstance(content, Mapping | list | tuple) else {"": content})
+
+
+def _members(content: Any) -> Entries:
+    items = content.items() if isinstance(content, Mapping) else enumerate(content)
+    return {
         str(name): Variable(tuple(value.shape), partial(_convert, value))
-        for name, value in named.items()
         if isinstance(value, Tensor)
+        else Group("/", partial(_members, value))
+        for name, value in items
+        if isinstance(value, Tensor | Mapping | list | tuple)
     }
 
 

@@ -3,74 +3,92 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
-from torchamp._files.base import FileError
+from torchamp._files.base import WORKBOOK, FileError
 
-_MARKS = {  # UTF-32's mark starts with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _SEPARATORS = (";", "\t", ",", " ")  # the first wins a tie
-_SAMPLE_CELLS = 1000
+_SAMPLE_CHARACTERS = 5000  # of a line: enough to tell its separator
 
-_UNSIGNED = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?"
-_REAL = re.compile(rf"[+-]?(?:{_UNSIGNED}|nan|inf|infinity)")
-_COMPLEX = re.compile(rf"[+-]?(?:{_UNSIGNED}[+-](?:{_UNSIGNED})?|{_UNSIGNED})[ij]")
-_SPACED_IMAGINARY_PART = re.compile(rf"(?<=[\d.]) ([+-]) +(?={_UNSIGNED}[ij]\b)", re.IGNORECASE)
-_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
-
-_MISSING = r"n/?a|null|none|#(?:n/a|[a-z/0]+[!?])"  # the last are a spreadsheet's errors
-_COMMENT = re.compile(rf"(?!{_MISSING})(?:#|%|//|```)", re.IGNORECASE)
-_OTHER_FORMATS = re.compile(r"^(?:%%MatrixMarket|# type: \w)", re.MULTILINE)
+_UNSIGNED = r"(?:\d++(?:[.,]\d++|\.)?|[.,]\d++)(?:e[+-]?\d++)?"
+REAL = rf"(?:{_UNSIGNED}|nan|inf|infinity)"
+_REAL = re.compile(rf"[+-]?{REAL}")
+_COMPLEX = re.compile(rf"[+-]?(?:{REAL}[+-]{REAL}?|{_UNSIGNED})?[ij]")
+_SPACED_PART = re.compile(rf"(?<=[\d.]) ([+-]) +(?={_UNSIGNED}[ij]\b)", re.IGNORECASE)
+_TIME = re.compile(r"\d[-/:]\d++[-/:]\d|\d:\d|^\d\d?\.\d\d?\.\d{4}\b")
+_MISSING = r"(?i:n/?a|null|none|#(?:n/a|[a-z/0]+[!?]))"  # the last are a spreadsheet's errors
+# In other languages, such an error is # and capitals, with the rest of its row behind it.
+_FAILED_ROW = r"#[^\s\d,;.a-z+-]++(?:[,;\t] ?[-+.\d#][^\s,;]*+){2}"
+COMMENT = re.compile(rf"^[^\S\n]*+(?!{_MISSING}|{_FAILED_ROW})(?:#|%|//|```)(.*)", re.MULTILINE)
+BLANK = r'(?:[^\S\n]|[,;"\x1a])*+'
+_FILLED_LINE = re.compile(rf"^(?!{BLANK}$).+", re.MULTILINE)
 
 
 class Line(NamedTuple):
     number: int
     text: str
+    start: int
 
 
-def content_lines(data: bytes) -> list[Line]:
-    """The lines that are neither blank nor comments."""
-    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").replace("\N{MINUS SIGN}", "-")
+def decode(data: bytes) -> str:
+    """The text of a file in any usual encoding, with plain line ends and minus signs."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16")
+    elif data[:4].count(0) == 2 and len(data) % 2 == 0:
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:  # code pages differ in headings only, not in numbers
+            text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
-        raise FileError("It is not text. Give it the extension of its real format.")
-    if _OTHER_FORMATS.search(text, endpos=1000):
+        advice = "It is not text. Give it the extension of its real format."
+        raise FileError(WORKBOOK if b"xl/" in data[:4096] or data[:2] == b"\xd0\xcf" else advice)
+    if re.search(r"(?m)^(?:%%MatrixMarket|# type: \w)", text[:1000]):
         raise FileError(
             "It is in Octave's or Matrix Market's own text format, not a plain table. "
             "Save it as .npz, or as .mat with the option -v7."
         )
-    return [
-        Line(number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip().strip(' \t,;"\x1a') and not _COMMENT.match(line.lstrip())
-    ]
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.replace("\N{MINUS SIGN}", "-")
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if data[:4].count(0) == 2 and len(data) % 2 == 0:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")  # code pages differ in headings only, not in numbers
+def content_lines(text: str, number: int = 1, start: int = 0) -> Iterator[Line]:
+    """The lines from `start` on that are neither blank nor comments, counted from `number`."""
+    counted = 0
+    for match in _FILLED_LINE.finditer(text, start):
+        number, counted = number + text.count("\n", counted, match.start()), match.start()
+        if not COMMENT.match(match[0]):
+            yield Line(number, match[0], counted)
+
+
+def last_lines(text: str, start: int, count: int) -> list[Line]:
+    """The last `count` of the `content_lines`, without a walk through all of them."""
+    begin, found = len(text), 0
+    while begin > start and found < count:
+        end, begin = begin, text.rfind("\n", 0, begin - 1) + 1
+        found += any(content_lines(text[begin:end]))
+    return list(content_lines(text, start=max(begin, start)))
+
+
+def every_line(text: str, pattern: str) -> bool:
+    """Whether each line of `text` that is not blank starts with `pattern`."""
+    return not re.search(rf"(?m)^(?!{pattern}|{BLANK}$)", text)
 
 
 def find_separator(sample: list[Line]) -> str:
     """The separator that finds the most numbers, and the least else, in `sample`."""
 
     def score(line: Line, separator: str) -> int:
-        cells = filter(None, split(line, separator)[:_SAMPLE_CELLS])
-        return max(0, sum(-1 if parse_number(cell) is None else 2 for cell in cells))
+        cells = filter(None, split(line.text[:_SAMPLE_CHARACTERS], separator))
+        return max(0, sum({"number": 2, "time": 0}.get(kind_of(cell), -1) for cell in cells))
 
     best = max(_SEPARATORS, key=lambda key: sum(score(line, key) for line in sample))
-    number, text = sample[-1]
+    number, text, _ = sample[-1]
     spaces_do_as_well = all(score(line, " ") >= score(line, ",") for line in sample)
     if best == "," and spaces_do_as_well and re.search(r"\d,\d", text):
         raise FileError(
@@ -80,20 +98,18 @@ def find_separator(sample: list[Line]) -> str:
     return best
 
 
-def split(line: Line, separator: str) -> list[str]:
+def closed_up(text: str) -> str:
+    """`text`, with "1 + 2i" written as one number."""
+    return _SPACED_PART.sub(r"\1", text) if any(unit in text for unit in "ijIJ") else text
+
+
+def split(line: str, separator: str) -> list[str]:
     """The cells of a line, without quotes, padding, or empty cells at its end."""
-    text = line.text
-    if any(unit in text for unit in "ijIJ"):
-        text = _SPACED_IMAGINARY_PART.sub(r"\1", text)
-    if separator == " ":
-        text = " ".join(text.split())
-    if '"' in text:
-        try:
-            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-        except csv.Error:  # an overlong cell, as when this is not the separator
-            cells = [text]
-    else:
-        cells = text.split(separator)
+    line = " ".join(closed_up(line).split()) if separator == " " else closed_up(line)
+    cells = [line] if '"' in line else line.split(separator)
+    if '"' in line:
+        with suppress(csv.Error):  # an overlong cell, as when this is not the separator
+            cells = next(csv.reader(cells, delimiter=separator, skipinitialspace=True))
     cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
@@ -108,14 +124,15 @@ def parse_number(cell: str) -> float | complex | None:
     if cell.startswith("(") and cell.endswith(")"):  # not for reals: accountants mean a minus
         cell = cell[1:-1]
     if _COMPLEX.fullmatch(cell := cell.replace("+-", "-")):
-        return complex(cell.replace(",", ".").replace("i", "j"))
-    return _TRUTH_VALUES.get(cell)
+        return complex(cell.replace(",", ".")[:-1] + "j")
+    return {"true": 1.0, "false": 0.0}.get(cell)
 
 
-def is_label(cell: str) -> bool:
-    """Whether `cell` is a word, a date or a time, as opposed to a number or a failed one."""
-    if parse_number(cell) is not None or re.fullmatch(_MISSING, cell, re.IGNORECASE):
-        return False
-    if re.search(r"\d[-/:]\d+[-/:]\d|\d:\d", cell):
-        return True
-    return any(map(str.isalpha, cell)) and not re.fullmatch(r"[-+(]*[.,]?\d[-+().,\deEij]*", cell)
+def kind_of(cell: str) -> str:
+    """One of "empty", "number", "time" (or date), "word", and "failed" for a spoiled number."""
+    if not cell or parse_number(cell) is not None:
+        return "number" if cell else "empty"
+    if _TIME.search(cell):
+        return "time"
+    spoiled = re.fullmatch(rf"{_MISSING}|[-+(]*[.,]?\d[-+().,\deEij]*", cell)
+    return "word" if any(map(str.isalpha, cell)) and not spoiled else "failed"

@@ -19,6 +19,7 @@ from torch import Tensor
 import torchamp
 from torchamp import _files
 from torchamp._files import pictures
+from torchamp._files.base import check_memory, format_shape
 from torchamp._files.writing import ARRAY_OUTPUTS
 from torchamp._numerics.inputs import as_device
 from torchamp._solution import EXIT_DIVERGED, arrays
@@ -33,6 +34,7 @@ from torchamp.operators import Operator, as_operator
 
 _OUTPUTS = (*ARRAY_OUTPUTS, *pictures.OUTPUTS)
 _CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24  # signals times M + N; a GPU needs more to be kept busy
+_WORKING_VECTORS = 120  # of M + N values; solving with a sparse matrix took from 120 to 250
 
 
 def add_parser(subparsers: Any) -> None:
@@ -121,6 +123,9 @@ def _check_result(
     args: argparse.Namespace, shape: tuple[int, ...], count: int, A: Tensor, is_complex: bool
 ) -> None:
     itemsize = max(A.dtype.itemsize, 4) * (2 if is_complex and not A.is_complex() else 1)
+    task = f"Solving with {args.matrix}, which is {format_shape(A.shape)},"
+    remedy = "Leave out its empty columns, or split the problem into smaller ones."
+    check_memory(_WORKING_VECTORS * sum(A.shape) * itemsize, task, remedy)
     _files.check_output(args.output, size=count * math.prod(shape) * itemsize, suffixes=_OUTPUTS)
     if (suffix := args.output.suffix.lower()) not in pictures.OUTPUTS:
         return

@@ -1,7 +1,6 @@
 """The files of `torchamp recover`, as a matrix and rows of measurements."""
 
 import argparse
-import logging
 import math
 from typing import Any, NamedTuple
 
@@ -9,10 +8,10 @@ import numpy as np
 
 from torchamp import _files
 from torchamp._files import FileError, captures
-from torchamp._files.base import format_shape
+from torchamp._files.base import format_shape, note
 from torchamp._files.pictures import colours_and_sides, flat_signals, is_picture
-
-_note = logging.getLogger("torchamp").info
+from torchamp._files.reading import has_format
+from torchamp._files.recordings import RAW_TYPES, is_recording
 
 
 class Patterns(NamedTuple):
@@ -37,7 +36,11 @@ class Signals(NamedTuple):
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how the files hold their values").add_argument
-    add("--layout", choices=("rows", "columns"), help="of the signals, if both would fit")
+    add(
+        "--layout",
+        choices=("rows", "columns"),
+        help="of the signals, if both would fit; in a capture, columns take turns",
+    )
     add(
         "--pattern-axis",
         choices=("first", "last"),
@@ -47,9 +50,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--iq", choices=("columns", "interleaved"), help="I and Q are side by side, or take turns")
     add(
         "--raw",
-        choices=_files.RAW_TYPES,
+        choices=RAW_TYPES,
         metavar="TYPE",
-        help=f"no header: {', '.join(_files.RAW_TYPES)}",
+        help=f"no header: {', '.join(RAW_TYPES)}",
     )
     add("--packed", choices=("msb", "lsb"), help="eight signs in a byte; names the first one's bit")
 
@@ -85,7 +88,7 @@ def _row_major(A: Any, shape: tuple[int, ...] | None, args: argparse.Namespace) 
         )
     if not args.column_major:
         if shape and len(shape) > 1 and ".mat" in args.matrix.lower():
-            _note("Taking pictures row by row. If A was made for x(:), add --column-major.")
+            note("Taking pictures row by row. If A was made for x(:), add --column-major.")
         return A
     if not shape:
         raise ValueError("--column-major needs the picture's sides. Add --shape HEIGHT WIDTH.")
@@ -107,30 +110,61 @@ def flattened(values: np.ndarray, shape: tuple[int, ...], column_major: bool) ->
 
 def measurements(args: argparse.Namespace, A: Patterns, integers: bool) -> Signals:
     source, m = args.measurements, A.entries.shape[0]
-    wants_pairs = A.entries.dtype.kind == "c"
-    raw = args.raw or ("uint8" if args.packed and not _files.has_format(source) else None)
-    iq = args.iq or ("interleaved" if wants_pairs and (raw or args.packed) else None)
+    path, wants_pairs = _files.split_variable(source)[0], A.entries.dtype.kind == "c"
+    raw = args.raw or ("uint8" if args.packed and not has_format(source) else None)
+    iq = args.iq
+    if not iq and wants_pairs and (args.packed or (raw and not is_recording(path))):
+        iq = "columns" if args.layout == "columns" and not args.packed else "interleaved"
     length = 2 * m if iq == "interleaved" else m
     stored = -(-length // 8) if args.packed else length
-    y = _files.read_array(source, length=stored, integers=integers, finite=not args.mask, raw=raw)
-    if not iq and wants_pairs and y.dtype.kind != "c" and (iq := _evident_pairs(y.shape, m)):
+    hints = {"integers": integers, "pairs": wants_pairs or iq == "columns"}
+    y = _files.read_array(source, length=stored, finite=not args.mask, raw=raw, **hints)
+    if is_recording(path) and y.dtype.kind == "c":  # its metadata have joined I and Q already
+        iq, length = None, m
+    elif not iq and wants_pairs and y.dtype.kind != "c":
+        iq = _evident_pairs(y.shape, m)
         length = 2 * m if iq == "interleaved" else m
     if iq and not args.iq:
-        _note("%s: took it as I and Q, as with --iq %s", source, iq)
+        note("%s: took it as I and Q, as with --iq %s", source, iq)
 
     with _files.naming(source):
         if args.packed and (raw or max(y.shape, default=1) == y.size != stored):
             y = captures.split_bits(_unpacked(y.ravel(), args), length)
-            signals = _as_rows(y, length, "rows")
+            signals = _stream_as_rows(y, iq, args)
         elif args.packed:
             signals = _as_rows(y, stored, args.layout)
             signals = signals._replace(rows=_unpacked(signals.rows, args)[:, :length])
-        elif raw:
-            signals = _as_rows(captures.split_stream(y, length), length, "rows")
+        elif y.ndim == 1 and (raw or is_recording(path)):
+            signals = _stream_as_rows(captures.split_stream(y, length), iq, args)
+        elif is_recording(path):
+            signals = _as_rows(y, length, "columns")
         else:
-            is_image = is_picture(_files.split_variable(source)[0])
-            signals = _fitted(y.ravel() if is_image and y.size == length else y, length, args, A)
+            signals = _fitted(
+                y.ravel() if is_picture(path) and y.size == length else y, length, args, A
+            )
         return _joined(signals, iq) if iq else signals
+
+
+def _stream_as_rows(y: np.ndarray, iq: str | None, args: argparse.Namespace) -> Signals:
+    """The signals of a stream, which `y` has cut into rows as if they followed each other."""
+    if iq == "columns" and not args.layout:
+        raise FileError(
+            "In a stream, --iq columns has two readings. If I and Q take turns, use --iq "
+            "interleaved. If all of a signal's I come before its Q, add --layout rows."
+        )
+    if y.ndim == 1 or args.layout != "columns":
+        return _as_rows(y, y.shape[-1], "rows")
+    if args.packed:
+        raise FileError(
+            "With --layout columns, its signals could take turns by bits or by bytes. Unpack "
+            "them, or save the bytes as a table."
+        )
+    if iq == "interleaved":
+        raise FileError(
+            "With --layout columns, its signals take turns. If each has its I and Q together, "
+            "use --iq columns. If the signals follow each other, leave out --layout."
+        )
+    return _as_rows(y.reshape(y.shape[::-1]), y.shape[-1], "columns")
 
 
 def mask(args: argparse.Namespace, signals: Signals) -> np.ndarray:
@@ -179,7 +213,7 @@ def _fitted(y: np.ndarray, length: int, args: argparse.Namespace, A: Patterns) -
     if y.ndim > 2 and args.iq == "columns" and y.shape[-2:] == (length, 2):
         return _as_rows(y.swapaxes(-1, -2), length, "rows")
     if y.ndim > 2 and length not in (y.shape[0], y.shape[-1]) and math.prod(y.shape[1:]) == length:
-        _note("%s: took each of its %d frames as one signal, row by row", args.measurements, len(y))
+        note("%s: took each of its %d frames as one signal, row by row", args.measurements, len(y))
         y = y.reshape(len(y), length)
     try:
         return _as_rows(y, length, args.layout)
