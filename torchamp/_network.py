@@ -40,7 +40,7 @@ class UnrolledAMP(nn.Module):
     Untrained, it equals the classical algorithm. Its weights do not depend on M or N.
 
     Args:
-        depth: The number of layers.
+        depth: The number of layers, at most 10,000.
         prior: By default `priors.BernoulliGaussianMixture()`.
         channel: By default `channels.OneBit()`.
         algorithm: "gamp"; "gvamp", which takes an SVD of A and suits any conditioning; or "ep",

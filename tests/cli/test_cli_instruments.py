@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import pywt
 import scipy.io
+import tifffile
 import torch
 from numpy.testing import assert_allclose
 from PIL import Image, ImageSequence
@@ -125,6 +126,16 @@ def test_pictures_in_and_out(run, tmp_path):
     assert ".tif" in run(f"{options} --output x.png", y=np.stack([LIGHT, LIGHT]), code=1)
     assert "overwrite" in run(f"{options} --output shown/x.png", y=LIGHT, code=1)
     assert "--shape" in run("--output x.png", y=REAL.y[0], code=1)
+
+
+def test_a_folder_does_not_give_a_note_for_each_picture(run, tmp_path):
+    (tmp_path / "shown").mkdir()
+    for number, pattern in enumerate(PATTERNS[:20]):
+        tifffile.imwrite(f"shown/{number}.tif", pattern > 0)
+    options = "--matrix shown --unquantized --checkpoint photographs --output x.npy"
+    printed = run(options, y=LIGHT[:20])
+    assert printed.count("as tifffile stored them") == 11
+    assert printed.count("no more notes") == 1
 
 
 def test_a_stack_that_fits_both_ways_needs_its_axis(run):

@@ -60,6 +60,9 @@ TWO_CHANNELS = {
     + rows(" ,{v},{u}"),
     "two tables side by side": rows("{s},,{t},{v},,{s},,{t},{u}", SETTINGS),
     "a gap between channels": "Units,V,,Units,V\nTIME,CH1,,TIME,CH2\n" + rows("{t},{v},,{t},{u}"),
+    "numbered channels": "Time(s), 0, 3\n" + rows("{t},{v},{u}"),
+    "units over dates": "date,a,b\n-,-,-\n" + rows("2020-01-{k},{v},{u}"),
+    "a setting named ID": "ID,1234\n" + rows("{v},{u}"),
     "a setting named Time": "Time,12:00:00\nCH1,CH2\n" + rows("{v},{u}"),
 }
 
@@ -79,13 +82,17 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         (rows("12:00,{u},{v}") + rows("12:01,,{u}"), "Line 1 has 3 cells where others have 2"),
         (rows("{v},{u},{v}") + "a,b\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
         (rows("{v},{u}") + rows("OVER,{u}"), "Line 41, column 1: 'OVER'"),
+        (rows("TRUE,{u}") + "TRUEE,1", "Line 41, column 1"),
+        ("1,2,clipped\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
+        ("t,Q,I\n" + rows("{t},{u},"), "'I' has no values"),
+        ("1;2\nsep=;\n" + rows("{v};{u}"), "Line 2, column 1"),
         (rows("{t},high"), "Line 1, column 2: 'high'"),
         ("t,a,b\n" + rows("{t},,{u}"), "'a' has no values"),
         (rows("s{k},{v}") + '"open,1\nshut",2\n' + rows("s{k},{v}"), "Line 41 has 1 cell"),
         (rows("({v}+1j)") + "(1)\n" + rows("({v}+1j)"), r"Line 41, column 1: '\(1\)'"),
         ("Zeit;A\n" + rows("{t};{v}", times=UNEVEN), "first column rises all the way"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_data_are_not_taken_for_settings(read, text, message):
     with pytest.raises(FileError, match=message):

@@ -101,6 +101,8 @@ def test_deep_colours_are_kept_or_refused_but_will_do_for_training(tmp_path):
         with pytest.raises(FileError, match="over 8 bits"):
             read_array(path)
         assert_allclose(next(read_pictures([path])), CODES[:3] / 65535, atol=1 / 255)
+    (tmp_path / "y.png").write_bytes(deep_png((65535 * (colours % 2)).astype(">u2")))
+    assert_array_equal(read_array("y.png"), CODES[:3] % 2)  # black and white lose nothing
 
 
 @pytest.mark.parametrize(("white", "dtype"), [(3, "u1"), (255, "u1"), (4095, ">u2")])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchamp._files.base import FileError
 from torchamp._files.text import (
     COMMENT,
-    REAL,
+    NUMBER,
     Line,
     content_lines,
     every_line,
@@ -44,8 +44,9 @@ class Table(NamedTuple):
 
 
 def find_table(text: str, integers: bool) -> Table:
-    declared = re.search(r'(?m)^"?sep=([^\w".+\n-])"?(?:[^\S\n]|[,;])*$', text[:1000])
-    start = declared.end() if declared else 0
+    top = next(content_lines(text), Line(1, "", 0))
+    declared = re.fullmatch(r'"?sep=([^\w".+-])"?[\s,;]*', top.text)
+    start = top.start + len(top.text) if declared else 0
     if not (tail := last_lines(text, start, _SAMPLE_LINES)):
         raise FileError("It holds no numbers.")
     separator = declared[1] if declared else find_separator(tail)
@@ -58,20 +59,12 @@ def find_table(text: str, integers: bool) -> Table:
     if may_be_one_column and _has_decimal_commas(body, first.number):
         separator, width, kinds = ";", 1, ["number"]
 
-    name = header[0] if len(header) == width > 1 else None
-    ends = rf'[ "]*+[{re.escape(separator)}]' if separator != " " else r'"?\s'
-    if name is not None and INDEX_NAME.fullmatch(name):  # or a column of data that lost its name
-        kinds[0] = "word" if name or every_line(body, rf'[ "]*+\d++{ends}') else kinds[0]
-    elif kinds[0] == "word" and not every_line(body, rf'(?![ "]*+[+-]?(?i:{REAL}){ends})'):
-        kinds[0] = "number"  # with words among them, which will be refused
+    kinds[0] = _first_kind(kinds[0], header if len(header) == width > 1 else [], body, separator)
     labels = [k for k, kind in enumerate(kinds) if kind == "time" or (kind, k) == ("word", 0)]
     margins = [k for k, kind in enumerate(kinds) if kind == "empty"]
-
-    cells, is_open = split(first.text, separator), first.text.rstrip(' "').endswith(separator)
-    for k in [*margins, *[width] * is_open] if len(header) >= width else ():
-        named = "".join(header[k : k + 1])
-        if k and kind_of(named) == "word" and not any(cells[k : k + 1]):
-            raise FileError(f"The column {named!r} has no values. Fill it in or delete it.")
+    is_open = first.text.rstrip(' "').endswith(separator)
+    if len(header) >= width:
+        _check_unnamed([*margins, *[width] * is_open], header, split(first.text, separator))
     above = filter(str.strip, reversed(text[start : first.start].split("\n")[-2 * _HEADINGS :]))
     headings = [split(COMMENT.sub(r"\1", line), separator) for line in above][:_HEADINGS]
     return Table(body, first, separator, width, labels, margins, is_complex, headings)
@@ -110,11 +103,13 @@ def _first_row(
         under = [kind for kind, usual in zip(own, kinds, strict=False) if usual == "number"]
         if "number" not in under:
             is_heading = any(kind in _LABELS for kind in own)
-        elif INDEX_NAME.fullmatch(cells[0]) and cells[1:] == list(map(str, range(width - 1))):
-            is_heading = True  # pandas numbers its columns: ",0,1,2"
+        elif INDEX_NAME.fullmatch(cells[0]):  # over numbered columns: "Time,1,3", or pandas' ",0,1"
+            counts = cells[1:] == list(map(str, range(width - 1)))
+            is_heading = counts or (own[0] == "word" and not labelled)
         else:  # a setting, such as "Sample rate,1000"
             is_heading = own[0] in _LABELS and not labelled and (len(cells) != width or width == 2)
-        if heading and not labelled and any(cell not in ("", "1") for cell in cells):
+        may_be_units = heading and not (labelled and own[0] in _LABELS)
+        if may_be_units and any(cell not in ("", "1") for cell in cells):
             units = zip(cells, own, strict=False)  # such as "[-],[%]" or "ms,1"
             is_heading |= all(kind in _LABELS or _UNIT.fullmatch(cell) for cell, kind in units)
         first, heading = (None, line.text) if is_heading else (first or line, heading)
@@ -123,6 +118,25 @@ def _first_row(
     if first is None:
         raise FileError(f"It does not end in a table of numbers, but in {heading[:40]!r}.")
     return first, heading
+
+
+def _first_kind(usual: str, header: list[str], body: str, separator: str) -> str:
+    """What the first column holds, by its name and by all of its cells. An index is a "word"."""
+    end = rf'[ "]*+[{re.escape(separator)}]' if separator != " " else r'"?\s'
+    is_setting = len(header) == 2 and header[1] != "0" and _kinds(header, False)[1] != "word"
+    if header and INDEX_NAME.fullmatch(header[0]) and not is_setting:
+        # Without a name it may be data that lost theirs, so it has to hold whole numbers.
+        return "word" if header[0] or every_line(body, rf'[ "]*+\d++{end}') else usual
+    if usual == "word" and not every_line(body, rf'(?![ "]*+{NUMBER}{end})'):
+        return "number"  # so that the words among them are refused
+    return usual
+
+
+def _check_unnamed(empty: list[int], header: list[str], first_row: list[str]) -> None:
+    """Refuse an `empty` column that has a name, unless it is the margin or starts a setting."""
+    for k in empty:
+        if k and _kinds(header[k : k + 1], False) == ["word"] and not any(first_row[k : k + 1]):
+            raise FileError(f"The column {header[k]!r} has no values. Fill it in or delete it.")
 
 
 def _has_decimal_commas(body: str, number: int) -> bool:

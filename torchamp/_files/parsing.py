@@ -13,8 +13,8 @@ from torchamp._files.text import Line, closed_up, content_lines, kind_of, parse_
 _BLOCK = 1 << 15  # characters at a time, so that no list of all lines is ever held
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MEND = (
-    "Correct it, or start the line with # and a space if it is not data. For a measurement that "
-    "is missing, write NaN and mask it."
+    "Correct it, or if it is not data, delete its column or start the line with # and a space. For "
+    "a measurement that is missing, write NaN and mask it."
 )
 
 
@@ -80,9 +80,10 @@ def _parse_row(line: Line, table: Table) -> list[float | complex | None]:
             if values[-1] is None:
                 problem = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
                 raise FileError(f"Line {line.number}, column {column + 1}: {problem}. {_MEND}")
-    beside = [cell for k, cell in enumerate(cells) if k in table.margins or k >= table.width]
-    has_setting = kind_of(next(filter(None, beside), "name")) == "word"  # it starts with its name
-    if len(cells) < table.width or not has_setting:
+    # A setting beside the table starts with its name, and on the right it keeps its distance.
+    beside = [cell for k, cell in enumerate(cells) if k in table.margins or k > table.width]
+    is_named = kind_of(next(filter(None, beside), "name")) == "word"
+    if len(cells) < table.width or any(cells[table.width :][:1]) or not is_named:
         count, usual = sum(map(bool, cells)), table.width - len(table.margins)
         raise FileError(
             f"Line {line.number} has {count} cell{'s' * (count != 1)} where others have {usual}. "

@@ -114,7 +114,7 @@ def _pages(path: Path, exact: bool) -> list[Page]:
     pages = []
     for frame in frames:
         white = 1 if frame.dtype.kind in "bfc" else 255 if frame.itemsize == 1 else 65535
-        if exact and stated > white:
+        if exact and stated > white and np.unique(frame[..., :3]).tolist() != [0, white]:
             raise FileError("Its colours have over 8 bits, which only TIFF keeps. Save it as that.")
         if 0 < stated < white:  # Pillow has stretched the codes to its own white
             frame, white = (frame * (stated / white)).round().astype(frame.dtype), stated

@@ -13,9 +13,10 @@ _SEPARATORS = (";", "\t", ",", " ")  # the first wins a tie
 _SAMPLE_CHARACTERS = 5000  # of a line: enough to tell its separator
 
 _UNSIGNED = r"(?:\d++(?:[.,]\d++|\.)?|[.,]\d++)(?:e[+-]?\d++)?"
-REAL = rf"(?:{_UNSIGNED}|nan|inf|infinity)"
-_REAL = re.compile(rf"[+-]?{REAL}")
-_COMPLEX = re.compile(rf"[+-]?(?:{REAL}[+-]{REAL}?|{_UNSIGNED})?[ij]")
+_PART = rf"(?:{_UNSIGNED}|nan|inf|infinity)"
+_REAL = re.compile(rf"[+-]?{_PART}")
+_COMPLEX = re.compile(rf"[+-]?(?:{_PART}[+-]{_PART}?|{_UNSIGNED})?[ij]")
+NUMBER = rf"(?i:{_REAL.pattern}|true|false|\(?(?![ij]){_COMPLEX.pattern}\)?)"
 _SPACED_PART = re.compile(rf"(?<=[\d.]) ([+-]) +(?={_UNSIGNED}[ij]\b)", re.IGNORECASE)
 _TIME = re.compile(r"\d[-/:]\d++[-/:]\d|\d:\d|^\d\d?\.\d\d?\.\d{4}\b")
 _MISSING = r"(?i:n/?a|null|none|#(?:n/a|[a-z/0]+[!?]))"  # the last are a spreadsheet's errors

@@ -42,6 +42,7 @@ _ADVICE = {
     r"so it is not read as raw values": "so leave out --raw",
 }
 _ARGUMENT = re.compile(r"(max_iterations|fault_rate|bits|step|edges|codes|offset)\b")
+_MOST_ALIKE = 10  # notes of one kind, as a folder of pictures may give one for each
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{DOUBLE VERTICAL LINE}": "|", "\N{SQUARE ROOT}": "sqrt"}
 
 
@@ -83,13 +84,15 @@ def on_terminal(translate: Callable[[str], str]) -> Iterator[None]:
         print(f"warning: {translate(str(message))}", file=sys.stderr)
 
     logger, handler = logging.getLogger("torchamp"), logging.StreamHandler()
-    said: set[str] = set()
+    said: dict[str, set[str]] = {}
     handler.setFormatter(logging.Formatter("note: %(message)s"))
 
     def is_new(record: logging.LogRecord) -> bool:
-        count = len(said)
-        said.add(record.getMessage())
-        return len(said) > count
+        count = len(alike := said.setdefault(record.msg, set()))
+        alike.add(record.getMessage())
+        if count == _MOST_ALIKE:
+            record.msg += " (no more notes of this kind are shown)"
+        return count < len(alike) and count <= _MOST_ALIKE
 
     handler.addFilter(is_new)
     level, shown = logger.level, warnings.showwarning

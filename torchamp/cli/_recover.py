@@ -43,8 +43,8 @@ def add_parser(subparsers: Any) -> None:
         help="recover signals from a matrix and measurements in files",
         usage="%(prog)s --matrix FILE --measurements FILE --output FILE [options]",
         description="Recover sparse signals x from quantised measurements of A x. Reads .npy, "
-        ".npz, .mat, .h5, .pt, .safetensors, text, pictures and raw captures. Write FILE:NAME, as "
-        "in data.mat:rig.Phi or lab.h5:day1/bits, to choose among several arrays in a file.",
+        ".npz, .mat, .h5, .pt, .safetensors, text, pictures, WAV, SigMF and raw captures. Write "
+        "FILE:NAME, as in data.mat:rig.Phi or lab.h5:day1/bits, to choose among several arrays.",
         epilog=f"Exits with {EXIT_DIVERGED}, after writing the output, if a signal diverged.",
         allow_abbrev=False,
     )
