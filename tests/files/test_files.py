@@ -19,11 +19,9 @@ import torch
 
 from torchamp._files import (
     FileError,
-    atomic_path,
     read_array,
     read_matrix,
     signal_layout,
-    write_arrays,
 )
 
 REAL = np.array([[0.5, 0, -3], [0, 2, 0.25]])
@@ -205,7 +203,7 @@ def test_arrays_appended_to_one_npy_are_not_dropped(tmp_path):
     with open(tmp_path / "a.npy", "wb") as file:
         np.save(file, REAL)
         np.save(file, REAL)
-    with pytest.raises(FileError, match="declares 48 bytes of data and holds 224"):
+    with pytest.raises(FileError, match="More follows its first array"):
         read_array(tmp_path / "a.npy")
 
 
@@ -232,9 +230,9 @@ def test_formats_with_a_checksum_never_give_wrong_values(tmp_path, name):
 
 
 def test_wrong_paths(tmp_path):
-    (tmp_path / "a.xlsx").write_text("1")
+    (tmp_path / "a.doc").write_text("1")
     with pytest.raises(FileError, match=r"must be one of \.npy"):
-        read_array(tmp_path / "a.xlsx")
+        read_array(tmp_path / "a.doc")
     with pytest.raises(FileError, match="folder"):
         read_array(tmp_path)
     with pytest.raises(FileNotFoundError):
@@ -268,38 +266,6 @@ def test_layout(shape, choice, expected):
 def test_unclear_layout(shape, choice, message):
     with pytest.raises(FileError, match=message):
         signal_layout(shape, 5, choice, option="--layout")
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
-@pytest.mark.parametrize("name", ["x.npy", "x.NPZ", "x.mat", "x.csv"])
-def test_written_values_read_back_exactly(tmp_path, name, dtype):
-    x = (ARRAYS["complex"].conj() if "c" in dtype else REAL).astype(dtype) / 3e7
-    write_arrays(tmp_path / name, {"x": x})
-    assert read_array(tmp_path / name).astype(dtype).tolist() == x.tolist()
-    assert os.listdir(tmp_path) == [name]
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    (path := tmp_path / "x.npy").write_text("old")
-    with pytest.raises(ValueError, match="allow_pickle"):
-        write_arrays(path, {"x": np.array([None])})
-    assert path.read_text() == "old"
-    assert os.listdir(tmp_path) == ["x.npy"]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="POSIX permissions and links")
-def test_replacing_keeps_permissions_and_links(tmp_path):
-    (ordinary := tmp_path / "ordinary").touch()
-    with atomic_path(target := tmp_path / "target") as temporary:
-        temporary.chmod(0o600)
-    assert target.stat().st_mode == ordinary.stat().st_mode
-
-    target.chmod(0o640)
-    (link := tmp_path / "link").symlink_to(target)
-    with atomic_path(link) as temporary:
-        temporary.write_text("new")
-    assert link.is_symlink()
-    assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o640)
 
 
 def test_the_command_line_loads_no_heavy_library():

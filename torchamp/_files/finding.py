@@ -1,0 +1,154 @@
+"""Find the table of numbers in a text file, by one rule for every instrument and program.
+
+The last lines show which columns hold the numbers. The table starts under the last heading that
+comes before a row like theirs. What stands above it, or as names and values beside it, is skipped.
+"""
+
+import re
+from statistics import mode
+from typing import NamedTuple
+
+from torchamp._files.base import FileError
+from torchamp._files.text import (
+    COMMENT,
+    NUMBER,
+    Line,
+    content_lines,
+    every_line,
+    find_separator,
+    kind_of,
+    last_lines,
+    parse_number,
+    split,
+)
+
+INDEX_NAME = re.compile(r"(?i)|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?")
+_UNIT = re.compile(r"[(\[]?(|1|-+|%|°)[)\]]?")  # those that have no letter
+_LABELS = ("word", "time")
+_SAMPLE_LINES = 9
+_SAMPLE_CELLS = 1000  # any later column is taken to hold numbers
+_HEADINGS = 3  # the most lines that speak of the columns: their names, their units, and a comment
+
+
+class Table(NamedTuple):
+    """The text of a table without its comments, and what is known of its columns."""
+
+    body: str
+    first: Line
+    separator: str
+    width: int
+    labels: list[int]  # the columns of words, times or a named index
+    margins: list[int]  # those that are empty, but for settings beside the table
+    is_complex: bool
+    headings: list[list[str]]  # the nearest comes first
+
+
+def find_table(text: str, integers: bool) -> Table:
+    top = next(content_lines(text), Line(1, "", 0))
+    declared = re.fullmatch(r'"?sep=([^\w".+-])"?[\s,;]*', top.text)
+    start = top.start + len(top.text) if declared else 0
+    if not (tail := last_lines(text, start, _SAMPLE_LINES)):
+        raise FileError("It holds no numbers.")
+    separator = declared[1] if declared else find_separator(tail)
+    width, kinds, is_complex = _columns(tail, separator)
+    first, heading = _first_row(text, start, separator, width, kinds, is_complex)
+    body, header = text[first.start :], split(heading, separator)
+    if any(mark in body for mark in "#%/`"):
+        body = COMMENT.sub("", body)
+    may_be_one_column = separator == "," and not (declared or integers or len(header) == 2)
+    if may_be_one_column and _has_decimal_commas(body, first.number):
+        separator, width, kinds = ";", 1, ["number"]
+
+    kinds[0] = _first_kind(kinds[0], header if len(header) == width > 1 else [], body, separator)
+    labels = [k for k, kind in enumerate(kinds) if kind == "time" or (kind, k) == ("word", 0)]
+    margins = [k for k, kind in enumerate(kinds) if kind == "empty"]
+    is_open = first.text.rstrip(' "').endswith(separator)
+    if len(header) >= width:
+        _check_unnamed([*margins, *[width] * is_open], header, split(first.text, separator))
+    above = filter(str.strip, reversed(text[start : first.start].split("\n")[-2 * _HEADINGS :]))
+    headings = [split(COMMENT.sub(r"\1", line), separator) for line in above][:_HEADINGS]
+    return Table(body, first, separator, width, labels, margins, is_complex, headings)
+
+
+def _columns(tail: list[Line], separator: str) -> tuple[int, list[str], bool]:
+    """The number of cells in a row, the kinds of the first ones, and whether any is complex."""
+    lines = (split(line.text, separator) for line in reversed(tail))
+    sample = [(len(cells), cells[:_SAMPLE_CELLS]) for cells in lines]
+    numbers = (parse_number(cell) for _, cells in sample for cell in cells if len(cell) > 1)
+    is_complex = any(isinstance(number, complex) for number in numbers)
+    rows = [(count, _kinds(cells, is_complex)) for count, cells in sample]
+    if not (rows := [(count, kinds) for count, kinds in rows if "number" in kinds]):
+        number, text, _ = tail[-1]
+        raise FileError(f"It does not end in a table of numbers: line {number} is {text[:40]!r}.")
+    width = mode(count for count, _ in rows)
+    usual = (kinds for count, kinds in rows if count == width)
+    return width, max(usual, key=lambda kinds: kinds[1:].count("number")), is_complex
+
+
+def _kinds(cells: list[str], is_complex: bool) -> list[str]:
+    """What each cell is. A lone i is the imaginary unit among complex numbers, and else a name."""
+    kinds = list(map(kind_of, cells := cells[:_SAMPLE_CELLS] or [""]))
+    names = "IJ" if is_complex and "word" not in kinds else "IJij"
+    return ["word" if len(c) == 1 and c in names else kinds[k] for k, c in enumerate(cells)]
+
+
+def _first_row(
+    text: str, start: int, separator: str, width: int, kinds: list[str], is_complex: bool
+) -> tuple[Line, str]:
+    """The table's first row, and the last heading above it."""
+    labelled, first, heading = kinds[0] in _LABELS, None, ""
+    for line in content_lines(text, start=start):
+        cells = split(line.text, separator)
+        own = _kinds(cells, is_complex)
+        under = [kind for kind, usual in zip(own, kinds, strict=False) if usual == "number"]
+        if "number" not in under:
+            is_heading = any(kind in _LABELS for kind in own)
+        elif INDEX_NAME.fullmatch(cells[0]):  # over numbered columns: "Time,1,3", or pandas' ",0,1"
+            counts = cells[1:] == list(map(str, range(width - 1)))
+            is_heading = counts or (own[0] == "word" and not labelled)
+        else:  # a setting, such as "Sample rate,1000"
+            is_heading = own[0] in _LABELS and not labelled and (len(cells) != width or width == 2)
+        may_be_units = heading and not (labelled and own[0] in _LABELS)
+        if may_be_units and any(cell not in ("", "1") for cell in cells):
+            units = zip(cells, own, strict=False)  # such as "[-],[%]" or "ms,1"
+            is_heading |= all(kind in _LABELS or _UNIT.fullmatch(cell) for cell, kind in units)
+        first, heading = (None, line.text) if is_heading else (first or line, heading)
+        if first and (own == kinds or own[0] == "number"):
+            break
+    if first is None:
+        raise FileError(f"It does not end in a table of numbers, but in {heading[:40]!r}.")
+    return first, heading
+
+
+def _first_kind(usual: str, header: list[str], body: str, separator: str) -> str:
+    """What the first column holds, by its name and by all of its cells. An index is a "word"."""
+    end = rf'[ "]*+[{re.escape(separator)}]' if separator != " " else r'"?\s'
+    is_setting = len(header) == 2 and header[1] != "0" and _kinds(header, False)[1] != "word"
+    if header and INDEX_NAME.fullmatch(header[0]) and not is_setting:
+        # Without a name it may be data that lost theirs, so it has to hold whole numbers.
+        return "word" if header[0] or every_line(body, rf'[ "]*+\d++{end}') else usual
+    if usual == "word" and not every_line(body, rf'(?![ "]*+{NUMBER}{end})'):
+        return "number"  # so that the words among them are refused
+    return usual
+
+
+def _check_unnamed(empty: list[int], header: list[str], first_row: list[str]) -> None:
+    """Refuse an `empty` column that has a name, unless it is the margin or starts a setting."""
+    for k in empty:
+        if k and _kinds(header[k : k + 1], False) == ["word"] and not any(first_row[k : k + 1]):
+            raise FileError(f"The column {header[k]!r} has no values. Fill it in or delete it.")
+
+
+def _has_decimal_commas(body: str, number: int) -> bool:
+    """Whether lines such as "1,25" are single numbers."""
+    if not every_line(body, r"[^\S\n]*+[+-]?\d++(,\d++([eE][+-]?\d++)?)?[^\S\n]*+$"):
+        return False
+    if re.search(r"-0,|,0\d", body):
+        return True
+    if match := re.search(r"(?m),(?![01][^\S\n]*+$)(?<=\d,)", body):
+        line = next(content_lines(body, number, body.rfind("\n", 0, match.start()) + 1))
+        raise FileError(
+            f"Line {line.number}, {line.text.strip()[:40]!r}, could be two numbers or one with a "
+            "decimal comma. Add the first line 'sep=,' for two, or 'sep=;' for one."
+        )
+    return False
