@@ -1,8 +1,8 @@
 """A fixed number of iterations, as a differentiable network."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +12,15 @@ from torchamp._compile import Compiled, iterate
 from torchamp._kernels.gamp import NativeGAMP
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import choose_each
-from torchamp._posing.problem import parts
+from torchamp._posing.problem import Guess, parts
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers._estimator import Estimator
 from torchamp.layers._mean_removal import MeanRemovalLayer
+from torchamp.layers._stack import are_alike, check_stack, handed_on
 from torchamp.layers._state import DEFAULT_TOL, ran_away
-from torchamp.priors import Prior
+from torchamp.priors import BernoulliGaussianMixture, Prior
 
 _LAYERS: dict[tuple[str, bool], type[Layer]] = {
     ("gamp", False): GAMPLayer,
@@ -47,7 +49,9 @@ class UnrolledAMP(nn.Module):
             which costs far more and also suits blurs, fine grids and uneven sampling.
         damping: The weight of the new messages, in (0, 1]; 1 is undamped.
         learn: "damping" trains each layer's damping of the messages and of the parameter updates.
-            "init" trains the starting values of the prior, the noise and the state.
+            "init" trains the starting values of the prior, the noise and the state. "estimator"
+            puts a small network in place of the EM and Newton updates; the default prior is then
+            a spike and one zero-mean Gaussian.
         estimate: Run the EM and Newton updates. If not, the starting values stay.
         per_entry: Give each row and column of A its own variance, as uneven gains require.
         remove_mean: Split off the means of A's rows and columns, as GAMP needs for a 0/1 mask.
@@ -79,13 +83,11 @@ class UnrolledAMP(nn.Module):
         super().__init__()
         if damping is None:
             raise ValueError("A network's damping is a number in (0, 1]; only `recover` adapts it.")
-        learn = {learn} if isinstance(learn, str | bool) else set(learn or ())
+        learn = _checked(learn, ("damping", "init", "estimator"))
         if not (isinstance(depth, Integral) and 0 < depth <= MOST_PARTS):
             raise ValueError(
                 f"depth must be a whole number from 1, and at most {MOST_PARTS}, not {depth}."
             )
-        if not learn <= {"damping", "init"}:
-            raise ValueError(f'learn takes "damping", "init" or both, not {sorted(learn)}.')
         if algorithm not in ("gamp", "gvamp", "ep"):
             raise ValueError(
                 f'algorithm must be "gamp", "gvamp" or "ep", not {algorithm!r}. A network is built '
@@ -100,6 +102,8 @@ class UnrolledAMP(nn.Module):
             "per_entry": bool(per_entry),
             "remove_mean": bool(remove_mean),
         }
+        if prior is None and "estimator" in learn:
+            prior = BernoulliGaussianMixture(means=[0.0], fixed=True)
         prior, channel = parts(prior, channel)
         kind = _LAYERS[algorithm, bool(remove_mean)]
         options = {
@@ -107,16 +111,44 @@ class UnrolledAMP(nn.Module):
             "estimate": estimate,
             "per_entry": per_entry,
         }
-        self.layers: nn.ModuleList = nn.ModuleList(
-            kind(prior, channel, damping=damping, **options) for _ in range(depth)
-        )
-        offsets = _start_offsets(prior, channel) if "init" in learn else {}
-        self.offsets: nn.ParameterDict = nn.ParameterDict(offsets)
+        self._stack(kind(prior, channel, damping=damping, **options) for _ in range(depth))
+
+    @classmethod
+    def from_layers(cls, layers: Iterable[Layer], *, learn: Collection[str] = ()) -> Self:
+        """A network of any layers, such as your subclasses of `GAMPLayer`.
+
+        They must have the same channel. Each may have a prior of its own: estimates pass on between
+        priors with the same settings and no weights, and any other prior begins at its own start.
+
+        Args:
+            layers: One for each iteration. Pass one several times to tie its weights.
+            learn: "init" and "estimator", as for a stock network. The damping is each layer's own.
+
+        Example:
+            >>> from torchamp import GAMPLayer
+            >>> net = UnrolledAMP.from_layers([GAMPLayer(damping=d) for d in (1, 0.9, 0.8)])
+            >>> len(net.trajectory(torch.randn(60) > 0, torch.randn(60, 20)))
+            3
+        """
+        network, layers = cls.__new__(cls), list(layers)
+        nn.Module.__init__(network)
+        if not 0 < len(layers) <= MOST_PARTS:
+            raise ValueError(f"A network has from 1 to {MOST_PARTS} layers, not {len(layers)}.")
+        check_stack(layers)
+        learned = _checked(learn, ("init", "estimator"))
+        network.settings = {"depth": len(layers), "learn": sorted(learned)}
+        network._stack(layers)
+        return network
+
+    def _stack(self, layers: Iterable[Layer]) -> None:
+        self.layers: nn.ModuleList = nn.ModuleList(layers)
+        self.offsets: nn.ParameterDict = nn.ParameterDict()
         self._iterate: Callable[..., State] = iterate
+        add_prior_weights(self)
 
     @property
     def prior(self) -> Prior:
-        """The prior that the layers share."""
+        """The prior that the layers share, or else that of the first."""
         return self._first.prior
 
     @property
@@ -146,8 +178,8 @@ class UnrolledAMP(nn.Module):
             sigma: The deviation (..., M) of each measurement's noise, up to a common factor.
             pool: Estimate one prior and one noise level from the whole batch.
         """
-        start = self._first.start(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
-        return next(self._solutions(*start, recompute, first=len(self.layers)))
+        posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
+        return next(self._solutions(*posed, recompute, first=len(self.layers)))
 
     def trajectory(
         self,
@@ -162,8 +194,8 @@ class UnrolledAMP(nn.Module):
         pool: bool = False,
     ) -> list[Solution]:
         """The solution after each layer. The arguments are those of `forward`."""
-        start = self._first.start(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
-        return list(self._solutions(*start, recompute, first=1))
+        posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
+        return list(self._solutions(*posed, recompute, first=1))
 
     def compile(self, **options: Any) -> None:
         """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
@@ -174,14 +206,20 @@ class UnrolledAMP(nn.Module):
         return self.layers[0]  # type: ignore[return-value]
 
     def _solutions(
-        self, state: State, problem: Problem, recompute: bool, first: int
+        self, guess: Guess, posed: Problem, recompute: bool, first: int
     ) -> Iterator[Solution]:
+        layers = cast(list[Layer], list(self.layers))
+        state, problem = layers[0].init(guess, posed)
         state = self._shift(state)
         with full_precision(state.x.device):
             is_eager = self._iterate is iterate
-            native = NativeGAMP.of(list(self.layers), state, problem) if is_eager else None
-        for count, layer in enumerate(self.layers, 1):
+            native = NativeGAMP.of(layers, state, problem) if is_eager else None
+        if native is None:  # which has seen that the layers are all alike
+            check_stack(layers)
+        for count, layer in enumerate(layers, 1):
             with full_precision(state.x.device):
+                if count > 1 and native is None:
+                    state, problem = handed_on(state, problem, posed, layers[count - 2], layer)
                 if native is not None:
                     native.advance(layer)
                     state = native.state
@@ -190,8 +228,8 @@ class UnrolledAMP(nn.Module):
                 else:
                     state = self._advance(layer, state, problem)
             if count >= first:
-                status = self._first.status(state, problem, DEFAULT_TOL, final=True)
-                yield self._first.solution(state, problem, status, count)
+                status = layer.status(state, problem, DEFAULT_TOL, final=True)
+                yield layer.solution(state, problem, status, count)
 
     def _advance(self, layer: nn.Module, state: State, problem: Problem) -> State:
         new = self._iterate(layer, state, problem)
@@ -213,6 +251,30 @@ class UnrolledAMP(nn.Module):
             prior=self.prior.move_start(state.prior, offsets),
             channel=self.channel.move_start(state.channel, offsets),
         )
+
+
+def add_prior_weights(network: UnrolledAMP) -> None:
+    """Give the network untrained weights for whatever it learns about its priors."""
+    learn, layers = network.settings["learn"], cast(list[Layer], list(network.layers))
+    if "init" in learn:
+        network.offsets = nn.ParameterDict(_start_offsets(network.prior, network.channel))
+    if "estimator" not in learn:
+        return
+    if not all(layer.estimate for layer in layers):
+        raise ValueError('estimate=False leaves "estimator" nothing to do. Leave out one of them.')
+    if not all(are_alike(layer.prior, network.prior) for layer in layers):
+        raise ValueError('The layers share the "estimator", so give them the same prior.')
+    estimator = Estimator(network.prior)
+    for layer in layers:
+        layer.estimator = estimator
+
+
+def _checked(learn: Any, allowed: tuple[str, ...]) -> set[str]:
+    names = {learn} if isinstance(learn, str | bool) else set(learn or ())
+    if not names <= set(allowed):
+        listed = ", ".join(f'"{name}"' for name in allowed)
+        raise ValueError(f"learn takes any of {listed}, not {sorted(names)}.")
+    return set(map(str, names))
 
 
 def _start_offsets(prior: Prior, channel: Channel) -> dict[str, Tensor]:

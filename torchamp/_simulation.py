@@ -86,11 +86,6 @@ def add_noise(generator: Generator, z: Tensor, noise_var: float | Tensor) -> Ten
 
 def add_faults(generator: Generator, y: Tensor, channel: Any, rate: float | Tensor) -> Tensor:
     """`y` with each value wrong at this `rate`, as `channel` spoils it; I and Q separately."""
-    if not hasattr(channel, "spoil"):
-        raise ValueError(
-            f"Cannot simulate the faults of a {type(channel).__name__}. Give it a method "
-            f"spoil(y, generator) that returns a wrong value for each of y, or add them in measure."
-        )
     parts = []
     for part in split(y):
         wrong = torch.rand(y.shape, generator=generator) < rate

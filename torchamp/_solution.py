@@ -41,8 +41,8 @@ class Solution(NamedTuple):
             `weights`, `means` and `variances` (..., components). Where A's columns turn out to be
             in units of their own, they describe x times the columns' norms.
         channel: The channel's estimates (...). A built-in channel's are `noise_var`; `fault_rate`,
-            the share of the measurements that are wrong; and `offset`, a comparator's unknown
-            threshold in the units of A·x. The last two are zero unless they were called for.
+            the share of the measurements that are wrong; and `offset`, as in
+            y = Q(A·x + w − offset). The last two are zero unless they were called for.
     """
 
     x: Tensor
@@ -66,6 +66,7 @@ def arrays(solution: Solution) -> dict[str, np.ndarray]:
         "status": solution.status,
         "iterations": solution.iterations,
         "nonzero_fraction": getattr(solution.prior, "nonzero_fraction", None),
+        "probabilities": getattr(solution.prior, "probabilities", None),
         "noise_var": solution.channel.noise_var,
         "fault_rate": getattr(solution.channel, "fault_rate", None),
         "offset": getattr(solution.channel, "offset", None),

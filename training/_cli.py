@@ -12,7 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
-from torchamp._checkpoint import describe, load, locate, save
+from torchamp._checkpoint import describe, is_plain, load, locate, save, serialise
 from torchamp._files import check_not_an_input, check_output
 from torchamp._solution import EXIT_DIVERGED
 
@@ -159,9 +159,16 @@ class _CLI(LightningCLI):
                 f"{self.folder} holds no finished run. Run `torchamp fit` first, or name a saved "
                 f"or shipped network with --checkpoint."
             )
+        network = self.model.network
+        if not is_plain(network):  # then the config says how to build it
+            self.model.use_network(load(source or self.network_file, into=network))
+            return
         parts = {role: getattr(self.model.network, role) for role in ("prior", "channel")}
         own = {role: part for role, part in parts.items() if describe(part)["kind"] == "own"}
         self.model.use_network(load(source or self.network_file, **own))
+
+    def before_fit(self) -> None:
+        serialise(self.model.network)  # or a network that cannot be saved would be trained first
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and not self.options.trainer.fast_dev_run:

@@ -23,7 +23,7 @@ def log_layers(
 ) -> None:
     """Log each layer's SNR and damping as numbers, and as one picture if `logger` takes those."""
     layers: list[Any] = list(network.layers)
-    damping = {"messages": [layer.damping.value for layer in layers]}
+    damping = {"messages": [layer.damping.value if layer.damping else 1.0 for layer in layers]}
     if layers[0].estimate:
         damping["updates"] = [layer.update_damping.value for layer in layers]
     snr = {"trained": trained, "untrained": untrained}

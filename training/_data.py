@@ -14,7 +14,7 @@ from torchamp._files.base import check_memory
 from torchamp._numerics.complex import join, real_dtype, split
 from torchamp._numerics.inputs import as_shape
 from torchamp._simulation import MatrixKind, Values, add_faults, add_noise, draw_matrix, seeded
-from torchamp.channels import Channel
+from torchamp.channels import Channel, OneBit
 from torchamp.operators import Operator, RandomTransform
 
 from . import _corpora
@@ -35,6 +35,7 @@ from ._sources import (
 
 Split = Literal["train", "validate", "test", "predict"]
 
+_KINDS = (*get_args(MatrixKind), "transform")
 _SIZE = 256
 _PATCH = (1, 64, 64)
 
@@ -88,7 +89,8 @@ class RecoveryData(LightningDataModule):
         signals: A file; a folder of pictures; photographs or digits, on which the shipped
             networks were trained; or the simulated non-zero values: gaussian, laplace, cauchy,
             binary or positive.
-        size: N, unless a file or `shape` sets it. By default 256.
+        size: N, unless a file or `shape` sets it. By default 256. For simulated signals and
+            matrices, [low, high] draws it for each batch, uniformly in its logarithm.
         shape: That of one signal, for a denoiser. Pictures are cut into patches of this shape,
             by default (1, 64, 64); with 3 channels they keep their colour.
         augment: Vary the training images: patches are shrunk, mirrored and recoloured, and the
@@ -119,7 +121,7 @@ class RecoveryData(LightningDataModule):
         level: Span = 0.0,
         ratio: Span = 3.0,
         signals: str = "gaussian",
-        size: int | None = None,
+        size: int | tuple[int, int] | None = None,
         shape: Sequence[int] | None = None,
         augment: bool = False,
         mean: Span = 1.0,
@@ -137,6 +139,14 @@ class RecoveryData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        self._sizes = None
+        if isinstance(size, Sequence):
+            self._sizes = checked_span("size", size, "1 or more", lambda n: n >= 1)
+            if shape or signals not in get_args(Values) or matrix not in _KINDS:
+                raise ValueError(
+                    "A file or a shape fixes N. Give size one number, or leave it out."
+                )
+            size = size[-1]
         counts = {"size": size, "batch_size": batch_size, "batches": batches, "held_out": held_out}
         for name, count in counts.items():
             if count is not None and count < 1:
@@ -156,7 +166,7 @@ class RecoveryData(LightningDataModule):
         self.offset, self.real = checked_span("offset", offset, "finite", math.isfinite), real
         self.mean = checked_span("mean", mean, "finite", math.isfinite)
         self._A = self._y = None
-        if is_file("matrix", matrix, (*get_args(MatrixKind), "transform")):
+        if is_file("matrix", matrix, _KINDS):
             self._A = read_matrix(matrix)
             size = self._A.shape[1]
         if measurements is not None:
@@ -187,8 +197,12 @@ class RecoveryData(LightningDataModule):
             recorded = self._y[number * self.batch_size :][: self.batch_size]
             return self._marked(Batch(recorded, self._A, None, number))
         generator = seeded(self.seed, split, number)
-        A = self._draw_matrix(generator) if self._A is None else self._A
-        x, y = self._draw_signals(generator, split, number)
+        n = self.size
+        if self._sizes is not None:
+            low, high = ends(self._sizes)
+            n = round(math.exp(sample(generator, (math.log(low), math.log(high)))))
+        A = self._draw_matrix(generator, n) if self._A is None else self._A
+        x, y = self._draw_signals(generator, split, number, n)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
         if y is None:
             z = A(x) if isinstance(A, Operator) else x @ A.mT.to(x.dtype)
@@ -289,22 +303,31 @@ class RecoveryData(LightningDataModule):
             return sample(generator, span, len(z), 1).to(real_dtype(z.dtype))
 
         u = add_noise(generator, z, each(self.noise_var))
-        y = channel.measure(u - join([each(self.offset) for _ in split(u)]) if self.offset else u)
+        u = u - join([each(self.offset) for _ in split(u)]) if self.offset else u
+        is_trained = type(channel).measure is OneBit.measure and any(
+            weight.requires_grad for weight in channel.parameters()
+        )
+        y = channel.measure(u, differentiable=True) if is_trained else channel.measure(u)
         return add_faults(generator, y, channel, each(self.fault_rate)) if self.fault_rate else y
 
-    def _draw_matrix(self, generator: Generator) -> Tensor | Operator:
+    def _draw_matrix(self, generator: Generator, n: int) -> Tensor | Operator:
         ratio, level = (float(sample(generator, span)) for span in (self.ratio, self.level))
-        m = max(1, round(ratio * self.size))
+        m = max(1, round(ratio * n))
         if self.matrix == "transform":
-            return RandomTransform(m, self.size, seed=int(sample(generator, (0, 2**32 - 1))))
-        return draw_matrix(generator, m, self.size, cast(MatrixKind, self.matrix), level)
+            return RandomTransform(m, n, seed=int(sample(generator, (0, 2**32 - 1))))
+        return draw_matrix(generator, m, n, cast(MatrixKind, self.matrix), level)
 
-    def _draw_signals(self, generator: Generator, split: Split, number: int) -> Drawn:
+    def _draw_signals(
+        self, generator: Generator, split: Split, number: int, n: int | None = None
+    ) -> Drawn:
         if self._y is not None and not isinstance(self._source, Stack):
             raise ValueError("Scoring recorded measurements needs their signals: set signals.")
         first = number * self.batch_size
         count = self.batch_size if split == "train" else min(self.batch_size, self.held_out - first)
-        x, y = self._source.draw(generator, split, first, count)
+        source = self._source
+        if isinstance(source, Simulated) and n not in (None, self.size):
+            source = Simulated((cast(int, n),), self.held_out, source.values, source.fraction)
+        x, y = source.draw(generator, split, first, count)
         if self.mean != 1:
             x = x + (sample(generator, self.mean, count, 1).to(x) - 1) * x.mean(-1, keepdim=True)
         return Drawn(x, y)

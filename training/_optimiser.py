@@ -17,10 +17,16 @@ _MOMENTUM = 0.95
 _ENDLESS_ALONE = 10_000  # steps, in a run that has no last one
 
 
+def denoisers(network: UnrolledAMP) -> list[Denoiser]:
+    """The distinct priors of the layers that are denoisers."""
+    return [part for part in network.modules() if isinstance(part, Denoiser)]
+
+
 def groups(network: UnrolledAMP) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
     """The damping and the starting values, which are of order 1, and a denoiser's weights."""
-    prior = network.prior
-    own = [w for w in prior.parameters() if w.requires_grad] if isinstance(prior, Denoiser) else []
+    is_trained = isinstance(network.prior, Denoiser)
+    weights = dict.fromkeys(w for each in denoisers(network) for w in each.parameters())
+    own = [weight for weight in weights if weight.requires_grad and is_trained]
     taken = set(map(id, own))
     return [weight for weight in network.parameters() if id(weight) not in taken], own
 

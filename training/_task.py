@@ -4,7 +4,7 @@ import copy
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -13,17 +13,19 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from torchamp._checkpoint import build, describe
-from torchamp._network import MOST_PARTS, UnrolledAMP
+from torchamp._checkpoint.stack import layers_of
+from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights
 from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
 from torchamp._solution import Solution
+from torchamp.layers._stack import are_alike
 from torchamp.operators import Matrix
 from torchamp.priors import Denoiser, Prior, UNet
 
 from ._alone import Examples, denoising_loss
 from ._dashboard import log_layers
 from ._data import Batch, MarkedBatch, RecoveryData
-from ._optimiser import Muon, Rates, groups, regroup
+from ._optimiser import Muon, Rates, denoisers, groups, regroup
 from ._start import fit_mixture
 
 _FITTED_ENTRIES = 1 << 16
@@ -46,6 +48,9 @@ class RecoveryTask(LightningModule):
         layer_weight: The share of the loss, from 0 to 1, that is spread evenly over all layers.
             The last layer has the rest.
         recompute: Save memory by running each layer again in the backward pass.
+        loss: What is minimised in place of minus the SNR: a function or a module of the estimates
+            (B, N) and the signals, such as `torch.nn.MSELoss()`. Its result is averaged. If the
+            channel carries no scale, the signals are given unit norm first.
         alone: The share of the steps in which a `Denoiser` first learns to remove white noise,
             outside the network. Such a step costs about a fiftieth of one through ten layers.
         denoiser_rate: The rate of that denoiser's weights, by default 0.002 or `learning_rate` if
@@ -61,6 +66,7 @@ class RecoveryTask(LightningModule):
         learning_rate: float = 0.1,
         layer_weight: float = 0.0,
         recompute: bool = False,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         alone: float = 0.9,
         denoiser_rate: float | None = None,
     ) -> None:
@@ -71,6 +77,12 @@ class RecoveryTask(LightningModule):
             )
         if not 0 < update_damping <= 1:
             raise ValueError(f"update_damping must be above 0 and at most 1, not {update_damping}.")
+        if fit_prior and not all(
+            are_alike(layer.prior, network.prior) for layer in layers_of(network)
+        ):
+            raise ValueError(
+                "fit_prior would replace priors that differ between the layers. Leave it out."
+            )
         if update_damping < 1 and cast(Any, network.layers[0]).update_damping.offset is None:
             raise ValueError("update_damping needs a network that estimates and learns damping.")
         if denoiser_rate is None:
@@ -85,6 +97,7 @@ class RecoveryTask(LightningModule):
         # A NumPy number would find its way into last.ckpt, which then could not be read safely.
         self.learning_rate, self.denoiser_rate = float(learning_rate), float(denoiser_rate)
         self.layer_weight, self.alone, self.recompute = float(layer_weight), float(alone), recompute
+        self.loss = loss
         # In a tuple, it stays out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
         self._curves: list[Tensor] = []
@@ -102,7 +115,7 @@ class RecoveryTask(LightningModule):
         if stage != "fit":
             return
         if not any(weight.requires_grad for weight in self.parameters()):
-            raise ValueError("The network has no weights. Set learn to damping, init or both.")
+            raise ValueError("The network has no weights. Set learn to damping, init or estimator.")
         if self.fit_prior:
             signals = data.training_signals(math.ceil(_FITTED_ENTRIES / data.size))
             self._use_prior(fit_mixture(signals, self.fit_prior, rescale=self._unit_norm))
@@ -131,7 +144,7 @@ class RecoveryTask(LightningModule):
 
     def training_step(self, batch: Batch | Examples) -> Tensor:
         if isinstance(batch, Examples):
-            loss = denoising_loss(cast(Denoiser, self._denoiser), batch)
+            loss = torch.stack([denoising_loss(d, batch) for d in denoisers(self.network)]).mean()
             self.log("train/denoising_loss", loss, prog_bar=True, batch_size=len(batch.x))
             return loss + 0 * sum(weight.sum() for weight in groups(self.network)[0])  # for DDP
         inputs = self._inputs(batch)
@@ -141,7 +154,12 @@ class RecoveryTask(LightningModule):
             solutions = [self.network(**inputs, recompute=self.recompute)]
         snr = self._snr(solutions, batch)
         self._useless = 0 if snr[-1].max() > _USELESS else self._useless + 1
-        loss = -torch.lerp(snr[-1].mean(), snr.mean(), self.layer_weight)
+        losses = -snr
+        if self.loss is not None:
+            x = cast(Tensor, batch.x)
+            x = torch.nn.functional.normalize(x, dim=-1) if self._unit_norm else x
+            losses = torch.stack([self.loss(solution.x, x) for solution in solutions])
+        loss = torch.lerp(losses[-1].mean(), losses.mean(), self.layer_weight)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.y))
         return loss
 
@@ -225,7 +243,8 @@ class RecoveryTask(LightningModule):
         """Take a loaded network. The untrained one follows it in all but the configured prior."""
         (untrained,) = self._untrained
         channel = untrained.channel if network.channel is self.network.channel else network.channel
-        untrained = UnrolledAMP(**network.settings, prior=untrained.prior, channel=channel)
+        if "algorithm" in network.settings and network is not self.network:
+            untrained = UnrolledAMP(**network.settings, prior=untrained.prior, channel=channel)
         self.network, self._untrained = network, (untrained,)
         if isinstance(network.prior, Denoiser):
             self._tell_denoiser(network.prior.shape, network.prior.rms)
@@ -249,14 +268,18 @@ class RecoveryTask(LightningModule):
         return Rates.of(self.learning_rate, self.denoiser_rate, steps, alone)
 
     def _tell_denoiser(self, shape: Sequence[int] | None, rms: float | None) -> None:
-        cast(Denoiser, self.network.prior).adopt(shape, rms)
-        if isinstance(untrained := self._untrained[0].prior, Denoiser):
+        for denoiser in denoisers(self.network):
+            denoiser.adopt(shape, rms)
+        for untrained in denoisers(self._untrained[0]):
             untrained.shape, untrained.rms = untrained.shape or tuple(shape or ()) or None, rms
 
     def _use_prior(self, prior: Prior) -> None:
-        self.network = UnrolledAMP(
-            **self.network.settings, prior=prior, channel=self.network.channel
-        )
+        """Go on with a copy of the network, whose layers and channel stay as they are."""
+        channel = self.network.channel
+        self.network = copy.deepcopy(self.network, {id(channel): channel})
+        for layer in layers_of(self.network):
+            layer.use(prior, channel)
+        add_prior_weights(self.network)
 
     def _inputs(self, batch: Batch | MarkedBatch) -> dict[str, Any]:
         """The network's arguments. A matrix that stays is wrapped once, and so keeps its SVD."""

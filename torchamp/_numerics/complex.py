@@ -47,6 +47,16 @@ def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
     return torch.view_as_complex(torch.lerp(old, new, step[..., None]))
 
 
+def as_json(number: complex) -> float | list[float]:
+    """A number as a checkpoint holds it: a complex one is a pair."""
+    return [number.real, number.imag] if isinstance(number, complex) else number
+
+
+def from_json(value: float | list[float]) -> complex:
+    """The inverse of `as_json`."""
+    return complex(*value) if isinstance(value, list) else value
+
+
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """The real type of the same precision. Unlike `dtype.to_real`, this can be compiled."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)

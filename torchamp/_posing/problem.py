@@ -102,7 +102,7 @@ class Problem(NamedTuple):
         return reported._replace(noise_var=channel.rescale(estimates, self.noise_unit).noise_var)
 
     def in_own_units(self) -> "Problem":
-        """The problem of a caller who works in the solver's units, so that `report` does nothing."""
+        """The problem for a caller who works in the solver's units: `report` does nothing."""
         return self._replace(unit=torch.ones_like(self.unit), noise_unit=None, stacked=False)
 
     def floor(self, power: Tensor) -> Tensor:
@@ -215,7 +215,7 @@ def guessed(like: Guess, problem: Problem, prior: Prior, channel: Channel) -> tu
 def _telling(
     problem: Problem, channel: Channel, q: Tensor, row_sums: Tensor
 ) -> tuple[Observed, Tensor]:
-    """The measurements and row sums that tell of the size of x: no offset, and no deafening noise."""
+    """The measurements and row sums that show the size of x: without offset or deafening noise."""
     observed = problem.observed
     if getattr(channel, "finds_baseline", False):
         observed = channel.centred(observed, problem.start(channel, q))[0]

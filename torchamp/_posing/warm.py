@@ -67,7 +67,9 @@ def warmed(
     if channel.fixed:
         noise_var = estimates.noise_var[..., None]
     parts, total = as_real(q, (var + noise_var).maximum(_FIRST_GUESS * power))
-    louder = 0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]
+    louder = (
+        0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]
+    )
     for _ in range(_STEPS):
         score, _ = channel.infer(problem.observed, parts, (total + louder).sqrt(), estimates)
         total = (total + newton_step(score, total + louder)).maximum(total / 4)

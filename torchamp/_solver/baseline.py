@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, join
+from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import map_tensors
 from torchamp._posing.problem import guessed
 from torchamp._solver.assess import Answer
-from torchamp._solver.residual import Prediction
-from torchamp._solver.support import Regression, pursue
 from torchamp._solver.choose import FEW
-from torchamp._numerics.tensors import TINY
+from torchamp._solver.residual import Prediction
 from torchamp._solver.score import optimism
-from torchamp.channels._converter import Converter
+from torchamp._solver.support import Regression, pursue
 from torchamp._solver.task import Task
+from torchamp.channels._converter import Converter
 from torchamp.layers._gaussian_model import can_factorise
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._inspection import dense
@@ -56,7 +56,11 @@ def has_constant_columns(task: Task) -> Tensor:
 def has_baseline(task: Task, answer: Answer) -> Tensor:
     """Whether (...) the answer has an offset that the task's channel lacks."""
     channel = task.options.channel
-    if not isinstance(channel, Converter) or channel.levels == 2 or channel.flaws.offset is not None:
+    if (
+        not isinstance(channel, Converter)
+        or channel.levels == 2
+        or channel.flaws.offset is not None
+    ):
         return task.each(False)
     return task.each(getattr(answer.solution.channel, "offset", 0) != 0)
 
@@ -97,7 +101,9 @@ def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
         unit=problem.unit * k,
         noise_unit=None if problem.noise_unit is None else problem.noise_unit * k,
     )
-    answer = solve(task.of(task.options, *guessed(task.guess, problem, prior, channel), task.earlier))
+    answer = solve(
+        task.of(task.options, *guessed(task.guess, problem, prior, channel), task.earlier)
+    )
 
     shift = join((means.conj() * answer.solution.x).sum(-1).unbind())
 
@@ -110,7 +116,9 @@ def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
     solution = answer.solution._replace(
         channel=restored(answer.at._replace(estimates=answer.solution.channel)).estimates
     )
-    return answer._replace(solution=solution, at=restored(answer.at), left_out=restored(answer.left_out))
+    return answer._replace(
+        solution=solution, at=restored(answer.at), left_out=restored(answer.left_out)
+    )
 
 
 def _parts(task: Task) -> int:
@@ -119,7 +127,7 @@ def _parts(task: Task) -> int:
 
 
 def _column_means(task: Task) -> Tensor:
-    """The conjugate means (parts, ..., N) of the columns, with as many batch axes as the signals."""
+    """The conjugate means (parts, ..., N) of the columns, with the signals' number of axes."""
     A, m, parts = task.problem.A, task.choice.m, _parts(task)
     ones = torch.eye(parts, dtype=A.dtype, device=A.device).tile(m // parts) * (parts / m)
     return A.H(ones.view(parts, *(1 for _ in task.guess.x.shape[:-1]), m))

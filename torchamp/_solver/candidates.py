@@ -36,7 +36,7 @@ _SUSPECT = 3.0  # the gain in log-likelihood that a channel must expect of a wid
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
 _PEAKY = 10.0  # a kurtosis of A·x; that of Gaussian values is 3
 
-Search = Callable[[Task, tuple["Candidate", ...]], Answer]
+Search = Callable[[Task, tuple["Candidate", ...], bool], Answer]  # `search.search`
 
 
 class Candidate(NamedTuple):
@@ -85,6 +85,11 @@ def _may_be_dense(task: Task, best: Answer) -> Tensor:
     return has_failed(task, best) | task.each(choice.samples_unevenly | is_cheap)
 
 
+def _quiet(layer: Layer, state: State, problem: Problem) -> State:
+    noise_var = state.channel.noise_var * (_QUIET if layer.channel.noise_var is None else 1)
+    return state._replace(channel=state.channel._replace(noise_var=noise_var))
+
+
 def _compressible(task: Task, best: Answer, search: Search) -> Answer:
     choice, prior = task.choice, task.options.prior.expecting(1)
     if prior.scale_free and choice.has_uneven_columns.any():
@@ -92,11 +97,7 @@ def _compressible(task: Task, best: Answer, search: Search) -> Answer:
         energies = choice.energies.columns
         prior = Tilted(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
 
-    def start(layer: Layer, state: State, problem: Problem) -> State:
-        noise_var = state.channel.noise_var * (_QUIET if layer.channel.noise_var is None else 1)
-        return state._replace(channel=state.channel._replace(noise_var=noise_var))
-
-    new = task.assess(task.run(EP, prior, start), is_dense=True)
+    new = task.assess(task.run(EP, prior, _quiet), is_dense=True)
     credit = -_UNSEEN_DETAIL * choice.m
     return new._replace(
         handicap=new.handicap.masked_fill(task.each(choice.samples_unevenly), credit)
@@ -134,7 +135,7 @@ def _may_need_basis(task: Task, best: Answer) -> Tensor:
 
 
 def _in_basis(task: Task, best: Answer, search: Search) -> Answer:
-    return task.assess(task.run(EP))
+    return task.assess(task.run(EP, start=_quiet))
 
 
 def _may_be_stuck(task: Task, best: Answer) -> Tensor:
@@ -204,7 +205,7 @@ def _may_have_units(task: Task, best: Answer) -> Tensor:
 
 def _evened(task: Task, best: Answer, search: Search) -> Answer:
     norms = units.norms(task.choice)
-    new = search(task.with_matrix(units.evened(task.problem.A, norms)), _SPARSE)
+    new = search(task.with_matrix(units.evened(task.problem.A, norms)), _SPARSE, False)
     return new._replace(solution=units.restored(new, norms, task))
 
 
@@ -221,7 +222,7 @@ TABLE = (
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
     Candidate("columns of equal norm", _may_have_units, _evened),
 )
-ALONE = Candidate("estimates of its own", has_failed, lambda task, _, search: search(task, TABLE))
+ALONE = Candidate("estimates of its own", has_failed, lambda task, _, search: search(task, TABLE, True))
 
 
 def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
@@ -263,4 +264,4 @@ def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
 
 
 def _through(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
-    return search(task.through(channel), TABLE)
+    return search(task.through(channel), TABLE, True)

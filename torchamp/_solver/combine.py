@@ -31,7 +31,9 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     )
     lead = (ours - theirs).nan_to_num(-math.inf)
     if problem.pool:  # one model wins for all, and no single signal decides which
-        lead = lead.clamp(-_PROVEN * task.choice.m, _PROVEN * task.choice.m).where(ours != theirs, 0)
+        lead = lead.clamp(-_PROVEN * task.choice.m, _PROVEN * task.choice.m).where(
+            ours != theirs, 0
+        )
         lead = problem.pooled(lead) * lead.numel() ** 0.5
     wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
     if is_wider:

@@ -1,5 +1,6 @@
 """Repeat one layer until each signal has stopped."""
 
+import copy
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from torchamp._solver.residual import Prediction
 from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._state import restrain
 
+_QUORUM = 0.8  # the share of a pool's signals that must be at rest for its estimates to be so
+
 
 class Result(NamedTuple):
     """A solution, and what the other measurements predict of each: q, τq and the estimates."""
@@ -23,7 +26,6 @@ class Result(NamedTuple):
     left_out: Prediction
 
 
-_QUORUM = 0.9
 Piece = tuple[Tensor, Result]  # some signals' places in the flat batch, and their results
 
 
@@ -71,7 +73,6 @@ class Loop(NamedTuple):
         state, problem = problem.map(lambda t: t if t.is_inference() else t.clone(), state)
         tol = problem.unit.new_full((), self.tol)
         self.bar.expect(running)
-        waited = 0
         for count in range(1, self.max_iterations + 1):
             if shrink:
                 state, problem = problem.select(running, state)
@@ -82,14 +83,13 @@ class Loop(NamedTuple):
                 status = layer.status(state, problem, tol, final=True)
             if hopeless is not None:
                 status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
-            if problem.pool and not final:  # the signals stop together, or their estimates would part
-                is_over = (status != Status.MAX_ITERATIONS.value).to(tol).mean() >= _QUORUM
-                if final := bool(is_over) and (waited := waited + 1) > count // 2:
-                    status = layer.status(state, problem, tol, final=True)
-                final = final or bool((status != Status.MAX_ITERATIONS.value).all())
-                if not final:
-                    self.bar.show(count, 0)
-                    continue
+            if problem.pool and layer.estimate and not final:
+                # No signal may stop while the estimates move. Once they have settled, they are held.
+                if (status != Status.MAX_ITERATIONS.value).to(tol).mean() >= _QUORUM:
+                    layer = copy.copy(layer)
+                    layer.estimate = False
+                self.bar.show(count, 0)
+                continue
             stopping = running if final else running & (status != Status.MAX_ITERATIONS.value)
             self.bar.show(count, stopping)
             if final or stopping.any():  # the iteration's one synchronisation with the host

@@ -42,6 +42,8 @@ def with_scale_error(
         return normalised(
             solution._replace(x_var=_direction(x, x_var, residual.at, energies)), channel, problem
         )
+    if problem.pool:  # the shared prior fixes each signal's scale
+        return solution._replace(x_var=x_var)
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
         x, x_var, claimed = (
@@ -59,7 +61,7 @@ def normalised(solution: Solution, channel: Channel, problem: Problem) -> Soluti
     """The solution for the unit-norm signal."""
     x, x_var = solution.x, solution.x_var
     k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
-    estimates = channel.rescale(solution.channel, problem.pooled(k))
+    estimates = solution.channel if problem.pool else channel.rescale(solution.channel, k)
     return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
 
 
@@ -108,7 +110,11 @@ def _from_counts(
     """
     size = abs2(at.z).mean(-1, keepdim=True)
     # Where only the edge at zero is crossed, nothing stops the scale from sinking out of sight.
-    lift = (_SUNK * problem.power / (size + (at.var / at.loudness).mean(-1, keepdim=True))).clamp(min=1).sqrt()
+    lift = (
+        (_SUNK * problem.power / (size + (at.var / at.loudness).mean(-1, keepdim=True)))
+        .clamp(min=1)
+        .sqrt()
+    )
     at = _scaled(at._replace(z_var=at.z_var + _BLUR * size), lift, problem, channel).at
     steps = [half_steps / 2 for half_steps in range(-16, 13)]
     slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
@@ -132,7 +138,9 @@ def _from_counts(
 def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channel) -> Residual:
     factor = torch.ones_like(problem.power) * k
     estimates = rescaled(channel, at.estimates, factor)
-    return Residual.of(Prediction(at.z * k, at.z_var * k**2, estimates, at.profile), problem, channel)
+    return Residual.of(
+        Prediction(at.z * k, at.z_var * k**2, estimates, at.profile), problem, channel
+    )
 
 
 def _slope(residual: Residual, channel: Channel) -> Tensor:

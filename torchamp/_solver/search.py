@@ -19,6 +19,7 @@ from torchamp._solver.task import Options, Task
 from torchamp.operators._inspection import can_form
 
 _LOG = logging.getLogger("torchamp")
+_COMMON = 0.25  # the share of a pool's signals that must call for a try, which all of them then get
 _COPIED_ENTRIES = 2**24  # of a batch's matrices, which a further try takes at one time
 
 
@@ -27,25 +28,35 @@ def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | N
     task = Task.of(options, guess, problem, earlier)
     if not options.loop.tol or guess.x.numel() == 0:
         return task.run(warm=True).solution
-    best = search(task, TABLE)
-    return (_try(ALONE, task.apart(), best) if problem.pool else best).solution
+    best = search(task, TABLE, widens=True)
+    if not problem.pool:
+        return best.solution
+    # A signal that fails under the pooled estimates, or has faults of its own, is solved alone.
+    pooled, task = best.solution, task.apart()
+    best = _with_wider_channels(task, _try(ALONE, task, best))
+    channel = best.solution.channel._replace(noise_var=pooled.channel.noise_var)
+    return best.solution._replace(prior=pooled.prior, channel=channel)
 
 
-def search(task: Task, table: tuple[Candidate, ...]) -> Answer:
-    """The best answer from the first try and `table`. The whole table ends with wider channels."""
+def search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
+    """The best answer from the first try, `table`, and wider channels if the search `widens`."""
     if getattr(task.options.channel, "finds_baseline", False) and passes_constants(task).any():
-        return with_centred_columns(task, partial(_search, table=table))
-    return _search(task, table)
+        return with_centred_columns(task, partial(_search, table=table, widens=widens))
+    return _search(task, table, widens)
 
 
-def _search(task: Task, table: tuple[Candidate, ...]) -> Answer:
+def _search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
     best = task.assess(task.run(warm=True))
     if len(task.problem.A.shape) > 2 and not can_form(task.problem.A):
         return best
     if not task.choice.needs_one_try or has_failed(task, best).any():
         for candidate in table:
             best = _try(candidate, task, best)
-    for candidate in wider_channels(task, best) if table is TABLE else ():
+    return _with_wider_channels(task, best) if widens else best
+
+
+def _with_wider_channels(task: Task, best: Answer) -> Answer:
+    for candidate in wider_channels(task, best):
         best = _try(candidate, task, best)
     return best
 
@@ -67,7 +78,7 @@ def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
     if not chosen.any():
         return
     if task.problem.pool:  # then one model is chosen for all
-        yield torch.ones_like(chosen)
+        yield from [torch.ones_like(chosen)] * bool(chosen.float().mean() > _COMMON)
         return
     if len(task.problem.A.shape) == 2:
         yield chosen

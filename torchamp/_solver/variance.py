@@ -12,7 +12,6 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
-from torchamp._numerics.trees import map_tensors
 from torchamp._posing.problem import Problem
 from torchamp._solution import Solution
 from torchamp._solver import support
@@ -126,7 +125,9 @@ def unresolved_noise(
     """
     precision = (problem.profile if problem.profile is not None else 1) / left_out.var
     usual = precision.mean(-1, keepdim=True)
-    information = half(left_out.z) * (precision / usual).expand(left_out.z.shape).square().sum(-1, True)
+    information = half(left_out.z) * (precision / usual).expand(left_out.z.shape).square().sum(
+        -1, True
+    )
     unresolved = (2 * information.rsqrt() / usual - left_out.estimates.noise_var[..., None]).relu()
     gain = energies.columns.clamp(min=_WEAK) * (energies.m / energies.n)
     return entries.found * (unresolved / gain).minimum(entries.energy)

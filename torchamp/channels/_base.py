@@ -104,7 +104,7 @@ class Channel(nn.Module, ABC):
         """A wrong value for each of the real measurements `y`, for training's simulation."""
         raise ValueError(
             f"Cannot simulate the faults of a {type(self).__name__}. Give it a method "
-            f"spoil(y, generator) that returns a wrong value for each of y, or set fault_rate to 0."
+            f"spoil(y, generator) that returns a wrong value for each of y, or add them in measure."
         )
 
     def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
@@ -127,9 +127,7 @@ class Channel(nn.Module, ABC):
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
-    def centred(
-        self, observed: Observed, estimates: Estimates
-    ) -> tuple[Observed, Estimates]:
+    def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
         """`observed` without any offset that is to be estimated, for `guess`; and the starting
         `estimates` with a first guess at that offset."""
         return observed, estimates

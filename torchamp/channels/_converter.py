@@ -4,12 +4,13 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from itertools import takewhile
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchamp._kernels.passes import channel_pass
+from torchamp._numerics.complex import as_json, from_json
 from torchamp._numerics.tensors import storable
 from torchamp._numerics.trees import exportable
 from torchamp.channels._base import Channel, Estimates, Observed, Score
@@ -64,7 +65,7 @@ class Converter(Channel):
         """p₀(y)/g(y), of shape (..., M)."""
 
     def holds(self) -> tuple[str, ...]:
-        """Edges fix the scale, so an offset among them stays where it is while that is corrected."""
+        """Edges fix the scale, so an offset among them stays while that is corrected."""
         stays = self._known_offset or self.finds_baseline
         return (*super().holds(), "offset") if stays else super().holds()
 
@@ -158,6 +159,14 @@ class Converter(Channel):
             for rate, worth in self._starts(observed):
                 doubts.append((gain * worth, self._with(fault_rate=rate)))
         return doubts
+
+    def saved_arguments(self) -> dict[str, Any]:
+        arguments = self.flaws.arguments(self.noise_var, self.fixed)
+        return {name: as_json(value) for name, value in arguments.items()}
+
+    @classmethod
+    def from_saved(cls, offset: Any = None, **arguments: Any) -> Self:
+        return cls(offset=from_json(offset), **arguments)
 
     def extra_repr(self) -> str:
         arguments = self.flaws.arguments(self.noise_var, self.fixed).items()

@@ -17,7 +17,8 @@ from torchamp._simulation import quantize
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
 
-# Of the size of u, times √2. A narrower one has less bias, but few measurements then have a gradient.
+# The deviation of that jitter, times √2, over the size of u. A narrower one has less bias, but then
+# few measurements have a gradient.
 _JITTER = 0.1
 
 

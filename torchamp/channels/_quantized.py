@@ -157,6 +157,10 @@ class Quantized(Converter):
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return self.levels * probability(*_standardised(observed, q, std)[1:])
 
+    def saved_arguments(self) -> dict[str, Any]:
+        lists = {"edges": self.edges, "codes": self.codes}
+        return super().saved_arguments() | {k: v for k, v in lists.items() if isinstance(v, tuple)}
+
     def extra_repr(self) -> str:
         edges = self.edges if isinstance(self.edges, tuple) else self.edges.shape
         codes = f"codes={reprlib.repr(self.codes)}" if self.codes else ""
@@ -184,7 +188,9 @@ class Quantized(Converter):
         if not (offset := self._held_offset(y)):
             return self._given_tables(y)
         shifts = offset.real, offset.imag
-        return tuple(table + shift for table, shift in zip(self._given_tables(y), shifts, strict=False))
+        return tuple(
+            table + shift for table, shift in zip(self._given_tables(y), shifts, strict=False)
+        )
 
     def _values(self, observed: Observed) -> Tensor:
         """The middle of a bin, or the one edge of an open one."""

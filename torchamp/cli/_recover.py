@@ -63,6 +63,7 @@ def add_parser(subparsers: Any) -> None:
         help=".npy, .csv, .png or .tif for x alone, .npz or .mat for every estimate",
     )
     add("--mask", metavar="FILE", help="1 where a measurement was taken: M values, or one for each")
+    add("--sigma", metavar="FILE", help="the noise's deviations up to a factor, laid out likewise")
     add("--plot", type=_path, metavar="FILE", help="draw the first signals to .png, .pdf or .svg")
     for part in _recover_inputs, _recover_channel, _recover_model:
         part.add_options(parser)
@@ -76,14 +77,15 @@ def run(args: argparse.Namespace) -> int:
     basis = basis_of(args.basis, shape, A)
     solver = solver_of(args, channel_of(args, m, device), shape, basis, device)
     mask = _recover_inputs.mask(args, signals) if args.mask else None
+    sigma = _recover_inputs.sigma(args, signals, mask) if args.sigma else None
     _check_values(args.measurements, signals.rows, mask, solver.channel)
     _check_result(args, shape, count, A, np.iscomplexobj(signals.rows))
 
     solve = partial(
         _solve, solver, as_operator(A) if basis is None else A @ basis, basis, args.real
     )
-    size = count if args.snapshots else _chunk_size(sum(A.shape), device)
-    results = _in_chunks(solve, signals.rows, mask, size)
+    size = count if args.snapshots or args.pool else _chunk_size(sum(A.shape), device)
+    results = _in_chunks(solve, (signals.rows, mask, sigma), size)
     results |= {name: results[name].reshape(count, *shape) for name in ("x", "x_var")}
 
     if args.plot:
@@ -131,7 +133,7 @@ def _check_result(
         return
     if not is_image(shape):
         raise ValueError(f"{args.output} needs a picture's sides. Add --shape HEIGHT WIDTH.")
-    if is_complex and not args.real:
+    if is_complex and not (args.real or args.prior == "non-negative"):
         raise ValueError(
             f"{args.output} cannot hold complex values. Add --real, or write .npy and a --plot."
         )
@@ -188,9 +190,15 @@ def _chunks(count: int, size: int) -> Iterator[slice]:
 
 @torch.no_grad()
 def _solve(
-    solver: Solver, A: Operator, basis: Operator | None, real: bool, y: np.ndarray, mask: Any
+    solver: Solver,
+    A: Operator,
+    basis: Operator | None,
+    real: bool,
+    y: np.ndarray,
+    mask: Any,
+    sigma: Any,
 ) -> Results:
-    solution = solver.solve(as_floats(y, A.device), A, mask=mask, real=real)
+    solution = solver.solve(as_floats(y, A.device), A, mask=mask, real=real, sigma=sigma)
     if basis is not None:  # which keeps the total error, but says not where it lies
         x_var = solution.x_var.mean(-1, keepdim=True).expand(solution.x.shape)
         solution = solution._replace(x=basis(solution.x), x_var=x_var)
@@ -198,12 +206,11 @@ def _solve(
     return {k: v if v.ndim else v.repeat(len(y)) for k, v in arrays(solution).items()}
 
 
-def _in_chunks(
-    solve: Callable[..., Results], rows: np.ndarray, mask: np.ndarray | None, size: int
-) -> Results:
+def _in_chunks(solve: Callable[..., Results], tables: tuple[Any, ...], size: int) -> Results:
+    """The results for the rows of y, and of the other `tables` that were given."""
     from tqdm import tqdm
 
-    parts = []
+    parts, rows = [], tables[0]
     with (
         tqdm(total=len(rows), unit="signal", leave=False, disable=None) as progress,
         warnings.catch_warnings(),
@@ -211,6 +218,6 @@ def _in_chunks(
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
         warnings.filterwarnings("once", "A does not look|The measurements say")
         for chunk in _chunks(len(rows), size):
-            parts.append(solve(rows[chunk], None if mask is None else mask[chunk]))
+            parts.append(solve(*(None if table is None else table[chunk] for table in tables)))
             progress.update(len(rows[chunk]))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

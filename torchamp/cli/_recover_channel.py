@@ -40,7 +40,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "flaws (default: estimated where the data show them)"
     ).add_argument
     add("--fault-rate", type=float, metavar="F", help="start the share of wrong values here")
-    add("--offset", type=_number, metavar="B", help="start the comparator's unknown threshold here")
+    add("--offset", type=_number, metavar="B", help="start the offset here; a baseline is negative")
     add("--fixed", nargs="+", choices=("fault-rate", "offset"), default=(), help="hold these")
     add("--ideal", action="store_true", help="rule both out, as the paper does")
 
@@ -49,12 +49,15 @@ def channel_of(args: argparse.Namespace, m: int, device: torch.device) -> Channe
     """The channel that the options describe, or None if they leave it to the default."""
     _check(args)
     fixed = [name.replace("-", "_") for name in args.fixed]
-    flaws = {"fault_rate": args.fault_rate, "fixed": fixed, "ideal": args.ideal}
+    flaws = {name: getattr(args, name) for name in ("fault_rate", "offset", "ideal")}
+    flaws["fixed"] = fixed
     if args.unquantized:
         return Gaussian(**flaws)
     if args.edges or args.bits is not None:
         named = args.codes and args.codes[0] in NAMES
-        codes = args.codes and (args.codes[0] if named else _vector("--codes", args.codes, device))
+        codes = args.codes and (
+            args.codes[0] if named else numbers_of("--codes", args.codes, device)
+        )
         if args.edges:
             return Quantized(_edges(args.edges, m, device), codes=codes, **flaws)
         step = _each("--step", args.step, m, device)
@@ -66,7 +69,7 @@ def channel_of(args: argparse.Namespace, m: int, device: torch.device) -> Channe
         return channel
     thresholds = args.thresholds and _each("--thresholds", args.thresholds, m, device)
     if args.thresholds or args.ideal or (args.fault_rate, args.offset) != (None, None):
-        return OneBit(thresholds=thresholds, offset=args.offset, **flaws)
+        return OneBit(thresholds=thresholds, **flaws)
     return None
 
 
@@ -87,8 +90,6 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("A uniform quantiser takes both --bits and --step, and maybe --centre.")
     if args.codes and not (args.edges or uniform):
         raise ValueError("--codes names the bins of --edges or --bits. Add one of them.")
-    if args.offset is not None and (args.edges or uniform or args.unquantized):
-        raise ValueError("--offset is for signs. Add a known one to --edges or --centre instead.")
     if args.ideal and (args.fault_rate, args.offset) != (None, None):
         raise ValueError("--ideal rules out --fault-rate and --offset. Leave it out.")
     for name in args.fixed:
@@ -113,7 +114,7 @@ def _edges(words: list[str], m: int, device: torch.device) -> Tensor:
 
 
 def _each(option: str, word: str, m: int, device: torch.device) -> Tensor:
-    if len(values := _vector(option, [word], device)) not in (1, m):
+    if len(values := numbers_of(option, [word], device)) not in (1, m):
         raise ValueError(
             f"{option} takes one number or one for each of the {m} measurements, but {word} holds "
             f"{len(values)}."
@@ -121,7 +122,8 @@ def _each(option: str, word: str, m: int, device: torch.device) -> Tensor:
     return values.squeeze()
 
 
-def _vector(option: str, words: list[str], device: torch.device) -> Tensor:
+def numbers_of(option: str, words: list[str], device: torch.device) -> Tensor:
+    """The vector that was given to `option`, as numbers or as a file."""
     values = _numbers(option, words)
     if values.size != max(values.shape, default=1):
         raise ValueError(f"{option} takes a vector, but {words[0]} has the shape {values.shape}.")

@@ -169,23 +169,40 @@ def _stream_as_rows(y: np.ndarray, iq: str | None, args: argparse.Namespace) -> 
 
 def mask(args: argparse.Namespace, signals: Signals) -> np.ndarray:
     """Whether each of the signals' values was taken."""
-    source, (count, m) = args.mask, signals.rows.shape
-    values = _files.read_array(source, length=m, integers=True)
+    source = args.mask
+    values = _files.read_array(source, length=signals.rows.shape[1], integers=True)
     if not np.isin(values, (0, 1)).all():
         raise ValueError(f"{source}: A mask holds 1 for a measurement that was taken, and else 0.")
-    shape = signals.arranged(signals.rows).shape
-    if values.size == m and (m in values.shape or is_picture(_files.split_variable(source)[0])):
-        rows = np.broadcast_to(values.ravel() != 0, (count, m))
-    elif values.shape == shape:
-        rows = (np.moveaxis(values, 0, -1) if signals.columns else values).reshape(count, m) != 0
-    else:
-        raise ValueError(
-            f"{source}: The mask is {values.shape}. Give it the shape of the measurements, "
-            f"{shape}, or {m} values for all signals."
-        )
+    rows = _beside(signals, values != 0, source, "The mask")
     if not (some := rows.any(-1)).all():
         raise ValueError(f"{source}: Signal {some.argmin() + 1} has no measurement. Remove it.")
     return rows
+
+
+def sigma(args: argparse.Namespace, signals: Signals, taken: np.ndarray | None) -> np.ndarray:
+    """The deviation of the noise in each of the signals' values."""
+    values = _files.read_array(args.sigma, length=signals.rows.shape[1], finite=False)
+    rows = _beside(signals, values, args.sigma, "The table of deviations")
+    used = rows if taken is None else rows[taken]
+    if np.iscomplexobj(used) or not ((used > 0) & np.isfinite(used)).all():
+        raise ValueError(
+            f"{args.sigma}: Deviations must be positive and finite. To leave a measurement out, "
+            f"use --mask."
+        )
+    return rows.astype(np.float32) if rows.dtype.kind != "f" else rows
+
+
+def _beside(signals: Signals, values: np.ndarray, source: str, name: str) -> np.ndarray:
+    """One of `values` for each measurement (count, M), from a file that is laid out as y's is."""
+    (count, m), shape = signals.rows.shape, signals.arranged(signals.rows).shape
+    if values.size == m and (m in values.shape or is_picture(_files.split_variable(source)[0])):
+        return np.broadcast_to(values.ravel(), (count, m))
+    if values.shape == shape:
+        return (np.moveaxis(values, 0, -1) if signals.columns else values).reshape(count, m)
+    raise ValueError(
+        f"{source}: {name} is {values.shape}. Give it the shape of the measurements, {shape}, or "
+        f"{m} values for all signals."
+    )
 
 
 def _unpacked(data: np.ndarray, args: argparse.Namespace) -> np.ndarray:

@@ -15,14 +15,23 @@ from torchamp import _files
 from torchamp._files.base import format_shape
 from torchamp._files.pictures import colours_and_sides
 from torchamp.channels import Channel, OneBit
-from torchamp.cli._recover_channel import as_floats
+from torchamp.cli._recover_channel import as_floats, numbers_of
 from torchamp.cli._recover_inputs import flattened
 from torchamp.operators import Cosine, Kronecker, Operator, Wavelet
-from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture, Prior
+from torchamp.priors import (
+    Clustered,
+    Denoiser,
+    Groups,
+    LowRankMixture,
+    NonNegative,
+    Prior,
+    Smooth,
+    Symbols,
+)
 
 
 class Solver(NamedTuple):
-    """A function of y, A and `mask`, and the channel that it assumes."""
+    """A function of y, A, `mask` and `sigma`, and the channel that it assumes."""
 
     solve: Callable[..., torchamp.Solution]
     channel: Channel
@@ -35,7 +44,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--basis", metavar="NAME", help="in which it is sparse: cosine, or haar, db4, sym8, ...")
     add("--real", action="store_true", help="it is real, though A is complex")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--prior", metavar="NAME", help="clustered; or photographs, digits or a network's file")
+    add(
+        "--prior",
+        metavar="NAME",
+        help="non-negative, smooth or clustered; or photographs, digits or a network's file",
+    )
+    add("--symbols", nargs="+", metavar="P", help="each entry is one of these, or of a file's")
     add("--groups", metavar="FILE", help="N labels: entries with the same one are zero together")
     add("--examples", metavar="FILE", help="signals like it, in rows, to fit a prior to")
     add("--snapshots", action="store_true", help="all signals have non-zeros in the same places")
@@ -44,6 +58,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
     add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
+    add("--pool", action="store_true", help="estimate one prior and noise level from all signals")
     add("--device", default="cpu", help="such as cuda or cuda:1; default: cpu")
 
 
@@ -74,7 +89,10 @@ def solver_of(
     if args.checkpoint is None:
         prior = _prior(args, shape, basis, device)
         options |= {"prior": prior and prior.to(device), "snapshots": args.snapshots}
-        return Solver(partial(torchamp.recover, channel=channel, **options), channel or OneBit())
+        return Solver(
+            partial(torchamp.recover, channel=channel, pool=args.pool, **options),
+            channel or OneBit(),
+        )
     network = _network(args.checkpoint, shape, basis)
     if options or (channel and not isinstance(network.prior, Denoiser)):
         raise ValueError(
@@ -82,7 +100,7 @@ def solver_of(
             "denoiser, its own quantiser. Leave out those options, or --checkpoint."
         )
     network = _network(args.checkpoint, shape, basis, channel=channel) if channel else network
-    return Solver(network.to(device), network.channel)
+    return Solver(partial(network.to(device), pool=args.pool), network.channel)
 
 
 def _prior(
@@ -102,6 +120,14 @@ def _prior(
         return LowRankMixture.fit(
             examples if basis is None else basis.to(examples.dtype).H(examples)
         )
+    if basis is not None and (args.symbols or args.prior in ("non-negative", "smooth")):
+        raise ValueError("This prior describes the signal itself. Leave out --basis.")
+    if args.symbols:
+        return Symbols(numbers_of("--symbols", args.symbols, torch.device("cpu")))
+    if args.prior == "non-negative":
+        return NonNegative()
+    if args.prior == "smooth":
+        return Smooth(shape)
     if args.prior == "clustered":
         if isinstance(basis, Kronecker):
             raise ValueError("--prior clustered takes no colour basis. Use --prior photographs.")
@@ -110,7 +136,8 @@ def _prior(
         return _network(args.prior, shape, basis).prior if args.prior else None
     except FileNotFoundError:
         raise ValueError(
-            f"--prior takes clustered, photographs, digits or a network's file, not {args.prior!r}."
+            f"--prior takes non-negative, smooth, clustered, photographs, digits or a network's "
+            f"file, not {args.prior!r}."
         ) from None
 
 

@@ -69,18 +69,34 @@ class Layer(nn.Module, ABC):
         per_entry: bool = False,
     ) -> None:
         super().__init__()
-        self.prior, self.channel = parts(prior, channel)
         self.estimate, self.per_entry = estimate, per_entry
+        self.use(*parts(prior, channel))
         self.damping = None if damping is None else Damping(damping, learn_damping)
         self.update_damping = Damping(1.0, learn_damping and estimate)
         self.estimator: Estimator | None = None
-        self._in_basis = (per_entry or self.always_per_entry) and self.prior.needs_white_noise
-        if self._in_basis and not self.prior.has_basis:
+
+    def use(self, prior: Prior, channel: Channel) -> None:
+        """Take these parts in place of any others."""
+        if (
+            (self.per_entry or self.always_per_entry)
+            and prior.needs_white_noise
+            and not prior.has_basis
+        ):
             raise ValueError(
-                f"A {type(self.prior).__name__} needs one noise level for all entries. Use "
+                f"A {type(prior).__name__} needs one noise level for all entries. Use "
                 f"GAMP or GVAMP{', without per_entry' * (not self.always_per_entry)}."
             )
-        self.anchor = Anchor.of(self.prior, self.channel)
+        self.prior, self.channel = prior, channel
+
+    @property
+    def anchor(self) -> Anchor:
+        """What fixes the signal's scale."""
+        return Anchor.of(self.prior, self.channel)
+
+    @property
+    def in_basis(self) -> bool:
+        """Whether the unknowns are the coefficients of x in the prior's basis."""
+        return self.prior.needs_white_noise and (self.per_entry or self.always_per_entry)
 
     # What a driver calls: `start` (or `pose`, then `init`), `forward` until `status` says to stop,
     # and `solution`.
@@ -97,11 +113,17 @@ class Layer(nn.Module, ABC):
         pool: bool = False,
     ) -> tuple[State, Problem]:
         """The state before the first iteration, and the problem that every iteration is given."""
+        options = {"check": check, "mask": mask, "real": real, "sigma": sigma, "pool": pool}
+        return self.init(*self.pose(y, A, **options))
+
+    def pose(
+        self, y: Any, A: Any, *, check: bool, mask: Any, real: bool, sigma: Any, pool: bool
+    ) -> tuple[Guess, Problem]:
+        """The first half of `start`, which is the same for every method."""
         A = as_operator(A)
         with full_precision(A.device):
             real = real or (self.prior.is_real and A.dtype.is_complex)
-            given = accept(y, A, mask, real, check, sigma, pool)
-            return self.init(*pose(given, self.prior, self.channel))
+            return pose(accept(y, A, mask, real, check, sigma, pool), self.prior, self.channel)
 
     def init(
         self, guess: Guess, problem: Problem, earlier: Earlier | None = None
@@ -117,7 +139,7 @@ class Layer(nn.Module, ABC):
                 cold = *guess, var, channel.noise_var[..., None]
                 x, q, var, noise_var = choose_each(usable[..., 0], tuple(warm), cold)
                 guess, channel = Guess(x, q), channel._replace(noise_var=noise_var[..., 0])
-            if self._in_basis:
+            if self.in_basis:
                 problem = problem._replace(A=in_basis(problem.A, self.prior))
                 guess = guess._replace(x=cast(Any, self.prior).to_basis(guess.x))
             A, (x, q), q_var, memory = self._prepare(problem, guess, var)
@@ -151,15 +173,15 @@ class Layer(nn.Module, ABC):
     ) -> Solution:
         """The state in the caller's units. A signal that has diverged is left finite."""
         belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
-        if self._in_basis:
+        if self.in_basis:
             x_var = state.x_var.mean(-1, keepdim=True).expand(state.x.shape)
             belief = belief._replace(x=cast(Any, self.prior).from_basis(state.x), x_var=x_var)
         unknown: Tensor | float = problem.power
         if self.anchor is Anchor.NOTHING:
             factor = (n * belief.power()).rsqrt()
             own, unknown = belief.times(factor, self.prior, self.channel), 1 / n
-            if problem.pool:  # each signal gets unit norm, and the estimates the usual factor
-                shared = belief.times(problem.pooled(factor), self.prior, self.channel)
+            if problem.pool:  # each signal gets unit norm, and the estimates that of the usual one
+                shared = belief.times((n * problem.power).rsqrt(), self.prior, self.channel)
                 own = own._replace(prior=shared.prior, channel=shared.channel)
             belief = own
         lost = ran_away(state, problem)
@@ -214,7 +236,7 @@ class Layer(nn.Module, ABC):
     @property
     def _entry_prior(self) -> Prior:
         """The prior of the unknowns that this layer solves for."""
-        return cast(Any, self.prior).coefficients if self._in_basis else self.prior
+        return cast(Any, self.prior).coefficients if self.in_basis else self.prior
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update."""
@@ -262,7 +284,7 @@ class Layer(nn.Module, ABC):
     ) -> tuple[Belief, Tensor, Tensor]:
         """The belief with its scale corrected, its power, and the factor (..., 1) that did it."""
         power = belief.power()
-        if self.anchor is Anchor.NOTHING:
+        if self.anchor is Anchor.NOTHING and (self.estimate or not problem.pool):
             k = hold(problem.pooled(power), problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
             k = problem.pooled(self._stretch(evidence, state, problem) * step).exp()
@@ -275,7 +297,10 @@ class Layer(nn.Module, ABC):
     def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
         var = usual = state.q_var
         if not self.channel.fixed:
-            var, usual = var + problem.noise(state.channel), var + state.channel.noise_var[..., None]
+            var, usual = (
+                var + problem.noise(state.channel),
+                var + state.channel.noise_var[..., None],
+            )
         return stretch(state.q, var, usual, evidence.s, evidence.s_var)
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:

@@ -179,7 +179,9 @@ class EPLayer(Layer):
         return self.channel.levels < math.inf
 
 
-def _measurement_sites(evidence: Evidence, state: State, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+def _measurement_sites(
+    evidence: Evidence, state: State, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
     """The weighted mean and the precision of the Gaussian that would give the same s and τs."""
     var = state.q_var + noise_var
     # A measurement that pulls on x needs some precision to pull with, whatever its curvature.

@@ -35,7 +35,9 @@ class Estimator(nn.Module):
         """The prior's estimates, from the share of the entries above each of a few levels."""
         n, usual, energy = r.shape[-1], r_var.mean(-1, keepdim=True), abs2(r)
         power = (energy.mean(-1, keepdim=True) - usual).maximum(usual / n**0.5)
-        start = prior.start(r, power if prior.scale_free else torch.full_like(power, prior.power or 1))
+        start = prior.start(
+            r, power if prior.scale_free else torch.full_like(power, prior.power or 1)
+        )
         if self.of_prior is None:
             return start
         height = (energy / r_var + 1e-3).log()

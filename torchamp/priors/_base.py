@@ -62,7 +62,7 @@ class Prior(nn.Module, ABC):
         return estimates
 
     def constrain(self, x: Tensor) -> Tensor:
-        """The nearest `x` that a posterior mean could be. EP's answer is that of a Gaussian model."""
+        """The nearest `x` that is possible. EP's answer, that of a Gaussian model, may not be."""
         return x
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:

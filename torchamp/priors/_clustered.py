@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.trees import in_cache
+from torchamp.operators import Wavelet
 from torchamp.priors import _neighbours
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
@@ -120,6 +121,14 @@ class Clustered(Prior):
 
     def report(self, estimates: Tendency) -> Mixture:
         return as_mixture(estimates.weights, estimates.power)
+
+    def saved_arguments(self) -> dict[str, Any]:
+        wavelet = {"name": self.basis.name, "levels": self.basis.levels} if self.basis else {}
+        return {"sides": self.sides} | wavelet
+
+    @classmethod
+    def from_saved(cls, sides: Any, **wavelet: Any) -> Self:
+        return cls(Wavelet(sides, **wavelet) if wavelet else sides)
 
     def extra_repr(self) -> str:
         return f"sides={self.sides}, levels={self.levels}"

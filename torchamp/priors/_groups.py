@@ -88,6 +88,9 @@ class Groups(Prior):
     def report(self, estimates: Kinds) -> Mixture:
         return as_mixture(estimates.weights.mT @ estimates.shares, estimates.power)
 
+    def saved_arguments(self) -> dict[str, Any]:
+        return {"labels": self.members.tolist()}
+
     def extra_repr(self) -> str:
         return f"entries={len(self.members)}, groups={self.count}"
 

@@ -93,6 +93,14 @@ class LowRankMixture(Prior):
         within = (within + (chances * least).sum(-2)) * r_var[..., 0]
         return x, within + (chances * abs2(means - x[..., None, :])).sum(-2)
 
+    def saved_arguments(self) -> dict[str, Any]:
+        sizes = dict(zip(("components", "rank", "size"), self.sizes, strict=True))
+        return sizes | {
+            "is_complex": self.is_complex,
+            "power": self.power,
+            "centred": self.holds_widths_only,
+        }
+
     def extra_repr(self) -> str:
         return "components={}, rank={}, size={}".format(*self.sizes)
 

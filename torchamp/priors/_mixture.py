@@ -1,14 +1,14 @@
 """The paper's prior: a spike at zero plus a mixture of Gaussians."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchamp._kernels.eligibility import mirrored
 from torchamp._kernels.passes import mixture_posterior, mixture_update
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, as_json, from_json, half
 from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import in_cache
 from torchamp.priors._base import Prior
@@ -161,6 +161,14 @@ class BernoulliGaussianMixture(Prior):
             "holds_fraction": "nonzero_fraction" in self._held,
             **{f"holds_{name}": name in self._held for name in ("weights", "means", "variances")},
         }
+
+    def saved_arguments(self) -> dict[str, Any]:
+        arguments = self.settings._asdict()
+        return arguments | {"means": arguments["means"] and list(map(as_json, arguments["means"]))}
+
+    @classmethod
+    def from_saved(cls, means: Any = None, **arguments: Any) -> Self:
+        return cls(means=means and list(map(from_json, means)), **arguments)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)

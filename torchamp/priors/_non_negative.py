@@ -1,7 +1,7 @@
 """A prior for signals that are never below zero."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,9 +63,9 @@ class NonNegative(Prior):
                 "A non-negative x is real, and so is A, so Q holds only noise. Pass y.real."
             )
         slab = power[..., None] / self._fraction
-        weights = (1 - self._fraction, *(self._fraction * weight for weight in _WEIGHTS))
+        shares = (1 - self._fraction, *(self._fraction * weight for weight in _WEIGHTS))
         weights, means, variances = (
-            constant(values, power)[:, None] for values in (weights, _MEANS, _VARIANCES)
+            constant(values, power)[:, None] for values in (shares, _MEANS, _VARIANCES)
         )
         return Cut(weights * torch.ones_like(slab), means * slab.sqrt(), variances * slab)
 
@@ -95,11 +95,15 @@ class NonNegative(Prior):
         has_mean = constant(_HAS_MEAN, r)[:, None]
         new_means = has_mean * (total(means) + _IMAGINED * old_means) / members
         # The imagined entries are as large as the non-zeros are on the whole.
-        slab = total(means.square() + variances).sum(-2, True) + _IMAGINED * old_variances.mean(-2, True)
+        slab = total(means.square() + variances).sum(-2, True) + _IMAGINED * old_variances.mean(
+            -2, True
+        )
         imagined = slab / members.sum(-2, True) * constant(_VARIANCES, r)[:, None]
         scatter = total((means - new_means).square() + variances) + _IMAGINED * imagined
         new_variances = scatter / members
-        return Cut(weights, new_means.maximum(has_mean * _CLEAR * new_variances.sqrt()), new_variances)
+        return Cut(
+            weights, new_means.maximum(has_mean * _CLEAR * new_variances.sqrt()), new_variances
+        )
 
     def constrain(self, x: Tensor) -> Tensor:
         return x.clamp(min=0)
@@ -112,6 +116,9 @@ class NonNegative(Prior):
         weights, means, variances = (part[..., 0] for part in estimates)
         fraction = weights[..., 1:].sum(-1)
         return Mixture(fraction, weights[..., 1:] / fraction[..., None], means, variances)
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {}
 
     def expecting(self, fraction: float) -> Prior:
         if fraction >= self._fraction:

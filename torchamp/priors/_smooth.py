@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -77,6 +77,9 @@ class Smooth(Prior):
 
     def from_basis(self, u: Tensor) -> Tensor:
         return cosine_transform(u, self.sides, inverse=True)
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {"shape": self.sides}
 
     def extra_repr(self) -> str:
         return f"sides={self.sides}"

@@ -1,11 +1,11 @@
 """A prior for entries that each take one of a few known values."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchamp._numerics.complex import abs2, half, join, split
+from torchamp._numerics.complex import abs2, as_json, from_json, half, join, split
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import exp_floored
 from torchamp._numerics.trees import exportable
@@ -96,6 +96,13 @@ class Symbols(Prior):
     def report(self, estimates: Tally) -> Decisions:
         logs = self._log_chances(estimates.r, estimates.r_var, estimates)
         return Decisions(estimates.shares, logs.exp(), logs)
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {"points": list(map(as_json, self.points))}
+
+    @classmethod
+    def from_saved(cls, points: Any) -> Self:
+        return cls(list(map(from_json, points)))
 
     def extra_repr(self) -> str:
         return f"{len(self.points)} {'real' if self.is_real else 'complex'} points"

@@ -1,0 +1,19 @@
+# Ten GAMP layers with a small network in place of the EM and Newton updates.
+model:
+  network:
+    depth: 10
+    learn: [damping, init, estimator]
+    damping: 0.95
+  layer_weight: 0.5  # so that the early layers count too
+  learning_rate: 0.03
+data:
+  matrix: gaussian
+  signals: gaussian
+  size: [48, 384]
+  ratio: [1, 6]
+  nonzero_fraction: [0.03, 0.4]
+  noise_var: [0, 0.01]
+  batch_size: 48
+trainer:
+  default_root_dir: runs/estimator
+  max_epochs: 25

@@ -1,0 +1,291 @@
+"""`save` and `load`."""
+
+import copy
+import errno
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._checkpoint.container import VERSION, damaged, encode, read
+from torchamp._checkpoint.parts import (
+    LEVELS,
+    build,
+    check_count,
+    check_size,
+    describe,
+    earliest_format,
+    levels_of,
+)
+from torchamp._checkpoint.stack import (
+    attach,
+    build_stack,
+    check_matches,
+    describe_stack,
+    layers_of,
+    weights_of,
+)
+from torchamp._files.atomic import atomic_file
+from torchamp._network import UnrolledAMP, add_prior_weights
+from torchamp._numerics.inputs import as_shape
+from torchamp.channels import Channel
+from torchamp.layers._stack import check_stack
+from torchamp.priors import Denoiser, Prior
+
+Header = Mapping[str, Any]
+
+
+def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
+    """Write a network's settings and weights to a safetensors file, atomically.
+
+    The file holds no code. For your own prior, channel or denoising module, `load` will need an
+    instance, into which it puts the weights. For your own layers it will need the whole network.
+    """
+    content = serialise(network)
+    with atomic_file(os.path.expanduser(path)) as file:
+        file.write(content)
+
+
+def serialise(network: UnrolledAMP) -> bytes:
+    """What `save` writes."""
+    if not isinstance(network, UnrolledAMP):
+        raise TypeError(f"save takes an UnrolledAMP and then a path, not a {type(network)}.")
+    check_stack(layers_of(network))
+    _check_finite(network)
+    stack, header = describe_stack(network), {"channel": describe(network.channel)}
+    for prior in stack["priors"]:
+        check_size(prior)
+    if is_plain(network):
+        version = earliest_format(network.prior, network.channel)
+        version = VERSION if "estimator" in stack["learn"] else version
+        plain = {"version": version, "network": network.settings, "prior": stack["priors"][0]}
+    else:
+        plain = {"version": VERSION, "stack": stack}
+    weights = weights_of(network)
+    tensors = {stored: weights[name] for name, stored in _stored_names(weights, plain).items()}
+    if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
+        raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
+    return encode(header | plain, tensors | levels_of(network.channel))
+
+
+def is_plain(network: UnrolledAMP) -> bool:
+    """Whether the network is just what `UnrolledAMP` makes of its settings and parts."""
+    if "algorithm" not in network.settings:
+        return False
+    twin = _plain(network.settings, network.prior, network.channel)
+    return describe_stack(network) == describe_stack(twin)
+
+
+def load(
+    source: str | os.PathLike[str],
+    *,
+    prior: Prior | None = None,
+    channel: Channel | None = None,
+    shape: Sequence[int] | None = None,
+    into: UnrolledAMP | None = None,
+) -> UnrolledAMP:
+    """The network in a file that `save` wrote, or the shipped one of that name, on the CPU.
+
+    Args:
+        source: A file or a run's folder; "photographs" or "digits"; "estimator"; or
+            "gaussian", "binary", "correlated" or "ill-conditioned", each of which has a twin
+            without the built-in estimation, such as "gaussian-learned-only".
+        prior: Takes the place of the saved prior, and receives its weights. It is needed if
+            that was your own class or module. A `priors.Denoiser` also gets the saved `rms`.
+        channel: The same for the channel.
+        shape: That of the signals, for a network with a denoiser: (1, height, width) for grey
+            photographs, and (3, height, width) for colour. By default, that of its training.
+        into: A network that was built as the saved one was, which is needed if that had classes
+            of your own. It receives the weights and any built-in parts, and is returned.
+
+    Example:
+        >>> len(load("correlated").layers)
+        10
+    """
+    path = _network_file(source)
+    if into is not None and not (isinstance(into, UnrolledAMP) and prior is channel is None):
+        raise TypeError("into takes an UnrolledAMP, which brings its own prior and channel.")
+    try:
+        header, tensors = read(path)
+        levels = {name: tensors.pop(name) for name in LEVELS if name in tensors}
+        trained = {name.rpartition("channel.")[2] for name in tensors if "channel." in name}
+        levels |= {name: nn.Parameter(level) for name, level in levels.items() if name in trained}
+        if into is None:
+            network = _built(header, tensors, levels, prior, channel)
+        else:
+            _fill(
+                _adapted(copy.deepcopy(into), header, levels), header, tensors
+            )  # so a refusal changes nothing
+            network = _adapted(into, header, levels)
+        _fill(network, header, tensors)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    except (AttributeError, IndexError, KeyError, TypeError) as error:
+        if not (prior is channel is into is None):  # the fault may be theirs
+            raise
+        raise ValueError(f"{path}: {damaged(repr(error))}") from error
+    if shape is not None:
+        denoisers = [part for part in network.modules() if isinstance(part, Denoiser)]
+        if not denoisers:
+            raise ValueError(f"{path}: Only a network with a denoiser takes a shape. Leave it out.")
+        for denoiser in denoisers:
+            denoiser.shape = as_shape(shape)
+    return network
+
+
+def locate(source: str | os.PathLike[str], folder: str, suffix: str) -> Path:
+    """The file `source`, or else the one of that name which is installed in torchamp.`folder`."""
+    path = Path(os.path.expanduser(source))
+    if path.is_file():
+        return path
+    shipped = {
+        file.name.removesuffix(suffix): Path(str(file))
+        for file in files(f"torchamp.{folder}").iterdir()
+        if file.name.endswith(suffix)
+    }
+    if (name := os.fspath(source)) in shipped:
+        return shipped[name]
+    reason = f"No such file, nor one of the shipped {folder} ({', '.join(sorted(shipped))})"
+    raise FileNotFoundError(errno.ENOENT, reason, name)
+
+
+def _network_file(source: str | os.PathLike[str]) -> Path:
+    run = Path(os.path.expanduser(source))
+    if (finished := run / "network.safetensors").is_file():
+        return finished
+    try:
+        return locate(source, "checkpoints", ".safetensors")
+    except FileNotFoundError as error:
+        if run.is_dir():
+            error.strerror = (
+                "This folder holds no finished run. To finish one, repeat its `torchamp fit` with "
+                "--ckpt_path last"
+            )
+        raise
+
+
+def _plain(settings: Mapping[str, Any], prior: Prior, channel: Channel) -> UnrolledAMP:
+    """The untrained network with these plain arguments and parts."""
+    check_count(settings["depth"])
+    with torch.random.fork_rng([]):  # an estimator's starting weights are not the caller's draws
+        return UnrolledAMP(**settings, prior=prior, channel=channel)
+
+
+def _built(
+    header: Header,
+    tensors: Mapping[str, Tensor],
+    levels: Mapping[str, Tensor],
+    prior: Prior | None,
+    channel: Channel | None,
+) -> UnrolledAMP:
+    """The untrained network that the header describes."""
+    stack = header.get("stack", {})
+    saved = _saved_priors(header)
+    is_hidden = len(saved) > 1 and (prior or any(each["kind"] == "own" for each in saved))
+    if "own" in stack or is_hidden:
+        raise ValueError(
+            f"It has a {stack.get('own', 'prior for each layer')} of your own, and a checkpoint "
+            f"holds no code. Build the network as it was built for saving, and call "
+            f"torchamp.load(path, into=network)."
+        )
+    priors = [build("prior", each) for each in saved] if prior is None else [prior]
+    channel = build("channel", header["channel"], **levels) if channel is None else channel
+    if not stack:
+        return _plain(header["network"], priors[0], channel)
+    network = build_stack(stack, priors, channel)
+    attach(network, stack["attached"], tensors)
+    return network
+
+
+def _adapted(network: UnrolledAMP, header: Header, levels: Mapping[str, Tensor]) -> UnrolledAMP:
+    """The user's network, with the saved built-in parts in place of any that differ from them."""
+    stack = header.get("stack") or describe_stack(
+        _plain(header["network"], network.prior, network.channel)
+    )
+    check_matches(stack, network)
+    saved, device = _saved_priors(header), next(network.parameters(), torch.empty(0)).device
+    channel, ours = network.channel, levels_of(network.channel)
+    has_same_levels = ours.keys() == levels.keys() and all(
+        isinstance(level, nn.Parameter) or torch.equal(level.to(levels[name]), levels[name])
+        for name, level in ours.items()
+    )
+    if _differs(channel, header["channel"]) or not has_same_levels:
+        channel = build("channel", header["channel"], **levels).to(device)
+    built: dict[int, Prior] = {}
+    for layer, settings in zip(layers_of(network), stack["layers"], strict=True):
+        number = settings["prior"]
+        if number not in built and _differs(layer.prior, saved[number]):
+            built[number] = build("prior", saved[number]).to(device)
+        layer.use(built.get(number, layer.prior), channel)
+    if 0 in built:
+        with torch.random.fork_rng([]):
+            add_prior_weights(network)
+        network.to(device)
+    return network
+
+
+def _differs(part: nn.Module, saved: Mapping[str, Any]) -> bool:
+    """Whether a part has other settings than a saved one. A denoiser's are set with its weights."""
+    ours = json.loads(json.dumps(describe(part)))
+    if ours["kind"] == "own" and saved["kind"] != "own":
+        raise ValueError(
+            f"It has the built-in {saved['kind']} where the network has a {ours['name']}. Build "
+            f"the network as it was built for saving."
+        )
+    return any(ours.get(key) != saved.get(key) for key in ("kind", "arguments"))
+
+
+def _saved_priors(header: Header) -> list[Any]:
+    return header["stack"]["priors"] if "stack" in header else [header["prior"]]
+
+
+def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -> None:
+    """Give `network` the stored weights, in their stored precision."""
+    slots = weights_of(network)
+    names = _stored_names(slots, header)
+    needed = {names[name]: tuple(slot.shape) for name, slot in slots.items()}
+    stored = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    for name in sorted(needed.keys() | stored.keys()):
+        if needed.get(name) != stored.get(name):
+            raise ValueError(
+                f"The weight {name} is {stored.get(name, 'absent')} in the file but "
+                f"{needed.get(name, 'absent')} in the network. Pass a prior and a channel that "
+                f"are built like the saved ones, or such a network."
+            )
+    for place, layer in enumerate(layers_of(network)):
+        number = header["stack"]["layers"][place]["prior"] if "stack" in header else 0
+        if isinstance(layer.prior, Denoiser) and "settings" in (
+            saved := _saved_priors(header)[number]
+        ):
+            layer.prior.adopt(**saved["settings"])
+    for name, slot in slots.items():
+        slot.data = slot.data.to(tensors[names[name]].dtype)
+    network.load_state_dict({name: tensors[stored] for name, stored in names.items()})
+    _check_finite(network)
+
+
+def _stored_names(weights: Mapping[str, Any], header: Header) -> dict[str, str]:
+    """The name in the file of each of the weights."""
+    if "stack" not in header:
+        return {name: _bare(name) for name in weights}
+    first: dict[int, str] = {}
+    return {name: first.setdefault(id(weight), name) for name, weight in weights.items()}
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"^layers\.\d+\.(?=prior\.|channel\.|estimator\.)", "", name)
+
+
+def _check_finite(network: UnrolledAMP) -> None:
+    for name, weight in network.named_parameters():
+        if not weight.isfinite().all():
+            raise ValueError(
+                f"The weight {_bare(name)} holds NaN or infinity. Train again, and skip "
+                f"the steps whose gradient is not finite."
+            )

@@ -1,0 +1,126 @@
+"""Networks layer by layer, for those that the plain arguments of `UnrolledAMP` do not describe."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._checkpoint.parts import check_count, describe
+from torchamp._network import UnrolledAMP
+from torchamp.channels import Channel
+from torchamp.layers import Layer
+from torchamp.layers._damping import ORIGIN, Damping
+from torchamp.layers._stack import METHODS, method_of
+from torchamp.priors import Prior
+
+
+def layers_of(network: UnrolledAMP) -> list[Layer]:
+    return cast(list[Layer], list(network.layers))
+
+
+def weights_of(network: nn.Module) -> dict[str, Any]:
+    """The `state_dict`, less the starts of the damping, which a checkpoint holds as settings."""
+    state = network.state_dict(keep_vars=True)
+    return {name: value for name, value in state.items() if not name.endswith(f".{ORIGIN}")}
+
+
+def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
+    """The network as JSON values: what it `learn`s, its distinct `priors`, and its `layers`.
+
+    `own` names the first of its classes or modules that is the user's. Without one, the network
+    can be built again, with the tensors that were `attached` to it.
+    """
+    layers = layers_of(network)
+    priors = list(dict.fromkeys(layer.prior for layer in layers))
+    stack = {
+        "learn": [name for name in network.settings["learn"] if name != "damping"],
+        "priors": list(map(describe, priors)),
+        "layers": [
+            _settings(layer) | {"prior": priors.index(layer.prior), "same_as": layers.index(layer)}
+            for layer in layers
+        ],
+        "attached": {},
+    }
+    twin = build_stack(stack, priors, network.channel) if _is_stock(network) else None
+    theirs = dict(twin.named_modules(remove_duplicate=False)) if twin else {}
+    added = [m for name, m in network.named_modules() if type(theirs.get(name)) is not type(m)]
+    if twin is None or added:
+        names = (type(each).__name__ for each in (network, *layers) if type(each) not in _STOCK)
+        return stack | {"own": next(names, type(added[0]).__name__ if twin else "replaced method")}
+    known = weights_of(twin).keys()
+    extra = {name: v for name, v in weights_of(network).items() if name not in known}
+    return stack | {"attached": {name: isinstance(v, nn.Parameter) for name, v in extra.items()}}
+
+
+def build_stack(stack: Mapping[str, Any], priors: Sequence[Prior], channel: Channel) -> UnrolledAMP:
+    """The network of built-in layers that `describe_stack` described, untrained."""
+    check_count(len(stack["layers"]))
+    layers: list[Layer] = []
+    for saved in stack["layers"]:
+        if saved["same_as"] < len(layers):
+            layers.append(layers[saved["same_as"]])
+            continue
+        options = {name: saved[name] for name in ("estimate", "per_entry")}
+        layer = METHODS[saved["method"]](priors[saved["prior"]], channel, **options)
+        layer.damping = saved["damping"] and Damping(*saved["damping"])
+        layer.update_damping = Damping(*saved["update_damping"])
+        layers.append(layer)
+    with torch.random.fork_rng([]):  # an estimator's starting weights are not the caller's draws
+        return UnrolledAMP.from_layers(layers, learn=stack["learn"])
+
+
+def attach(
+    network: UnrolledAMP, attached: Mapping[str, bool], tensors: Mapping[str, Tensor]
+) -> None:
+    """Give the network the parameters and buffers that a user had added to it."""
+    for name, is_parameter in attached.items():
+        path, _, own = name.rpartition(".")
+        wrap = nn.Parameter if is_parameter else nn.Buffer
+        setattr(network.get_submodule(path), own, wrap(tensors[name]))
+
+
+def check_matches(stack: Mapping[str, Any], network: UnrolledAMP) -> None:
+    """Raise a ValueError unless the network's layers have the saved settings."""
+    layers, remedy = layers_of(network), "Build it as it was built for saving."
+    if len(layers) != len(stack["layers"]):
+        raise ValueError(
+            f"It has {len(stack['layers'])} layers, and the network has {len(layers)}. {remedy}"
+        )
+    if "own" in stack and _is_stock(network) and "own" not in describe_stack(network):
+        raise ValueError(f"It was saved with a {stack['own']}, which the network lacks. {remedy}")
+    for place, (saved, layer) in enumerate(zip(stack["layers"], layers, strict=True)):
+        for name, value in _settings(layer).items():
+            if saved[name] != value:
+                raise ValueError(
+                    f"Layer {place} was saved with {name} {saved[name]}, and the network's has "
+                    f"{value}. {remedy}"
+                )
+
+
+_STOCK = (UnrolledAMP, *METHODS.values())
+
+
+def _is_stock(network: UnrolledAMP) -> bool:
+    """Whether the network and its layers are of the built-in classes, with their own methods."""
+    parts = network, *network.layers
+    return all(type(part) in _STOCK and not _has_replaced_methods(part) for part in parts)
+
+
+def _has_replaced_methods(part: nn.Module) -> bool:
+    return any(callable(getattr(type(part), name, None)) for name in vars(part))
+
+
+def _settings(layer: Layer) -> dict[str, Any]:
+    """A layer's own settings. Each damping is its start and whether it is trained."""
+
+    def pair(damping: Damping | None) -> list[Any] | None:
+        return None if damping is None else [damping.start, damping.offset is not None]
+
+    return {
+        "method": method_of(layer),
+        "damping": pair(layer.damping),
+        "update_damping": pair(layer.update_damping),
+        "estimate": bool(layer.estimate),
+        "per_entry": bool(layer.per_entry),
+    }

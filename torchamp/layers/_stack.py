@@ -1,0 +1,103 @@
+"""What must hold, and what must be done, where one layer follows another that differs from it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchamp._posing.problem import Problem
+from torchamp._posing.scale import Anchor
+from torchamp.layers._base import Layer
+from torchamp.layers._ep import EPLayer
+from torchamp.layers._gamp import GAMPLayer
+from torchamp.layers._gvamp import GVAMPLayer
+from torchamp.layers._mean_removal import MeanRemovalLayer
+from torchamp.layers._state import State
+
+# By the names that checkpoints use. A class comes before any that it inherits from.
+METHODS: dict[str, type[Layer]] = {
+    "mean-removal": MeanRemovalLayer,
+    "gamp": GAMPLayer,
+    "gvamp": GVAMPLayer,
+    "ep": EPLayer,
+}
+_MODULES_OWN = frozenset(vars(nn.Module()))
+
+
+def method_of(layer: Layer) -> str:
+    """The name of the built-in layer that this one is or inherits from, or else of its class."""
+    names = (name for name, kind in METHODS.items() if isinstance(layer, kind))
+    return next(names, type(layer).__name__)
+
+
+def check_stack(layers: Sequence[Any]) -> None:
+    """Raise an error unless each of `layers` can go on from the one before."""
+    for place, layer in enumerate(layers):
+        if not isinstance(layer, Layer):
+            raise TypeError(
+                f"Layer {place} is {layer!r}. Give instances of GAMPLayer, GVAMPLayer or EPLayer, "
+                f"or of your subclasses of them."
+            )
+    for place, (last, layer) in enumerate(pairwise(layers), 1):
+        if not are_alike(last.channel, layer.channel):
+            raise ValueError(
+                f"Layer {place} has another channel than the one before, but they see the same "
+                f"measurements. Make one channel, and pass it to every layer."
+            )
+        if (last.anchor is Anchor.NOTHING) != (layer.anchor is Anchor.NOTHING):
+            raise ValueError(
+                f"The prior of only one of layers {place - 1} and {place} fixes the scale of x, "
+                f"which signs do not. Hold the variances in all of the priors, or in none."
+            )
+        has_other_unknowns = any(
+            each.in_basis or isinstance(each, MeanRemovalLayer) for each in (last, layer)
+        )
+        if last.prior.is_real != layer.prior.is_real or (
+            has_other_unknowns
+            and not (_share_messages(last, layer) and last.in_basis == layer.in_basis)
+        ):
+            raise ValueError(
+                f"Layers {place - 1} and {place} solve for different unknowns. Give them the same "
+                f"method, and priors of the same kind."
+            )
+
+
+def handed_on(
+    state: State, problem: Problem, posed: Problem, last: Layer, layer: Layer
+) -> tuple[State, Problem]:
+    """The `state` that `last` left, as `layer` needs it. `posed` is the problem before any method.
+
+    The estimates of one prior mean nothing to another, which therefore begins at its own start.
+    """
+    prior = layer.prior
+    if not are_alike(last.prior, prior):
+        is_set = prior.power is not None and not prior.scale_free
+        power = torch.full_like(problem.power, prior.power or 0) if is_set else problem.power
+        state = state._replace(prior=prior.start(state.x, power))
+    return (state, problem) if _share_messages(last, layer) else layer.resume(state, posed)
+
+
+def are_alike(one: nn.Module, other: nn.Module) -> bool:
+    """Whether two parts are the same, or are made with the same settings and hold no weights."""
+    if one is other:
+        return True
+    if type(one) is not type(other) or any(part.state_dict() for part in (one, other)):
+        return False
+    ours, theirs = (
+        {name: v for name, v in vars(part).items() if name not in _MODULES_OWN}
+        | dict(part.named_buffers())
+        for part in (one, other)
+    )
+    return ours.keys() == theirs.keys() and all(_equal(ours[name], theirs[name]) for name in ours)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, Tensor) or hasattr(one, "__array__"):
+        return one is other or torch.equal(torch.as_tensor(one), torch.as_tensor(other))
+    return one is other or bool(one == other)
+
+
+def _share_messages(last: Layer, layer: Layer) -> bool:
+    return (method_of(last), last.per_entry) == (method_of(layer), layer.per_entry)
