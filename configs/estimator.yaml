@@ -9,11 +9,12 @@ model:
 data:
   matrix: gaussian
   signals: gaussian
-  size: [48, 384]
+  size: [48, 512]
   ratio: [1, 6]
-  nonzero_fraction: [0.03, 0.4]
-  noise_var: [0, 0.01]
+  nonzero_fraction: [0.02, 0.4]
+  noise_var: [0.00001, 0.02]
+  logarithmic: true
   batch_size: 48
 trainer:
   default_root_dir: runs/estimator
-  max_epochs: 25
+  max_epochs: 24

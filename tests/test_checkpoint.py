@@ -13,7 +13,7 @@ from torch import nn
 
 import torchamp
 from torchamp import UnrolledAMP
-from torchamp._checkpoint import _digest
+from torchamp._checkpoint.container import _digest
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, quantize, seeded, snr_db
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.operators import Wavelet

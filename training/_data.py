@@ -22,6 +22,7 @@ from ._alone import Examples
 from ._signals import Drawn, Patches, Signals, Simulated, Stack, read_folder
 from ._sources import (
     Layout,
+    LogSpan,
     Span,
     checked_span,
     ends,
@@ -90,7 +91,7 @@ class RecoveryData(LightningDataModule):
             networks were trained; or the simulated non-zero values: gaussian, laplace, cauchy,
             binary or positive.
         size: N, unless a file or `shape` sets it. By default 256. For simulated signals and
-            matrices, [low, high] draws it for each batch, uniformly in its logarithm.
+            matrices, [low, high] draws it for each batch.
         shape: That of one signal, for a denoiser. Pictures are cut into patches of this shape,
             by default (1, 64, 64); with 3 channels they keep their colour.
         augment: Vary the training images: patches are shrunk, mirrored and recoloured, and the
@@ -111,6 +112,8 @@ class RecoveryData(LightningDataModule):
         batches: Training batches in an epoch, on each device.
         held_out: Signals for validation, and as many for the test. By default 256, or a tenth of
             a file that has fewer than 2560.
+        logarithmic: Draw the ranges of `size`, `ratio`, `nonzero_fraction` and `noise_var`
+            uniformly in their logarithms, so that small values get their share.
         seed: Decides every draw, and how a file is split.
     """
 
@@ -136,6 +139,7 @@ class RecoveryData(LightningDataModule):
         batch_size: int = 32,
         batches: int = 100,
         held_out: int | None = None,
+        logarithmic: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -165,6 +169,10 @@ class RecoveryData(LightningDataModule):
         )
         self.offset, self.real = checked_span("offset", offset, "finite", math.isfinite), real
         self.mean = checked_span("mean", mean, "finite", math.isfinite)
+        for name in ("_sizes", "ratio", "nonzero_fraction", "noise_var") if logarithmic else ():
+            if isinstance(span := getattr(self, name), Sequence):
+                rule = "above 0 with logarithmic"
+                setattr(self, name, LogSpan(*ends(checked_span(name, span, rule, lambda v: v > 0))))
         self._A = self._y = None
         if is_file("matrix", matrix, _KINDS):
             self._A = read_matrix(matrix)
@@ -199,8 +207,7 @@ class RecoveryData(LightningDataModule):
         generator = seeded(self.seed, split, number)
         n = self.size
         if self._sizes is not None:
-            low, high = ends(self._sizes)
-            n = round(math.exp(sample(generator, (math.log(low), math.log(high)))))
+            n = round(float(sample(generator, self._sizes)))
         A = self._draw_matrix(generator, n) if self._A is None else self._A
         x, y = self._draw_signals(generator, split, number, n)
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)

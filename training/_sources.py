@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,13 @@ from torchamp._numerics.tensors import working_dtype
 Span = float | tuple[float, float]
 
 
+class LogSpan(NamedTuple):
+    """A range over which each factor of ten is as likely as any other."""
+
+    low: float
+    high: float
+
+
 def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool]) -> Span:
     """`span`, if it is one number or an ordered pair, and `holds` for each end."""
     low, high = ends(span)
@@ -24,8 +32,10 @@ def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool
 
 
 def sample(generator: Generator, span: Span, *shape: int) -> Tensor:
-    """Numbers that are uniform over `span`."""
+    """Numbers that are uniform over `span`, or over its logarithm if it is a `LogSpan`."""
     low, high = ends(span)
+    if isinstance(span, LogSpan):
+        return sample(generator, (math.log(low), math.log(high)), *shape).exp()
     return low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
 

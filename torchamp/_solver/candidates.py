@@ -222,7 +222,9 @@ TABLE = (
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
     Candidate("columns of equal norm", _may_have_units, _evened),
 )
-ALONE = Candidate("estimates of its own", has_failed, lambda task, _, search: search(task, TABLE, True))
+ALONE = Candidate(
+    "estimates of its own", has_failed, lambda task, _, search: search(task, TABLE, True)
+)
 
 
 def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:

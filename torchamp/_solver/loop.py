@@ -84,7 +84,7 @@ class Loop(NamedTuple):
             if hopeless is not None:
                 status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
             if problem.pool and layer.estimate and not final:
-                # No signal may stop while the estimates move. Once they have settled, they are held.
+                # No signal may stop while the estimates move. Once settled, they are held.
                 if (status != Status.MAX_ITERATIONS.value).to(tol).mean() >= _QUORUM:
                     layer = copy.copy(layer)
                     layer.estimate = False

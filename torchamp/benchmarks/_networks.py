@@ -1,21 +1,32 @@
 """The checkpoints that a user adds to a benchmark."""
 
 import hashlib
-from collections.abc import Sequence
+import importlib
+import re
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 
 from torchamp import UnrolledAMP, load
+from torchamp._checkpoint.stack import weights_of
 from torchamp.channels import OneBit
 
 
 def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, UnrolledAMP]:
-    """The networks, by the names that label their results."""
-    sources = {f"{Path(source).stem} (checkpoint)": source for source in checkpoints}
+    """The networks, by the names that label their results.
+
+    One with classes of the user's is named as "module:function", for a function that loads it.
+    """
+    sources = {
+        f"{source if _names_code(source) else Path(source).stem} (checkpoint)": source
+        for source in checkpoints
+    }
     if len(sources) < len(set(checkpoints)):
         raise ValueError("Two checkpoints have the same name, which labels results. Rename one.")
-    networks = {name: load(source).to(device).eval() for name, source in sources.items()}
+    networks = {name: _network(source).to(device).eval() for name, source in sources.items()}
     for name, network in networks.items():
         if not isinstance(network.channel, OneBit) or network.channel.carries_scale:
             raise ValueError(
@@ -25,7 +36,35 @@ def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, Unrolled
     return networks
 
 
+def imported(source: str) -> Callable[..., UnrolledAMP]:
+    """The function that "module:function" names, which must make a network."""
+    if not _names_code(source):
+        raise ValueError(f"Name a function that makes a network as module:function, not {source}.")
+    module, name = source.split(":")
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+    try:
+        function = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"Cannot import {source} from the working folder: {error}.") from None
+
+    def build(*arguments: Any) -> UnrolledAMP:
+        if not isinstance(network := function(*arguments), UnrolledAMP):
+            raise ValueError(f"{source} must return an UnrolledAMP, not a {type(network)}.")
+        return network
+
+    return build
+
+
+def _names_code(source: str) -> bool:
+    return bool(re.fullmatch(r"[\w.]+:\w+", source)) and not Path(source).exists()
+
+
+def _network(source: str) -> UnrolledAMP:
+    return imported(source)() if _names_code(source) else load(source)
+
+
 def digest(network: UnrolledAMP) -> str:
     """A fingerprint, by which a resumed run notices that a checkpoint has changed."""
-    weights = {name: tensor.cpu().clone() for name, tensor in network.state_dict().items()}
+    weights = {name: weight.detach().cpu().clone() for name, weight in weights_of(network).items()}
     return hashlib.sha256(repr(network).encode() + safetensors.torch.save(weights)).hexdigest()[:16]

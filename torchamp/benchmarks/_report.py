@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from scipy.special import stdtrit
+from scipy.stats import theilslopes
 
 from torchamp._files import atomic_file, write_figure
 from torchamp.benchmarks._harness import Row, Run
@@ -45,6 +46,19 @@ def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]
     for row in rows:
         groups.setdefault(tuple(row[column] for column in columns), []).append(row)
     return groups
+
+
+def times_by_depth(times: Sequence[float]) -> list[float]:
+    """The straight line through the `times` of 1, 2, … layers, which all cost the same.
+
+    Each depth is timed on its own, so on a busy machine a deeper one can seem the quicker.
+    """
+    depths = range(1, len(times) + 1)
+    if len(times) < 2:
+        return list(times)
+    slope, middle = theilslopes(times, depths).slope, statistics.median(times)
+    slope = min(max(slope, 0), middle / statistics.median(depths))
+    return [float(middle + slope * (depth - statistics.median(depths))) for depth in depths]
 
 
 def markdown_table(rows: Sequence[Mapping[str, object]]) -> str:

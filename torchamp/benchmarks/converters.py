@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ import torchamp
 from torchamp import baselines
 from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded, snr_db
 from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._report import (
     group,
     interval,
@@ -30,25 +32,33 @@ _METHODS = ("recover", "told the rate", "ideal", "AOP", "BIHT")
 _PREDICTED = "state evolution"
 
 
-def run_converters(options: Options, rates: Sequence[float] | None) -> list[Path]:
+def run_converters(
+    options: Options, rates: Sequence[float] | None, checkpoints: Sequence[str] = ()
+) -> list[Path]:
     """Measure every method at each of the `rates` of flips, then report the whole folder."""
     rates = rates or (_RATES[::4] if options.quick else _RATES)
     for rate in rates:
         OneBit(fault_rate=rate)  # which checks it
-    run = Run("converters", options, {})
+    networks = load_networks(checkpoints, options.device)
+    run = Run("converters", options, {name: digest(net) for name, net in networks.items()})
     run.complete(
         Task(
-            {"fraction": fraction, "rate": rate, "matrix": number},
-            partial(_measure, options, fraction, rate, number),
+            {"fraction": fraction, "rate": rate, "matrix": number}
+            | ({"method": name} if name else {}),
+            partial(_measure, options, fraction, rate, number, name and {name: networks[name]}),
         )
         for number in range(1 if options.quick else 4)
         for fraction in _FRACTIONS
         for rate in rates
+        for name in (None, *networks)
     )
     return _report(run)
 
 
-def _measure(options: Options, fraction: float, rate: float, number: int) -> Iterator[Row]:
+def _measure(
+    options: Options, fraction: float, rate: float, number: int, networks: Any = None
+) -> Iterator[Row]:
+    """Rows for the `networks`, by name, or else for the usual methods."""
     n, count = (300, 4) if options.quick else (1000, 25)
     generator = seeded(options.seed, "converters", str(fraction), number)
     A, x = draw_matrix(generator, 2 * n, n), draw_signals(generator, count, n, fraction)
@@ -70,8 +80,9 @@ def _measure(options: Options, fraction: float, rate: float, number: int) -> Ite
         ),
         lambda: baselines.biht(y, A, sparsity),
     ]
-    for method, solve in zip(_METHODS, solvers, strict=True):
-        with warnings.catch_warnings():
+    own = {name: lambda net=net: net(y, A).x for name, net in (networks or {}).items()}
+    for method, solve in own.items() or zip(_METHODS, solvers, strict=True):
+        with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore", torchamp.ConvergenceWarning)
             estimate, seconds = timed(solve, options.device)
         rates = found[method].channel.fault_rate.tolist() if method in found else [0.0] * count
@@ -94,6 +105,7 @@ def _report(run: Run) -> list[Path]:
     groups = group(run.rows(), "fraction", "rate", "method")
     snr = {key: interval([row["snr_db"] for row in rows]) for key, rows in groups.items()}
     cells = sorted({key[:2] for key in groups})
+    methods = dict.fromkeys([*_METHODS, *(key[2] for key in groups)])
     predicted = {cell: _predict(*cell) for cell in cells}
 
     def mean(name: str, key: tuple) -> float:
@@ -102,7 +114,7 @@ def _report(run: Run) -> list[Path]:
     table = [
         {"Non-zero": cell[0], "Flipped": cell[1]}
         | {"Estimated": f"{mean('fault_rate', (*cell, 'recover')):.3f}"}
-        | {method: f"{snr[*cell, method].mean:.1f}" for method in _METHODS}
+        | {method: f"{snr[*cell, method].mean:.1f}" for method in methods if (*cell, method) in snr}
         | {_PREDICTED: f"{predicted[cell]:.1f}"}
         for cell in cells
     ]
@@ -110,8 +122,8 @@ def _report(run: Run) -> list[Path]:
     figure = Figure((10, 4), layout="constrained")
     for axes, fraction in zip(figure.subplots(1, len(_FRACTIONS)), _FRACTIONS, strict=True):
         rates = [rate for share, rate in cells if share == fraction]
-        for method in _METHODS:
-            points = {100 * rate: snr[fraction, rate, method] for rate in rates}
+        for method in methods:
+            points = {100 * r: snr[key] for r in rates if (key := (fraction, r, method)) in snr}
             plot_intervals(axes, points, label=method, marker=".")
         curve = [predicted[fraction, rate] for rate in rates]
         axes.plot([100 * rate for rate in rates], curve, "k:", label=_PREDICTED)

@@ -22,6 +22,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     _add_instruments(benchmarks)
     _add_converters(benchmarks)
     _add_learned(benchmarks)
+    _add_unfolding(benchmarks)
     _add_speed(benchmarks)
 
 
@@ -56,6 +57,11 @@ def _add_benchmark(
     return parser
 
 
+def _add_checkpoints(add: Callable[..., object]) -> None:
+    text = "more networks: files, shipped names, or module:function for one with your own classes"
+    add("--checkpoints", nargs="+", default=(), metavar="FILE", help=text)
+
+
 def _add_matrix(add: Callable[..., object]) -> None:
     add("--matrix", choices=get_args(MatrixKind), metavar="KIND", help="%(choices)s")
     add("--level", type=float, help="that kind's correlation, condition number, offset or gain")
@@ -78,7 +84,7 @@ def _add_paper(benchmarks: argparse._SubParsersAction) -> None:
         help="amp-pe, amp-oracle, state-evolution, amp-awgn, biht, l1, iht, omp, cosamp, "
         "back-projection (default: all); the report also shows those measured earlier",
     )
-    add("--checkpoints", nargs="+", default=(), metavar="FILE", help="or names of shipped ones")
+    _add_checkpoints(add)
 
 
 def _measure_paper(options: Options, args: argparse.Namespace) -> Sequence[Path]:
@@ -96,39 +102,42 @@ def _add_instruments(benchmarks: argparse._SubParsersAction) -> None:
         "--kinds", nargs="+", metavar="KIND", help="such as echoes, angles or camera (default: all)"
     )
     add("--matrices", type=int, metavar="COUNT", help="per kind and channel (default: 23)")
+    _add_checkpoints(add)
 
 
 def _measure_instruments(options: Options, args: argparse.Namespace) -> Sequence[Path]:
     from torchamp.benchmarks.instruments._run import run_instruments
 
-    return run_instruments(options, args.kinds, args.matrices)
+    return run_instruments(options, args.kinds, args.matrices, args.checkpoints)
 
 
 def _add_converters(benchmarks: argparse._SubParsersAction) -> None:
     summary = "compare recovery with BIHT and adaptive outlier pursuit as more signs are flipped"
     add = _add_benchmark(benchmarks, "converters", summary, _measure_converters).add_argument
     add("--rates", type=float, nargs="+", metavar="F", help="of flips (default: 0 to 0.2)")
+    _add_checkpoints(add)
 
 
 def _measure_converters(options: Options, args: argparse.Namespace) -> Sequence[Path]:
     from torchamp.benchmarks.converters import run_converters
 
-    return run_converters(options, args.rates)
+    return run_converters(options, args.rates, args.checkpoints)
 
 
 def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
     summary = "compare trained networks and priors with built-in estimation"
     add = _add_benchmark(benchmarks, "learned", summary, _measure_learned).add_argument
-    add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all six)")
+    add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all seven)")
     add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
     add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
     _add_matrix(add)
-    add("--checkpoints", nargs="+", default=(), metavar="FILE", help="more networks to compare")
+    _add_checkpoints(add)
 
 
 def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
-    from torchamp.benchmarks.learned._problems import QUICK, REAL, Experiment
+    from torchamp.benchmarks.learned._estimation import FAMILY, run_estimation
+    from torchamp.benchmarks.learned._problems import FAMILIES, QUICK, REAL, Experiment
     from torchamp.benchmarks.learned._real import run_real
     from torchamp.benchmarks.learned._run import run_learned
     from torchamp.training._corpora import are_installed
@@ -139,9 +148,24 @@ def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Pat
         print("Real signals are left out: they need torchamp's extra `data`.")
         real = []
     paths = []
-    if simulated := tuple(family for family in experiment.families if family not in REAL):
+    if simulated := tuple(family for family in experiment.families if family in FAMILIES):
         paths += run_learned(options, replace(experiment, families=simulated), args.checkpoints)
+    if not args.families or FAMILY in args.families:
+        paths += run_estimation(options, experiment.matrices)
     return paths + (run_real(options, real) if real else [])
+
+
+def _add_unfolding(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "train LISTA, ALISTA, LAMP and our networks, and compare their NMSE by layer and time"
+    add = _add_benchmark(benchmarks, "unfolding", summary, _measure_unfolding).add_argument
+    text = "also train the network that function(A, channel) returns"
+    add("--variants", nargs="+", default=(), metavar="MODULE:FUNCTION", help=text)
+
+
+def _measure_unfolding(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks.unfolding._run import run_unfolding
+
+    return run_unfolding(options, args.variants)
 
 
 def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
@@ -157,13 +181,16 @@ def _add_speed(benchmarks: argparse._SubParsersAction) -> None:
         help="signals at a time (default: 256)",
     )
     add("--repeats", type=int, metavar="COUNT", help="of each timing (default: 20)")
+    _add_checkpoints(add)
 
 
 def _measure_speed(options: Options, args: argparse.Namespace) -> Sequence[Path]:
     from torchamp.benchmarks.speed._problems import QUICK, Experiment
     from torchamp.benchmarks.speed._run import run_speed
 
-    return run_speed(options, _with_flags(QUICK if options.quick else Experiment(), args))
+    return run_speed(
+        options, _with_flags(QUICK if options.quick else Experiment(), args), args.checkpoints
+    )
 
 
 def _with_flags(experiment: Any, args: argparse.Namespace) -> Any:

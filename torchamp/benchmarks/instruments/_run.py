@@ -2,9 +2,11 @@
 
 import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -14,6 +16,7 @@ from torchamp import baselines
 from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
 from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw
 
@@ -22,19 +25,23 @@ _METHODS = {"recover": "recover_db", "OMP": "omp_db", "pseudo-inverse": "pinv_db
 
 
 def run_instruments(
-    options: Options, kinds: Sequence[str] | None, matrices: int | None
+    options: Options,
+    kinds: Sequence[str] | None,
+    matrices: int | None,
+    checkpoints: Sequence[str] = (),
 ) -> list[Path]:
     """Measure so many matrices of each kind with each channel, then report the whole folder."""
     if unknown := set(kinds or ()) - KINDS.keys():
         raise ValueError(f"There is no kind {min(unknown)!r}. Choose from: {' '.join(KINDS)}.")
     if matrices is not None and matrices < 1:
         raise ValueError(f"--matrices must be 1 or more, not {matrices}.")
-    run = Run("instruments", options, {})
+    networks = load_networks(checkpoints, options.device)
+    # A row holds every method's result, so the networks cannot be added to an earlier run.
+    run = Run("instruments", options, {"networks": {k: digest(v) for k, v in networks.items()}})
 
     def measure(kind: str, channel: str, number: int) -> Iterator[Row]:
-        return score(
-            draw(options.seed, kind, channel, number, 2 if options.quick else 10), options.device
-        )
+        trial = draw(options.seed, kind, channel, number, 2 if options.quick else 10)
+        return score(trial, options.device, {} if trial.channel.carries_scale else networks)
 
     run.complete(
         Task(
@@ -45,10 +52,12 @@ def run_instruments(
         for kind in kinds or KINDS
         for channel in CHANNELS
     )
-    return _report(run)
+    return _report(run, _METHODS | {name: name for name in networks})
 
 
-def score(trial: Trial, device: str = "cpu") -> Iterator[Row]:
+def score(
+    trial: Trial, device: str = "cpu", networks: Mapping[str, Any] | None = None
+) -> Iterator[Row]:
     """A row for each signal. OMP is told the sparsity, so it is left out where there is none."""
     y, A = trial.y.to(device), trial.A.to(device)
     with warnings.catch_warnings():
@@ -58,6 +67,8 @@ def score(trial: Trial, device: str = "cpu") -> Iterator[Row]:
     estimates = {"recover_db": x, "pinv_db": levels @ torch.linalg.pinv(A, rtol=1e-5).mT}
     if trial.sparsity:
         estimates["omp_db"] = baselines.omp(levels, A, trial.sparsity)
+    with torch.no_grad():
+        estimates |= {name: net(y, A.to(device)).x.cpu() for name, net in (networks or {}).items()}
     unit_norm = not trial.channel.carries_scale
     columns = {
         name: snr_db(value, trial.x, unit_norm=unit_norm) for name, value in estimates.items()
@@ -72,23 +83,26 @@ def is_misleading(row: Row) -> bool:
     return row["converged"] and row["error_ratio"] > _MISLEADING
 
 
-def _summary(rows: Sequence[Row]) -> Row:
-    names = [name for name in (*_METHODS.values(), "error_ratio", "seconds") if name in rows[0]]
+def _summary(rows: Sequence[Row], columns: Iterable[str] = ()) -> Row:
+    names = [name for name in (*columns, "error_ratio", "seconds") if name in rows[0]]
     medians = {name: round(statistics.median(row[name] for row in rows), 3) for name in names}
     flagged, misleading = sum(not row["converged"] for row in rows), sum(map(is_misleading, rows))
     return {"signals": len(rows), **medians, "flagged": flagged, "misleading": misleading}
 
 
-def _report(run: Run) -> list[Path]:
+def _report(run: Run, methods: Mapping[str, str]) -> list[Path]:
     rows = run.rows()
     groups = group(rows, "kind", "channel")
-    cells = {(k, c): _summary(groups[k, c]) for k in KINDS for c in CHANNELS if (k, c) in groups}
+    cells = {
+        (k, c): _summary(groups[k, c], methods.values())
+        for k in KINDS
+        for c in CHANNELS
+        if (k, c) in groups
+    }
     kinds = list(dict.fromkeys(kind for kind, _ in cells))
 
     def snrs(cell: Row) -> str:
-        return " / ".join(
-            f"{cell[name]:.1f}" if name in cell else "–" for name in _METHODS.values()
-        )
+        return " / ".join(f"{cell[name]:.1f}" if name in cell else "–" for name in methods.values())
 
     table = [
         {"Kind": kind}
@@ -96,9 +110,9 @@ def _report(run: Run) -> list[Path]:
         | {"Misleading": sum(cell["misleading"] for (k, _), cell in cells.items() if k == kind)}
         for kind in kinds
     ]
-    total = _summary([{k: v for k, v in row.items() if k != "omp_db"} for row in rows])
+    total = _summary(rows)
     page = (
-        f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(_METHODS)}.\n\n"
+        f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(methods)}.\n\n"
         f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were "
         f"flagged, and {total['misleading']} were misleading: `CONVERGED` with over {_MISLEADING} "
         f"times the predicted error. The median error was {total['error_ratio']:.2f} times the "
@@ -106,7 +120,7 @@ def _report(run: Run) -> list[Path]:
     )
     figure = Figure((10, 1.5 + 0.25 * len(kinds)), layout="constrained")
     for axes, channel in zip(figure.subplots(1, len(CHANNELS), sharey=True), CHANNELS, strict=True):
-        for (label, name), marker in zip(_METHODS.items(), "ox+", strict=True):
+        for (label, name), marker in zip(methods.items(), cycle("ox+*s^")):
             values = [cells.get((kind, channel), {}).get(name, torch.nan) for kind in kinds]
             axes.plot(values, kinds, marker, label=label)
         axes.set(title=channel.capitalize(), xlabel="Median SNR (dB)", xlim=(-10, 62))

@@ -29,7 +29,7 @@ class Experiment:
     level: float | None = None
 
     def __post_init__(self) -> None:
-        names = *FAMILIES, *REAL
+        names = *FAMILIES, "estimator", *REAL
         for holds, rule in [
             (set(self.families) <= set(names), f"--families takes {', '.join(names)}"),
             (self.matrices >= 2, "--matrices must be 2 or more, for a confidence interval"),

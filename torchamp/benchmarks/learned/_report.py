@@ -15,6 +15,7 @@ from torchamp.benchmarks._report import (
     interval,
     markdown_table,
     plot_intervals,
+    times_by_depth,
     write_report,
 )
 from torchamp.benchmarks.learned._problems import (
@@ -181,7 +182,11 @@ def _plot_depths(by_layer: Axes, by_time: Axes, methods: Methods) -> None:
         style = _style(method, index)
         plot_intervals(by_layer, {layers: _snr(t) for layers, t in depths.items()}, **style)
         trials = depths.values()
-        by_time.plot([_milliseconds(t) for t in trials], [_snr(t).mean for t in trials], **style)
+        by_time.plot(
+            times_by_depth([_milliseconds(t) for t in trials]),
+            [_snr(t).mean for t in trials],
+            **style,
+        )
     by_layer.set(xlabel="Layer", ylabel="SNR (dB)")
     by_layer.xaxis.set_major_locator(MaxNLocator(integer=True))
     by_time.set(xlabel="Milliseconds per signal", ylabel="SNR (dB)", xscale="log")

@@ -142,7 +142,7 @@ def _score(
     network = copy.deepcopy(network)
     del network.layers[layers:]
     first = cast(Layer, network.layers[0])
-    dampings = {"damping": cast(Damping, first.damping).value}
+    dampings = {"damping": first.damping.value if first.damping else 1.0}
     dampings["update_damping"] = first.update_damping.value
     for y, A, x in problems:
         solution, seconds = timed(partial(network, y, A), device)

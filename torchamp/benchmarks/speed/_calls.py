@@ -32,6 +32,7 @@ class Call(NamedTuple):
     bits: int = 1
     is_complex: bool = False
     threads: int = 1
+    network: UnrolledAMP | None = None  # in place of the stock one
 
 
 CALLS = {
@@ -89,7 +90,8 @@ def measure(call: Call, experiment: Experiment, options: Options) -> Iterator[Ro
 def _solver(call: Call, problem: Problem) -> Callable[[], Solution]:
     y, A, _, channel = problem
     if call.what == "network":
-        return partial(UnrolledAMP(ITERATIONS, channel=channel), y, A)
+        network = call.network or UnrolledAMP(ITERATIONS, channel=channel)
+        return partial(torch.no_grad()(network.__call__), y, A)
     if call.what == "default":
         return partial(recover, y, A, channel=channel)
     return partial(

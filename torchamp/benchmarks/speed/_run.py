@@ -1,6 +1,6 @@
 """`torchamp benchmark speed`: its tasks, its page and its figure."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchamp._kernels.library import kernel_info
 from torchamp.benchmarks._harness import Options, Row, Run, Task
+from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._report import (
     Interval,
     group,
@@ -23,10 +24,15 @@ from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 Measured = dict[str, list[Row]]
 
 
-def run_speed(options: Options, experiment: Experiment) -> list[Path]:
+def run_speed(
+    options: Options, experiment: Experiment, checkpoints: Sequence[str] = ()
+) -> list[Path]:
     """Measure whatever is not saved yet, and write the report. `quick` compiles nothing."""
+    networks = load_networks(checkpoints, options.device)
+    small = _calls.CALLS["network, small batch"]
+    timed = _calls.CALLS | {name: small._replace(network=net) for name, net in networks.items()}
     parts: dict[str, dict[str, Callable[..., Iterable[Row]]]] = {
-        "calls": {name: partial(_calls.measure, call) for name, call in _calls.CALLS.items()},
+        "calls": {name: partial(_calls.measure, call) for name, call in timed.items()},
         "iteration": {
             name: partial(_iteration.measure, path)
             for name, path in _iteration.available(options.device).items()
@@ -37,7 +43,7 @@ def run_speed(options: Options, experiment: Experiment) -> list[Path]:
             name: partial(_streams.measure, *case) for name, case in _streams.CASES.items()
         },
     }
-    run = Run("speed", options, asdict(experiment))
+    run = Run("speed", options, asdict(experiment) | {k: digest(v) for k, v in networks.items()})
     run.complete(
         Task({"part": part, "name": name}, partial(measure, experiment, options))
         for part, cases in parts.items()

@@ -1,0 +1,1 @@
+"""`torchamp benchmark unfolding`: LISTA, ALISTA and LAMP beside our networks."""
