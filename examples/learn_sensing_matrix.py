@@ -1,8 +1,8 @@
 """Learn a 1-bit sensing matrix together with the network that decodes it, in a plain torch loop.
 
 The signals' energy falls along their entries, as that of transform coefficients does. A Gaussian
-matrix spends its few bits evenly; a learned one spends them where the energy is. Signs pass no
-gradient, so the matrix learns through the decoder's products with it.
+matrix spends its few bits evenly; a learned one spends them where the energy is. Here the
+signs pass no gradient, so the matrix learns through the decoder's products with it.
 """
 
 import argparse

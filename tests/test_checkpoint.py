@@ -193,7 +193,7 @@ def test_no_truncation_or_changed_bit_goes_unnoticed(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, t: h.update(version=3), "version 3.*Upgrade"),
+        (lambda h, t: h.update(version=4), "version 4.*Upgrade"),
         (lambda h, t: h["prior"].update(kind="os.system"), "damaged"),
         (lambda h, t: h["network"].update(depth=10**9), "at most"),
         (lambda h, t: h["network"].update(depth=3), "absent in the file"),
@@ -222,11 +222,10 @@ def test_foreign_and_missing_files_are_explained(path, tmp_path):
 def test_what_would_not_come_back_is_not_saved(path):
     torchamp.save(UnrolledAMP(2), path)
     before = path.read_bytes()
-    shortened, mixed, spoiled = (UnrolledAMP(2, learn=BOTH) for _ in range(3))
-    del shortened.layers[1]
+    mixed, spoiled = (UnrolledAMP(2, learn=BOTH) for _ in range(2))
     mixed.layers[1].channel = OneBit(noise_var=0.1)
     spoiled.offsets["x_var"].data.fill_(torch.inf)
-    for network, message in (shortened, "changed"), (mixed, "changed"), (spoiled, "infinity"):
+    for network, message in (mixed, "another channel"), (spoiled, "infinity"):
         with pytest.raises(ValueError, match=message):
             torchamp.save(network, path)
     with pytest.raises(TypeError, match="and then a path"):

@@ -58,6 +58,37 @@ def test_deconvolution(tmp_path):
     assert drawn("deconvolution", tmp_path) > 20
 
 
+def test_declipping(tmp_path):
+    snrs = drawn("declipping", tmp_path)
+    assert snrs["saturated codes"] > max(snrs["masked"] + 40, snrs["consistent IHT"] - 3)
+
+
+def test_sigma_delta(tmp_path):
+    snrs = drawn("sigma_delta", tmp_path)
+    assert snrs["running sums"] > snrs["low-pass filter"] + 8 > snrs["bits as signs"] + 16
+
+
+def test_symbols(tmp_path):
+    rates = drawn("symbols", tmp_path, snrs=(12,), blocks=150)
+    for bits in 1, 2:
+        assert rates[bits][0]["torchamp"] < 0.6 * rates[bits][0]["Bussgang LMMSE"]
+    assert rates[3][0]["torchamp"] < 0.005
+
+
+@pytest.mark.slow
+def test_variants(tmp_path):
+    with torch.random.fork_rng():
+        scores = example("variants").main(50, tmp_path)
+    assert all(after > before + 1.5 for before, after in scores.values())
+
+
+@pytest.mark.slow
+def test_learn_thresholds():
+    with torch.random.fork_rng():
+        before, after = example("learn_thresholds").main(120)
+    assert after < before - 6
+
+
 def test_directions(tmp_path):
     found, true = drawn("directions", tmp_path)
     assert found == true

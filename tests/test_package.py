@@ -22,14 +22,14 @@ PUBLIC = {
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
     "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "
     "RandomTransform SVD Samples Wavelet as_operator from_functions",
-    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture Prior "
-    "UNet",
+    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture "
+    "NonNegative Prior Smooth Symbols UNet",
     "torchamp.state_evolution": "Prediction measurements_needed predict",
 }
 
 # Each part may import only itself and those before it.
 ORDER = """_numerics _kernels _solution _simulation _files
-priors channels operators _posing layers _compile
+operators priors channels _posing layers _compile
 _solver _network _recover state_evolution _checkpoint baselines training benchmarks
 cli __main__""".split()  # noqa: SIM905
 

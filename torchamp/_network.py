@@ -67,6 +67,10 @@ class UnrolledAMP(nn.Module):
         torch.Size([60, 20])
     """
 
+    layers: nn.ModuleList
+    offsets: nn.ParameterDict
+    _iterate: Callable[..., State] = staticmethod(iterate)
+
     def __init__(
         self,
         depth: int,
@@ -111,7 +115,7 @@ class UnrolledAMP(nn.Module):
             "estimate": estimate,
             "per_entry": per_entry,
         }
-        self._stack(kind(prior, channel, damping=damping, **options) for _ in range(depth))
+        _stack(self, (kind(prior, channel, damping=damping, **options) for _ in range(depth)))
 
     @classmethod
     def from_layers(cls, layers: Iterable[Layer], *, learn: Collection[str] = ()) -> Self:
@@ -137,14 +141,8 @@ class UnrolledAMP(nn.Module):
         check_stack(layers)
         learned = _checked(learn, ("init", "estimator"))
         network.settings = {"depth": len(layers), "learn": sorted(learned)}
-        network._stack(layers)
+        _stack(network, layers)
         return network
-
-    def _stack(self, layers: Iterable[Layer]) -> None:
-        self.layers: nn.ModuleList = nn.ModuleList(layers)
-        self.offsets: nn.ParameterDict = nn.ParameterDict()
-        self._iterate: Callable[..., State] = iterate
-        add_prior_weights(self)
 
     @property
     def prior(self) -> Prior:
@@ -251,6 +249,11 @@ class UnrolledAMP(nn.Module):
             prior=self.prior.move_start(state.prior, offsets),
             channel=self.channel.move_start(state.channel, offsets),
         )
+
+
+def _stack(network: UnrolledAMP, layers: Iterable[Layer]) -> None:
+    network.layers, network.offsets = nn.ModuleList(layers), nn.ParameterDict()
+    add_prior_weights(network)
 
 
 def add_prior_weights(network: UnrolledAMP) -> None:

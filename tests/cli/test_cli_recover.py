@@ -210,7 +210,6 @@ def test_divergence_is_written_and_fails_the_command(recover, monkeypatch):
         ("--edges y.npy", "takes a vector"),
         ("--bits 3", "both --bits and --step"),
         ("--codes odd", "Add one of them"),
-        ("--unquantized --offset 1", "for signs"),
         ("--fixed offset", "add --offset"),
         ("--ideal --fault-rate 0.1", "Leave it out"),
         ("--mask y.npy", "A mask holds 1"),

@@ -39,10 +39,15 @@ PRIORS = {
     "pyramid": lambda: priors.Clustered(Wavelet((4, 12), "haar")),
     "low rank": lambda: priors.LowRankMixture.fit(examples(torch.float64), 3, 4),
     "complex low rank": lambda: priors.LowRankMixture.fit(examples(torch.complex128), 3, 4),
+    "non-negative": priors.NonNegative,
+    "real symbols": lambda: priors.Symbols([-1, 0, 2]),
+    "symbols": lambda: priors.Symbols([0, 1, -1, 1j, -1j]),
+    "smooth": lambda: priors.Smooth((2, 4, 6)),
     "denoiser": lambda: priors.Denoiser(Wiener()),
     "a user's": lambda: Alphabet([-1, 0, 2]),
 }
 ONLY = {"a user's": torch.float64, "low rank": torch.float64, "complex low rank": torch.complex128}
+ONLY |= {"non-negative": torch.float64, "symbols": torch.complex128}
 CASES = [
     pytest.param((name, dtype), id=f"{name}-{dtype}")
     for name in PRIORS

@@ -10,7 +10,7 @@ from torchamp._checkpoint.parts import check_count, describe
 from torchamp._network import UnrolledAMP
 from torchamp.channels import Channel
 from torchamp.layers import Layer
-from torchamp.layers._damping import ORIGIN, Damping
+from torchamp.layers._damping import Damping
 from torchamp.layers._stack import METHODS, method_of
 from torchamp.priors import Prior
 
@@ -20,9 +20,8 @@ def layers_of(network: UnrolledAMP) -> list[Layer]:
 
 
 def weights_of(network: nn.Module) -> dict[str, Any]:
-    """The `state_dict`, less the starts of the damping, which a checkpoint holds as settings."""
-    state = network.state_dict(keep_vars=True)
-    return {name: value for name, value in state.items() if not name.endswith(f".{ORIGIN}")}
+    """The `state_dict`, in which a weight that is shared is one object under each of its names."""
+    return network.state_dict(keep_vars=True)
 
 
 def describe_stack(network: UnrolledAMP) -> dict[str, Any]:

@@ -65,6 +65,13 @@ def has_baseline(task: Task, answer: Answer) -> Tensor:
     return task.each(getattr(answer.solution.channel, "offset", 0) != 0)
 
 
+def is_clear(task: Task, answer: Answer) -> Tensor:
+    """Whether (...) the answer's offset is several times its own uncertainty."""
+    x_var, estimates = answer.solution.x_var, answer.solution.channel
+    var = (abs2(_column_means(task)) * x_var).sum((0, -1)) + estimates.noise_var / task.choice.m
+    return abs2(estimates.offset) > _CLEAR**2 * var
+
+
 def further_proof(task: Task, answer: Answer, without: Answer) -> Tensor:
     """The lead (...) that an answer with an offset needs, beyond that of any wider channel.
 
@@ -72,12 +79,11 @@ def further_proof(task: Task, answer: Answer, without: Answer) -> Tensor:
     been solved better. And if x could give any constant, only sparsity tells the two apart. The
     gain must then outweigh all that is left to describe, as it does not for a blurred picture.
     """
-    (x, x_var, *_, estimates), choice = answer.solution, task.choice
-    var = (abs2(_column_means(task)) * x_var).sum((0, -1)) + estimates.noise_var / choice.m
+    x, choice = answer.solution.x, task.choice
     is_measured = task.each(choice.is_random | (choice.m >= 2 * choice.n))
     lead = optimism(answer.entries, x) + (_pedestal(answer) - _pedestal(without)) * ~answer.is_vague
     lead = lead.masked_fill(is_measured, 0)
-    return lead.masked_fill(abs2(estimates.offset) < _CLEAR**2 * var, math.inf)
+    return lead.masked_fill(~is_clear(task, answer), math.inf)
 
 
 def _pedestal(answer: Answer) -> Tensor:

@@ -17,7 +17,7 @@ from torchamp._posing.problem import Problem
 from torchamp._solution import Status
 from torchamp._solver import units
 from torchamp._solver.assess import Answer
-from torchamp._solver.baseline import has_baseline, has_constant_columns, passes_constants
+from torchamp._solver.baseline import has_baseline, has_constant_columns, is_clear, passes_constants
 from torchamp._solver.choose import EP, FEW
 from torchamp._solver.residual import blurred, in_range
 from torchamp._solver.support import pursue
@@ -235,7 +235,7 @@ def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
         suspect = gain > _SUSPECT
         if _finds_baseline(channel) and not _finds_baseline(task.options.channel):
             applies = partial(_may_have_baseline, suspect)
-            yield Candidate(repr(channel), applies, partial(_through, channel), is_wider=True)
+            yield Candidate(repr(channel), applies, partial(_on_baseline, channel), is_wider=True)
         elif suspect.any():
             applies, run = partial(_may_have_faults, suspect), partial(_through, channel)
             yield Candidate(repr(channel), applies, run, is_wider=True)
@@ -263,6 +263,17 @@ def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     if not task.choice.is_affordable:
         suspect = suspect & ~_is_picture(task, best)
     return suspect & ~has_constant_columns(task) if suspect.any() else suspect
+
+
+def _on_baseline(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
+    """The whole table is worth its time only if the first try leaves room for an offset."""
+    first = search(task.through(channel), (), False)
+    is_open = is_clear(task, first) | ~first.is_converged
+    if not is_open.any():
+        return best
+    if task.problem.pool:
+        return _through(channel, task, best, search)
+    return put(best, is_open, _through(channel, *task.select(is_open, best), search))
 
 
 def _through(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:

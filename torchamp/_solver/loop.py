@@ -115,7 +115,7 @@ class Loop(NamedTuple):
             ended, problem = problem.select(wanted, ended)
         state, status, iterations = ended
         solution = layer.solution(state, problem, status, iterations)
-        return Result(solution, Prediction(*layer.prediction(state), state.channel, None))
+        return Result(solution, Prediction(*layer.prediction(state), state.channel))
 
 
 def gather(pieces: Iterable[tuple[Tensor, Tree]], batch: torch.Size) -> Tree:

@@ -20,7 +20,7 @@ class Prediction(NamedTuple):
     z: Tensor
     z_var: Tensor
     estimates: Any
-    profile: Tensor | None
+    profile: Tensor | None = None
 
     @classmethod
     def of(cls, solution: Solution, problem: Problem, energies: Energies) -> Self:

@@ -118,7 +118,8 @@ def _from_counts(
     at = _scaled(at._replace(z_var=at.z_var + _BLUR * size), lift, problem, channel).at
     steps = [half_steps / 2 for half_steps in range(-16, 13)]
     slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
-    likelihood = torch.cumulative_trapezoid(torch.stack(slopes, -1), dx=0.5)
+    # Far from the peak the slopes are so steep that their sum would round the peak away.
+    likelihood = torch.cumulative_trapezoid(torch.stack(slopes, -1).clamp(-1e4, 1e4), dx=0.5)
     likelihood, log_k = (
         likelihood - likelihood.amax(-1, keepdim=True),
         at.z_var.new_tensor(steps[1:]),

@@ -67,7 +67,10 @@ def _try(candidate: Candidate, task: Task, best: Answer) -> Answer:
         _LOG.debug(
             "Trying %s on %d of %d signals.", candidate.name, len(old.is_dense), chosen.numel()
         )
-        better, wins = combine(part, candidate.run(part, old, search), old, candidate.is_wider)
+        if (new := candidate.run(part, old, search)) is old:
+            _LOG.debug("With %s, there is no other answer.", candidate.name)
+            continue
+        better, wins = combine(part, new, old, candidate.is_wider)
         _LOG.debug("With %s, %d of %d signals score better.", candidate.name, wins.sum(), len(wins))
         best = best if better is old else put(best, chosen, better)
     return best

@@ -11,7 +11,6 @@ from typing import Any
 import safetensors.torch
 
 from torchamp import UnrolledAMP, load
-from torchamp._checkpoint.stack import weights_of
 from torchamp.channels import OneBit
 
 
@@ -66,5 +65,5 @@ def _network(source: str) -> UnrolledAMP:
 
 def digest(network: UnrolledAMP) -> str:
     """A fingerprint, by which a resumed run notices that a checkpoint has changed."""
-    weights = {name: weight.detach().cpu().clone() for name, weight in weights_of(network).items()}
+    weights = {name: weight.cpu().clone() for name, weight in network.state_dict().items()}
     return hashlib.sha256(repr(network).encode() + safetensors.torch.save(weights)).hexdigest()[:16]

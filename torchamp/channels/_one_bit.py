@@ -19,7 +19,7 @@ from torchamp.channels._converter import Converter
 
 # The deviation of that jitter, times √2, over the size of u. A narrower one has less bias, but then
 # few measurements have a gradient.
-_JITTER = 0.05
+_JITTER = 0.14
 
 
 @mirrored

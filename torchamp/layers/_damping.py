@@ -9,8 +9,6 @@ from torch import Tensor, nn
 from torchamp._kernels.eligibility import mirrored
 from torchamp._numerics.iterative import inner
 
-ORIGIN = "log_start"  # the key in a `state_dict` that stands beside a trained offset
-
 
 @mirrored
 class Damping(nn.Module):
@@ -38,18 +36,18 @@ class Damping(nn.Module):
         return torch.where(w < 0, w, -w).clamp(min=-10).exp()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """A trained offset means nothing without the start from which it is counted."""
+        """An offset is counted from the start. That goes into the metadata, so the keys stay."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.offset is not None:
-            destination[prefix + ORIGIN] = self.offset.detach().new_tensor(math.log(self.start))
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["start"] = self.start
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        """The saved weight, whatever this module's start is. Older dicts do not say theirs."""
-        origin, name = state_dict.pop(prefix + ORIGIN, None), prefix + "offset"
-        if origin is not None and name in state_dict:
-            shift = origin.new_tensor(math.log(self.start)) - origin
-            state_dict[name] = state_dict[name] + shift
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, *rest: Any
+    ) -> None:
+        """The saved weight, whatever this module's start is. An older dict does not say its own."""
+        name, start = prefix + "offset", metadata.get("start", self.start)
+        if name in state_dict and start != self.start:
+            state_dict[name] = state_dict[name] + math.log(self.start / start)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
     def extra_repr(self) -> str:
         return f"start={self.start}, trainable={self.offset is not None}"

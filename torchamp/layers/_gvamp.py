@@ -83,7 +83,8 @@ class GVAMPLayer(Layer):
     def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
         """Under less noise than this, the denoiser could keep more of r than it is taken to. Each q
         would then echo its own measurement, and τq would sink with the noise."""
-        if self.channel.levels == math.inf and not self.channel.fixed:
+        is_complete = problem.A.shape[-2] >= MOST_KEPT * problem.A.shape[-1]
+        if is_complete and self.channel.levels == math.inf and not self.channel.fixed:
             least = 2 * (1 - MOST_KEPT) * state.q_var.mean(-1)
             noise_var = evidence.proposal.noise_var.maximum(least)
             evidence = evidence._replace(proposal=evidence.proposal._replace(noise_var=noise_var))

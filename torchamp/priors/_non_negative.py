@@ -55,15 +55,18 @@ class NonNegative(Prior):
 
     def __init__(self) -> None:
         super().__init__()
-        self._fraction = _STARTING_FRACTION
+        self.starting_fraction = _STARTING_FRACTION
 
     def start(self, x: Tensor, power: Tensor) -> Cut:
         if x.is_complex():
             raise ValueError(
                 "A non-negative x is real, and so is A, so Q holds only noise. Pass y.real."
             )
-        slab = power[..., None] / self._fraction
-        shares = (1 - self._fraction, *(self._fraction * weight for weight in _WEIGHTS))
+        slab = power[..., None] / self.starting_fraction
+        shares = (
+            1 - self.starting_fraction,
+            *(self.starting_fraction * weight for weight in _WEIGHTS),
+        )
         weights, means, variances = (
             constant(values, power)[:, None] for values in (shares, _MEANS, _VARIANCES)
         )
@@ -121,10 +124,10 @@ class NonNegative(Prior):
         return {}
 
     def expecting(self, fraction: float) -> Prior:
-        if fraction >= self._fraction:
+        if fraction >= self.starting_fraction:
             return self
         sparser = copy.copy(self)
-        sparser._fraction = fraction
+        sparser.starting_fraction = fraction
         return sparser
 
 

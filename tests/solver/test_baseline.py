@@ -1,0 +1,116 @@
+"""An offset under analogue and few-bit measurements."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchamp
+from torchamp._simulation import add_noise, draw_matrix, draw_signals, seeded, snr_db
+from torchamp.channels import Gaussian, Quantized
+from torchamp.operators import Convolution, Cosine
+from torchamp.priors import Smooth
+
+
+def snr(got, x):
+    return snr_db(got.x, x, unit_norm=False).median()
+
+
+def problem(field="real", m=150):
+    generator = seeded("baseline", field)
+    A = torch.randn(m, 100, generator=generator, dtype=torch.cfloat if field != "real" else None)
+    x = draw_signals(generator, 4, 100, 0.08, "binary") * (1j if field == "complex" else 1)
+    return A, x, add_noise(generator, x.to(A) @ A.T, 0.01)
+
+
+@pytest.mark.parametrize("field", ["real", "complex", "stacked"])
+@pytest.mark.parametrize("bits", [2, 4, None])
+def test_it_is_found_about_as_well_as_if_it_were_told(field, bits):
+    (A, x, u), offset = problem(field), 3.0 if field == "real" else 3 - 2j
+
+    def make(**options):
+        return Quantized.uniform(bits, 12 / 2**bits, **options) if bits else Gaussian(**options)
+
+    told = make(offset=offset, fixed=True)
+    y = make().measure(u - offset)
+    assert torch.equal(told.measure(u), y)
+    got, best = (torchamp.recover(y, A, channel=c, real=field == "stacked") for c in (make(), told))
+    assert ((got.channel.offset - offset).abs() < 0.4).all()
+    assert snr(got, x) > snr(best, x) - 3
+
+
+@pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])
+def test_a_saved_network_finds_one_far_above_the_signal(algorithm, tmp_path):
+    A, x, u = problem()
+    network = torchamp.UnrolledAMP(12, channel=Gaussian(offset=0), algorithm=algorithm)
+    torchamp.save(network, tmp_path / "net")
+    got = torchamp.load(tmp_path / "net")(u + 500, A)
+    assert_close(got.channel.offset, torch.full((4,), -500.0), atol=0.05, rtol=0)
+    assert snr(got, x) > 35
+
+
+@pytest.mark.parametrize("baseline", [0, 0.2, 1, 50])
+def test_a_trace_on_a_baseline_that_its_spikes_could_imitate(baseline):
+    A = Convolution(0.85 ** torch.arange(30.0), 80, mode="causal")
+    x = draw_signals(seeded("trace"), 2, 80, 0.04, "positive")
+    got = torchamp.recover(add_noise(seeded(0), A(x), 0.003) + baseline, A, channel=Gaussian())
+    assert_close(
+        got.channel.offset, torch.full((2,), -float(baseline)), atol=0.04 * bool(baseline), rtol=0
+    )
+    assert snr(got, x) > 25
+
+
+@pytest.mark.parametrize("intercept", [3, 300])
+def test_a_regression_gives_least_squares_with_an_intercept(intercept):
+    generator = seeded("regression")
+    A = torch.randn(100, 6, generator=generator).double() + 5 * torch.rand(6, generator=generator)
+    y = add_noise(generator, A @ torch.randn(6, generator=generator).double(), 0.01) + intercept
+    fit = torch.linalg.lstsq(torch.cat([A, torch.ones(100, 1)], 1), y[:, None]).solution[:, 0]
+    got = torchamp.recover(y, A, channel=Gaussian())
+    assert_close(got.x, fit[:6], atol=0.02, rtol=0)
+    assert got.channel.offset.item() == pytest.approx(-fit[6].item(), abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["constant column", "0/1 mask", "smooth"])
+def test_a_mean_that_belongs_to_the_signal_stays_there(kind):
+    generator = seeded("mean")
+    if kind == "constant column":
+        A, x = Cosine(96)(torch.eye(96))[::2], draw_signals(generator, 3, 96, 0.05)
+        x[:, 0] = 40
+    else:
+        A, x = draw_matrix(generator, 48, 96, "zero-one"), 2 + torch.arange(96.0).div(9).sin()[None]
+    y, prior = add_noise(generator, x @ A.T, 1e-4), Smooth(96) if kind == "smooth" else None
+    got, ideal = (
+        torchamp.recover(y, A, prior=prior, channel=Gaussian(ideal=i)) for i in (False, True)
+    )
+    assert not got.channel.offset.any()
+    assert_close(got.x, ideal.x)
+
+
+def test_an_offset_and_glitches_are_found_together():
+    A, x, u = problem()
+    u[:, ::25] += 60
+    got = torchamp.recover(u + 4, A, channel=Gaussian())
+    assert snr(got, x) > 35
+    assert ((got.channel.fault_rate > 0.02) & ((got.channel.offset + 4).abs() < 0.05)).all()
+
+
+def test_one_edge_away_from_zero_cannot_tell_an_offset():
+    with pytest.raises(ValueError, match="hides"):
+        Quantized([0.5], offset=0)
+
+
+def test_a_table_of_objects_is_read_as_numbers():
+    A, _, u = problem()
+    table = A.numpy().astype(object)
+    table[:, 0] = A[:, 0].numpy() > 0
+    got, wanted = (torchamp.recover(u, a, channel=Gaussian()) for a in (table, table.astype(float)))
+    assert torch.equal(got.x, wanted.x)
+    for stray in "1.5", None:
+        table[3, 7] = stray
+        with pytest.raises(TypeError, match=r"at \(3, 7\)"):
+            torchamp.recover(u, table, channel=Gaussian())
+    assert torchamp.recover(
+        u, A, channel=Gaussian(), mask=np.ones(150, bool).astype(object)
+    ).x.any()
