@@ -18,7 +18,7 @@ STEPS = {2: 0.996, 3: 0.586}  # the best for a Gaussian of unit deviation (Max, 
 
 
 def lmmse(values: Tensor, u: Tensor, H: Tensor, noise_var: float) -> Tensor:
-    """The unbiased LMMSE estimate. It is told the noise, and the quantiser's gain and distortion."""
+    """The unbiased LMMSE estimate, told the noise and the quantiser's gain and distortion."""
     scaled = values * (u.abs().square().mean() / (values * u.conj()).real.mean())
     ridge = noise_var + (scaled - u).abs().square().mean()
     W = torch.linalg.solve(H.mH @ H + ridge * torch.eye(USERS), H.mH)

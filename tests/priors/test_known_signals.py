@@ -168,6 +168,7 @@ def test_a_real_prior_makes_x_real_behind_a_complex_matrix(prior):
     assert_close(got.x, x, atol=0.01, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The measurements say")
 def test_the_probabilities_of_symbols_are_calibrated():
     generator = seeded("mimo")
     A = torch.randn(400, 48, 8, generator=generator, dtype=torch.complex64)

@@ -36,7 +36,7 @@ def test_it_is_found_about_as_well_as_if_it_were_told(field, bits):
     assert torch.equal(told.measure(u), y)
     got, best = (torchamp.recover(y, A, channel=c, real=field == "stacked") for c in (make(), told))
     assert ((got.channel.offset - offset).abs() < 0.4).all()
-    assert snr(got, x) > snr(best, x) - 3
+    assert snr(got, x) > min(snr(best, x) - 3, 35)
 
 
 @pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])

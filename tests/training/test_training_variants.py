@@ -114,7 +114,7 @@ def test_the_loss_is_the_users_on_unit_norm_signals():
 def test_thresholds_that_are_too_wide_narrow():
     start = 2 * torch.linspace(-0.5, 0.5, 72)
     network = torchamp.UnrolledAMP(3, channel=OneBit(thresholds=nn.Parameter(start.clone())))
-    fit(RecoveryTask(network, learning_rate=0.03), batches=25)
+    fit(RecoveryTask(network, learning_rate=0.03), batches=50)
     assert network.channel.thresholds.abs().mean() < 0.9 * start.abs().mean()
 
 

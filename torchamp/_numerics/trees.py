@@ -42,9 +42,9 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
-def batch_mean(values: Tensor, axes: int) -> Tensor:
-    """The mean over the first so many axes, in the shape of `values`."""
-    return values.flatten(0, axes - 1).mean(0).expand(values.shape) if axes else values
+def end_to_end(values: Tensor, places: Tensor) -> Tensor:
+    """The rows of `values` (..., K) at `places` in the flat batch, as one long row (1, ...)."""
+    return values.flatten(0, -2)[places].reshape(1, -1)
 
 
 def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:

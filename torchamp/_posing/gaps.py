@@ -43,6 +43,10 @@ def pose_each(
         yield None, *pose_rows(given, kept, rows_of(A, kept), prior, channel)
         return
 
+    if given.pool:  # then they must stay in one problem, where the gaps have no weight
+        yield None, *pose(given, prior, channel)
+        return
+
     groups, units = list(_groups(A, taken.expand_as(y))), size.new_empty(batch.numel(), 1)
     for places, whole, kept in groups:  # the rows are copied twice, rather than all kept at once
         rows = rows_of(whole, kept)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave
-from torchamp._numerics.trees import Tree, batch_mean, map_tensors
+from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._posing.entry import Given
 from torchamp._posing.scale import starting_power
 from torchamp.channels import OneBit
@@ -19,7 +19,7 @@ from torchamp.operators._rows import real_parts, without_padding
 from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-ENDLESS = 1e10  # times the signal's power: the variance of the noise in a gap
+_ENDLESS = 1e10  # times the signal's power: the variance of the noise in a gap
 _WIDEST = 1e12  # the factor by which a noise variance may differ from the usual one
 _DEAFENING = 1e3  # the factor from which it would spoil the first guess at the signal's power
 _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
@@ -57,15 +57,22 @@ class Problem(NamedTuple):
     pool: bool = False
 
     def measure(
-        self, channel: Channel, q: Tensor, q_var: Tensor, estimates: Estimates
+        self,
+        channel: Channel,
+        q: Tensor,
+        q_var: Tensor,
+        estimates: Estimates,
+        members: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
         """The channel's pass over these measurements: s, τs and its next estimates."""
-        if self.taken is not None:  # a gap has endless noise, so that no channel learns from it
-            q_var = q_var + ENDLESS * self.power * (1 - self.taken)
         # A released subclass may define `forward` without the last two arguments.
-        more = (self.profile, self.pool) if self.profile is not None or self.pool else ()
-        s, s_var, new = channel(self.observed, q, q_var, estimates, *more)
+        more = () if self.profile is members is None else (self.profile, members)
+        s, s_var, new = channel(self.observed, q, self.with_gaps(q_var), estimates, *more)
         return (s, s_var, new) if self.taken is None else (s * self.taken, s_var * self.taken, new)
+
+    def with_gaps(self, q_var: Tensor) -> Tensor:
+        """τq with endless noise in each gap, so that no channel learns from it."""
+        return q_var if self.taken is None else q_var + _ENDLESS * self.power * (1 - self.taken)
 
     def noise(self, estimates: Estimates) -> Tensor:
         """The variance of the noise, (..., 1) or (..., M)."""
@@ -77,9 +84,12 @@ class Problem(NamedTuple):
         offset = estimates.offset[..., None]
         return interleave(offset).tile(self.A.shape[-2] // 2) if self.stacked else offset
 
-    def pooled(self, values: Tensor) -> Tensor:
-        """`values`, which start with the batch axes, or their mean if the signals pool."""
-        return batch_mean(values, self.power.ndim - 1) if self.pool else values
+    def pooled(self, values: Tensor, members: Tensor | None = None) -> Tensor:
+        """`values`, or if the signals pool, their mean over the batch or over its `members`."""
+        if not self.pool:
+            return values
+        flat = values.flatten(0, self.power.ndim - 2)
+        return (flat if members is None else flat[members]).mean(0).expand(values.shape)
 
     def start(self, channel: Channel, q: Tensor) -> Estimates:
         """The channel's starting estimates. A stacked row has half of the noise that was given."""

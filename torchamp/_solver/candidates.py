@@ -230,7 +230,7 @@ ALONE = Candidate(
 def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
     """The table's last rows, which the channel supplies once there is an answer to doubt."""
     for gain, channel in task.options.channel.doubts(
-        task.problem.observed, *best.left_out.as_real()
+        task.problem.observed, *best.left_out.with_gaps(task.problem).as_real()
     ):
         suspect = gain > _SUSPECT
         if _finds_baseline(channel) and not _finds_baseline(task.options.channel):

@@ -43,6 +43,10 @@ class Prediction(NamedTuple):
         """The factor (..., M) by which `var` exceeds what it would be with the usual noise."""
         return 1.0 if self.profile is None else self.var / self._replace(profile=None).var
 
+    def with_gaps(self, problem: Problem) -> Self:
+        """The prediction with an endless variance for the measurements that were not taken."""
+        return self._replace(z_var=problem.with_gaps(self.z_var))
+
     def as_real(self) -> tuple[Tensor, Tensor, Any]:
         """The q, std and estimates that a channel's own methods take."""
         q, var = as_real(self.z, self.var)

@@ -61,14 +61,14 @@ def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor
     zero: first along the mean, and then down to the variance.
     """
     if channel.has_likelihood:
-        return channel.log_likelihood(problem.observed, *at.as_real()).sum(-1)
+        return channel.log_likelihood(problem.observed, *at.with_gaps(problem).as_real()).sum(-1)
     wide = _WIDE * problem.power
     silent = at.estimates._replace(noise_var=torch.zeros_like(at.estimates.noise_var))
-    total = 2 * inner(at.z, channel(problem.observed, at.z / 2, wide, silent)[0])[..., 0]
+    total = 2 * inner(at.z, problem.measure(channel, at.z / 2, wide, silent)[0])[..., 0]
     growth, (nodes, weights) = (at.var / wide).log(), np.polynomial.legendre.leggauss(_NODES)
     for t, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
         var = wide * (t * growth).exp()
-        s, s_var, _ = channel(problem.observed, at.z, var, silent)
+        s, s_var, _ = problem.measure(channel, at.z, var, silent)
         total = total + weight * ((abs2(s) - s_var) * var * growth).sum(-1)
     return half(at.z) * total
 

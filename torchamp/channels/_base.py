@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_number
-from torchamp._numerics.trees import exportable, in_cache, map_tensors
+from torchamp._numerics.trees import end_to_end, exportable, in_cache, map_tensors
 
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
@@ -173,14 +173,14 @@ class Channel(nn.Module, ABC):
         q_var: Tensor,
         estimates: Estimates,
         profile: Tensor | None = None,
-        pool: bool = False,
+        pool: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
         """s and τs, (..., M), and the estimates after one step, all from one pass over `q`.
 
-        The noise of a measurement has `noise_var` times its `profile`. If the signals `pool` their
-        measurements, they all take the same step on `noise_var`.
+        The noise of a measurement has `noise_var` times its `profile`. With the places of some signals in
+        the flat batch as `pool`, all take the one step on `noise_var` that those call for.
         """
-        if profile is None and not pool:
+        if profile is None and pool is None:
             return in_cache(self._pass, observed, q, q_var, estimates, like=q)
         return self._pass(observed, q, q_var, estimates, profile, pool)
 
@@ -191,7 +191,7 @@ class Channel(nn.Module, ABC):
         q_var: Tensor,
         estimates: Estimates,
         profile: Tensor | None = None,
-        pool: bool = False,
+        pool: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
         noise_var = estimates.noise_var[..., None]
         var = q_var + (noise_var if profile is None else noise_var * profile)
@@ -207,9 +207,9 @@ class Channel(nn.Module, ABC):
             return s, s_var, new
         if not self.fixed:
             spread = spread if profile is None else as_real(q, var / profile)[1]
-            if pool:  # then the batch is one long signal
+            if pool is not None:  # then those signals are one long one
                 whole = score, spread.expand_as(parts)
-                score, spread = map_tensors(Tensor.flatten, whole)
+                score, spread = map_tensors(lambda part: end_to_end(part, pool)[0], whole)
             noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 

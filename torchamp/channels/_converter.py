@@ -123,9 +123,9 @@ class Converter(Channel):
         q_var: Tensor,
         estimates: Estimates,
         profile: Tensor | None = None,
-        pool: bool = False,
+        pool: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
-        is_plain = profile is None and not pool
+        is_plain = profile is None and pool is None
         native = channel_pass(self, observed, q, q_var, estimates) if is_plain else None
         return native or super().forward(observed, q, q_var, estimates, profile, pool)
 

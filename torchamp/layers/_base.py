@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import finite, full_precision
-from torchamp._numerics.trees import choose_each, leading, map_tensors
+from torchamp._numerics.trees import choose_each, end_to_end, leading, map_tensors
 from torchamp._posing.entry import accept
 from torchamp._posing.problem import Guess, Problem, parts, pose
 from torchamp._posing.scale import Anchor, Belief, hold, shrink, stretch
@@ -18,7 +18,7 @@ from torchamp.channels import Channel
 from torchamp.layers._basis import in_basis
 from torchamp.layers._damping import Damping, adapt
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, ran_away
+from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, pool_members, ran_away
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
@@ -240,19 +240,26 @@ class Layer(nn.Module, ABC):
 
     def _measure(self, state: State, problem: Problem) -> Evidence:
         """The output nonlinear update."""
-        return Evidence(*problem.measure(self.channel, state.q, state.q_var, state.channel))
+        members = pool_members(state, problem) if self.estimate else None
+        return Evidence(
+            *problem.measure(self.channel, state.q, state.q_var, state.channel, members)
+        )
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Any:
         """The paper's estimate of the input parameters λ: a damped EM step."""
         old = state.prior
         if not self.estimate:
             return self.prior.record(r, r_var, old)
-        if problem.pool and self.prior.is_exchangeable:  # the batch is one long signal
+        members = pool_members(state, problem)
+        if members is not None and self.prior.is_exchangeable:  # they are one long signal
             first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
-            new = self.update_prior(r.reshape(1, -1), r_var.expand(r.shape).reshape(1, -1), first)
+            long = end_to_end(r, members), end_to_end(r_var.expand(r.shape), members)
+            new = self.update_prior(*long, first)
             new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
         else:
-            new = map_tensors(problem.pooled, self.update_prior(r, r_var, old))
+            new = map_tensors(
+                lambda t: problem.pooled(t, members), self.update_prior(r, r_var, old)
+            )
         return self.prior.record(r, r_var, self._damp(old, new, state, problem))
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
@@ -269,7 +276,8 @@ class Layer(nn.Module, ABC):
         if not self.channel.fixed:
             # Noise far below τq cannot be told from none, and a sudden zero would be trusted.
             bounds = old.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
-            new = new._replace(noise_var=problem.pooled(new.noise_var).clamp(*bounds))
+            noise_var = problem.pooled(new.noise_var, pool_members(state, problem))
+            new = new._replace(noise_var=noise_var.clamp(*bounds))
         return self._damp(old, new, state, problem)
 
     def _rescale(
@@ -283,13 +291,13 @@ class Layer(nn.Module, ABC):
         step: Tensor | float,
     ) -> tuple[Belief, Tensor, Tensor]:
         """The belief with its scale corrected, its power, and the factor (..., 1) that did it."""
-        power = belief.power()
+        power, members = belief.power(), pool_members(state, problem)
         if self.anchor is Anchor.NOTHING and (self.estimate or not problem.pool):
-            k = hold(problem.pooled(power), problem.power)
+            k = hold(problem.pooled(power, members), problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
-            k = problem.pooled(self._stretch(evidence, state, problem) * step).exp()
+            k = problem.pooled(self._stretch(evidence, state, problem) * step, members).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
-            k = problem.pooled(shrink(r, r_var, belief.x, belief.x_var) * step).exp()
+            k = problem.pooled(shrink(r, r_var, belief.x, belief.x_var) * step, members).exp()
         else:
             return belief, power, torch.ones_like(power)
         return belief.times(k, self.prior, self.channel), power * k.square(), k

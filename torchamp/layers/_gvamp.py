@@ -1,6 +1,5 @@
 """Generalised vector AMP (Schniter, Rangan and Fletcher, 2016), with the same estimation."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -81,10 +80,10 @@ class GVAMPLayer(Layer):
         return self._advance(state, step, belief, power, q * row, q_var * row.square(), memory)
 
     def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
-        """Under less noise than this, the denoiser could keep more of r than it is taken to. Each q
-        would then echo its own measurement, and τq would sink with the noise."""
+        """With less noise than this, a Gaussian prior would keep more of r than a denoiser is taken
+        to. If all of x is measured, each q would then echo its own measurement."""
         is_complete = problem.A.shape[-2] >= MOST_KEPT * problem.A.shape[-1]
-        if is_complete and self.channel.levels == math.inf and not self.channel.fixed:
+        if is_complete and self.prior.has_basis and not self.channel.fixed:
             least = 2 * (1 - MOST_KEPT) * state.q_var.mean(-1)
             noise_var = evidence.proposal.noise_var.maximum(least)
             evidence = evidence._replace(proposal=evidence.proposal._replace(noise_var=noise_var))

@@ -13,6 +13,7 @@ DEFAULT_TOL = 3e-4
 LOUDEST_NOISE = 1e4  # times the problem's power
 _RUNAWAY = 1e6  # likewise, for the signal
 _STEADY = 0.2  # the share by which a variance may still change in a converged iteration
+_UNSTABLE = 10.0  # a squared step, over the variance of the predictions before it
 _SLOW_PACE = 0.75
 _PATIENCE = 20  # iterations
 _LOWEST_CEILING = 0.2
@@ -67,6 +68,22 @@ def restrain(state: State, count: int) -> State:
 def ran_away(state: State, problem: Problem) -> Tensor:
     """Whether each signal (..., 1) has grown beyond all reason, or is NaN."""
     return ~(state.progress.power < _RUNAWAY * problem.power)
+
+
+def pool_members(state: State, problem: Problem) -> Tensor | None:
+    """The places in the flat batch of the signals that the pooled estimates are taken from.
+
+    A step far longer than the error that was claimed before it shows that a signal is unstable.
+    Such a one would drag all others along, so a neighbour counts twice in its place.
+    """
+    if not problem.pool:
+        return None
+    step, *_, variances, growth = state.progress
+    claimed = (variances / growth)[..., 1]
+    is_stable = (abs2(step.detach()).mean(-1) <= _UNSTABLE * claimed).flatten()
+    places = torch.arange(len(is_stable), device=step.device)
+    nearest = (places * is_stable).cummax(0).values.maximum(is_stable.int().argmax())
+    return nearest.where(is_stable.any(), places)
 
 
 def assess(
