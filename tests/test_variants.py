@@ -92,10 +92,10 @@ def test_layers_that_cannot_follow_each_other_are_refused(layers, error, message
 
 
 @pytest.mark.parametrize("build", BUILDERS)
-def test_a_variant_gets_gradients_is_one_graph_and_comes_back(build, path):
+def test_a_variant_gets_gradients_and_comes_back(build, path):
     network = nudged(build())
     (-snr_db((wanted := network(Y, A)).x, X).mean()).backward()
-    own = [w for name, w in network.named_parameters() if "update_damping" not in name]
+    own = [w for name, w in network.layers[2].named_parameters() if "update_damping" not in name]
     assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in own)
     torchamp.save(network, path)
     with pytest.raises(ValueError, match="into="):
@@ -113,6 +113,38 @@ def test_a_variant_compiles_as_one_graph(build):
     wanted = network(Y, A).x
     network.compile(backend="eager", fullgraph=True)
     assert_close(network(Y, A).x, wanted, atol=1e-3, rtol=1e-3)
+
+
+def changed_shrinkage(**attributes):
+    network = VARIANTS["shrinkage"]()
+    for name, value in attributes.items():
+        setattr(network.layers[2], name, value)
+    return network
+
+
+def test_a_layer_may_be_lazy_and_keep_its_last_result(path):
+    class Lazy(GAMPLayer):
+        def __init__(self):
+            super().__init__()
+            self.linear = nn.LazyLinear(64)
+
+        def input_linear(self, x, s, r_var, A):
+            self.last = x + r_var * (A.H(s) + self.linear(s))
+            return self.last
+
+    wanted = (network := UnrolledAMP.from_layers([Lazy()]))(Y, A).x
+    torchamp.save(network, path)
+    for into in network, UnrolledAMP.from_layers([Lazy()]):
+        assert torch.equal(torchamp.load(path, into=into)(Y, A).x, wanted)
+
+
+@pytest.mark.parametrize("name", ["estimator", "gaussian"])
+def test_borrowed_layers_leave_their_network_as_it_was(name, path):
+    before = (lender := torchamp.load(name))(Y, A).x
+    shorter = UnrolledAMP.from_layers(lender.layers[:5], learn="estimator")
+    assert torch.equal(lender(Y, A).x, before)
+    torchamp.save(shorter, path)
+    assert torch.equal(torchamp.load(path)(Y, A).x, shorter(Y, A).x)
 
 
 def changed(how):
@@ -168,8 +200,9 @@ def test_into_takes_the_saved_prior_and_channel():
     [
         (lambda: UnrolledAMP(5), "6 layers"),
         (VARIANTS["stock"], "Shrinkage"),
-        (VARIANTS["predicted_damping"], "damping"),
-        (VARIANTS["learned_matrix"], "absent"),
+        (VARIANTS["learned_matrix"], "was a Shrinkage"),
+        (lambda: changed_shrinkage(estimate=False), "estimate"),
+        (lambda: changed_shrinkage(extra=nn.Parameter(torch.ones(1)), prior=Mixture(2)), "absent"),
     ],
 )
 def test_another_network_is_refused_and_left_as_it_was(other, message, path):

@@ -1,5 +1,6 @@
 """A fixed number of iterations, as a differentiable network."""
 
+import copy
 from collections.abc import Callable, Collection, Iterable, Iterator
 from numbers import Integral
 from typing import Any, Literal, Self, cast
@@ -140,8 +141,15 @@ class UnrolledAMP(nn.Module):
             raise ValueError(f"A network has from 1 to {MOST_PARTS} layers, not {len(layers)}.")
         check_stack(layers)
         learned = _checked(learn, ("init", "estimator"))
+        estimator, *others = dict.fromkeys(layer.estimator for layer in layers)
+        if others:
+            raise ValueError("The layers have different estimators. Take them from one network.")
+        if estimator is None and "estimator" in learned:  # another network may hold these layers
+            copies = {layer: _shallow_copy(layer) for layer in layers}
+            layers = [copies[layer] for layer in layers]
+        learned |= set() if estimator is None else {"estimator"}
         network.settings = {"depth": len(layers), "learn": sorted(learned)}
-        _stack(network, layers)
+        _stack(network, layers, estimator)
         return network
 
     @property
@@ -251,13 +259,22 @@ class UnrolledAMP(nn.Module):
         )
 
 
-def _stack(network: UnrolledAMP, layers: Iterable[Layer]) -> None:
+def _stack(
+    network: UnrolledAMP, layers: Iterable[Layer], estimator: Estimator | None = None
+) -> None:
     network.layers, network.offsets = nn.ModuleList(layers), nn.ParameterDict()
-    add_prior_weights(network)
+    add_prior_weights(network, estimator)
 
 
-def add_prior_weights(network: UnrolledAMP) -> None:
-    """Give the network untrained weights for whatever it learns about its priors."""
+def _shallow_copy(layer: Layer) -> Layer:
+    """A layer with the same weights, to which a module can be added."""
+    twin = copy.copy(layer)
+    vars(twin)["_modules"] = dict(vars(layer)["_modules"])
+    return twin
+
+
+def add_prior_weights(network: UnrolledAMP, estimator: Estimator | None = None) -> None:
+    """Give the network weights for what it learns about its priors: new ones, but `estimator`."""
     learn, layers = network.settings["learn"], cast(list[Layer], list(network.layers))
     if "init" in learn:
         network.offsets = nn.ParameterDict(_start_offsets(network.prior, network.channel))
@@ -267,7 +284,7 @@ def add_prior_weights(network: UnrolledAMP) -> None:
         raise ValueError('estimate=False leaves "estimator" nothing to do. Leave out one of them.')
     if not all(are_alike(layer.prior, network.prior) for layer in layers):
         raise ValueError('The layers share the "estimator", so give them the same prior.')
-    estimator = Estimator(network.prior)
+    estimator = estimator or Estimator(network.prior)
     for layer in layers:
         layer.estimator = estimator
 

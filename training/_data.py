@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, cast, get_args
 
@@ -170,7 +171,7 @@ class RecoveryData(LightningDataModule):
         self.offset, self.real = checked_span("offset", offset, "finite", math.isfinite), real
         self.mean = checked_span("mean", mean, "finite", math.isfinite)
         for name in ("_sizes", "ratio", "nonzero_fraction", "noise_var") if logarithmic else ():
-            if isinstance(span := getattr(self, name), Sequence):
+            if not isinstance(span := getattr(self, name), Real | None):
                 rule = "above 0 with logarithmic"
                 setattr(self, name, LogSpan(*ends(checked_span(name, span, rule, lambda v: v > 0))))
         self._A = self._y = None

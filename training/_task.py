@@ -97,6 +97,8 @@ class RecoveryTask(LightningModule):
         # A NumPy number would find its way into last.ckpt, which then could not be read safely.
         self.learning_rate, self.denoiser_rate = float(learning_rate), float(denoiser_rate)
         self.layer_weight, self.alone, self.recompute = float(layer_weight), float(alone), recompute
+        if isinstance(loss, type):
+            raise TypeError(f"loss takes a function or a module. Pass {loss.__name__}() instead.")
         self.loss = loss
         # In a tuple, it stays out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
@@ -206,6 +208,7 @@ class RecoveryTask(LightningModule):
 
     def configure_optimizers(self) -> Optimizer:
         others, denoiser = groups(self.network)
+        others += list(self.loss.parameters()) if isinstance(self.loss, torch.nn.Module) else []
         if not denoiser:
             return Adam(others, self.learning_rate)
         own: dict[str, Any] = {"params": denoiser, "betas": (0.9, 0.99)}

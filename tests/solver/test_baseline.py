@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchamp
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, seeded, snr_db
 from torchamp.channels import Gaussian, Quantized
-from torchamp.operators import Convolution, Cosine
+from torchamp.operators import Convolution, Cosine, Hadamard
 from torchamp.priors import Smooth
 
 
@@ -86,6 +86,14 @@ def test_a_mean_that_belongs_to_the_signal_stays_there(kind):
     )
     assert not got.channel.offset.any()
     assert_close(got.x, ideal.x)
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+def test_a_pixel_that_every_pattern_lights_does_not_blow_up():
+    side, A = torch.linspace(0, 1, 8), Hadamard((8, 8), 40, binary=True)
+    x = (side[:, None] * side + 0.3).flatten()
+    got = torchamp.recover(add_noise(seeded(0), A(x), 4e-6), A, channel=Gaussian(offset=0))
+    assert snr(got, x) > 10
 
 
 def test_an_offset_and_glitches_are_found_together():

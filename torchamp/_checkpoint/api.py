@@ -1,17 +1,18 @@
 """`save` and `load`."""
 
-import copy
 import errno
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchamp._checkpoint.container import VERSION, damaged, encode, read
 from torchamp._checkpoint.parts import (
@@ -117,13 +118,10 @@ def load(
         trained = {name.rpartition("channel.")[2] for name in tensors if "channel." in name}
         levels |= {name: nn.Parameter(level) for name, level in levels.items() if name in trained}
         if into is None:
-            network = _built(header, tensors, levels, prior, channel)
+            _fill(network := _built(header, tensors, levels, prior, channel), header, tensors)
         else:
-            _fill(
-                _adapted(copy.deepcopy(into), header, levels), header, tensors
-            )  # so a refusal changes nothing
-            network = _adapted(into, header, levels)
-        _fill(network, header, tensors)
+            with _restored_on_error(into):
+                _fill(network := _adapted(into, header, levels), header, tensors)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except (AttributeError, IndexError, KeyError, TypeError) as error:
@@ -203,6 +201,20 @@ def _built(
     return network
 
 
+@contextmanager
+def _restored_on_error(network: UnrolledAMP) -> Iterator[None]:
+    """A context after which a network that was refused has the parts that it had before."""
+    offsets = network.offsets
+    parts = [(layer, layer.prior, layer.channel, layer.estimator) for layer in layers_of(network)]
+    try:
+        yield
+    except Exception:
+        network.offsets = offsets
+        for layer, prior, channel, estimator in parts:
+            layer.prior, layer.channel, layer.estimator = prior, channel, estimator
+        raise
+
+
 def _adapted(network: UnrolledAMP, header: Header, levels: Mapping[str, Tensor]) -> UnrolledAMP:
     """The user's network, with the saved built-in parts in place of any that differ from them."""
     stack = header.get("stack") or describe_stack(
@@ -249,8 +261,11 @@ def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -
     """Give `network` the stored weights, in their stored precision."""
     slots = weights_of(network)
     names = _stored_names(slots, header)
-    needed = {names[name]: tuple(slot.shape) for name, slot in slots.items()}
     stored = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
+    needed = {  # a lazy module's weight takes any shape
+        names[name]: stored.get(names[name], ()) if is_lazy(slot) else tuple(slot.shape)
+        for name, slot in slots.items()
+    }
     for name in sorted(needed.keys() | stored.keys()):
         if needed.get(name) != stored.get(name):
             raise ValueError(
@@ -265,7 +280,8 @@ def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -
         ):
             layer.prior.adopt(**saved["settings"])
     for name, slot in slots.items():
-        slot.data = slot.data.to(tensors[names[name]].dtype)
+        if not is_lazy(slot):
+            slot.data = slot.data.to(tensors[names[name]].dtype)
     network.load_state_dict({name: tensors[stored] for name, stored in names.items()})
     _check_finite(network)
 
@@ -284,7 +300,7 @@ def _bare(name: str) -> str:
 
 def _check_finite(network: UnrolledAMP) -> None:
     for name, weight in network.named_parameters():
-        if not weight.isfinite().all():
+        if not is_lazy(weight) and not weight.isfinite().all():
             raise ValueError(
                 f"The weight {_bare(name)} holds NaN or infinity. Train again, and skip "
                 f"the steps whose gradient is not finite."

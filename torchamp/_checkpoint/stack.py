@@ -36,7 +36,9 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
         "learn": [name for name in network.settings["learn"] if name != "damping"],
         "priors": list(map(describe, priors)),
         "layers": [
-            _settings(layer) | {"prior": priors.index(layer.prior), "same_as": layers.index(layer)}
+            _settings(layer)
+            | {"name": type(layer).__name__}
+            | {"prior": priors.index(layer.prior), "same_as": layers.index(layer)}
             for layer in layers
         ],
         "attached": {},
@@ -44,6 +46,7 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
     twin = build_stack(stack, priors, network.channel) if _is_stock(network) else None
     theirs = dict(twin.named_modules(remove_duplicate=False)) if twin else {}
     added = [m for name, m in network.named_modules() if type(theirs.get(name)) is not type(m)]
+    added += list(dict.fromkeys(layer.estimator for layer in layers if layer.estimator))[1:]
     if twin is None or added:
         names = (type(each).__name__ for each in (network, *layers) if type(each) not in _STOCK)
         return stack | {"own": next(names, type(added[0]).__name__ if twin else "replaced method")}
@@ -89,6 +92,12 @@ def check_matches(stack: Mapping[str, Any], network: UnrolledAMP) -> None:
     if "own" in stack and _is_stock(network) and "own" not in describe_stack(network):
         raise ValueError(f"It was saved with a {stack['own']}, which the network lacks. {remedy}")
     for place, (saved, layer) in enumerate(zip(stack["layers"], layers, strict=True)):
+        if saved["name"] not in (type(layer).__name__, *(kind.__name__ for kind in _STOCK)):
+            raise ValueError(
+                f"Layer {place} was a {saved['name']}, and the network's is a "
+                f"{type(layer).__name__}. {remedy} If the class was only renamed, subclass it "
+                f"under its old name."
+            )
         for name, value in _settings(layer).items():
             if saved[name] != value:
                 raise ValueError(
@@ -97,7 +106,7 @@ def check_matches(stack: Mapping[str, Any], network: UnrolledAMP) -> None:
                 )
 
 
-_STOCK = (UnrolledAMP, *METHODS.values())
+_STOCK: tuple[type, ...] = (UnrolledAMP, *METHODS.values())
 
 
 def _is_stock(network: UnrolledAMP) -> bool:

@@ -11,6 +11,7 @@ from torchamp.operators import Kronecker
 from torchamp.operators._simple import Identity
 from torchamp.priors import Groups, Prior
 from torchamp.priors._em import Mixture
+from torchamp.priors._symbols import Decisions
 
 
 def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
@@ -51,6 +52,9 @@ def parted(solution: Solution, n: int, prior: Prior, channel: Channel) -> Soluti
     """
     count = solution.x.shape[-1] // n
     x, x_var = (part.unflatten(-1, (count, n)) for part in solution[:2])
+    if isinstance(found := solution.prior, Decisions):
+        chances = (part.unflatten(-2, (count, n)) for part in found[1:])
+        solution = solution._replace(prior=Decisions(found.shares, *chances))
     if Anchor.of(prior, channel) is not Anchor.NOTHING:
         return solution._replace(x=x, x_var=x_var)
     energy = (abs2(x) + x_var).sum(-1, keepdim=True)

@@ -24,11 +24,11 @@ from torchamp._solver.task import Task
 from torchamp.channels._converter import Converter
 from torchamp.layers._gaussian_model import can_factorise
 from torchamp.operators import Matrix, Operator
-from torchamp.operators._inspection import dense
+from torchamp.operators._inspection import dense, resolution
 from torchamp.operators._simple import Scaled
 
 _EXACT = 1e-6  # the mean squared error with which columns reproduce a constant of 1
-_CLEAR = 3.0  # deviations
+_CLEAR = 2.0  # deviations
 _STRONG = 3.0  # the power that A has along a constant, over that along a random direction
 
 
@@ -141,7 +141,12 @@ def _column_means(task: Task) -> Tensor:
 
 def _centred(A: Scaled, parts: int) -> Operator:
     if isinstance(A.inner, Matrix) or can_factorise(A):
-        return Matrix(_less_means(dense(A).mT, parts).mT)
+        columns = _less_means(given := dense(A).mT, parts)
+        # What rounding leaves of a constant column would pass for a column in tiny units.
+        is_constant = abs2(columns).sum(-1, True) < (64 * resolution(A)) ** 2 * abs2(given).sum(
+            -1, True
+        )
+        return Matrix(columns.masked_fill(is_constant, 0).mT)
     return _Centred(A, parts)
 
 

@@ -112,7 +112,9 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     # Similar columns also share their errors, which a structured prior takes for a pattern.
     misled = _has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
     misled = misled & task.each(choice.is_coherent) | task.each(choice.samples_unevenly)
-    doubted = has_failed(task, best) | starved | misled | best.is_dense | choice.is_cramped
+    doubted = has_failed(task, best) | starved | misled | best.is_dense
+    # From signs, EP can become surer of wrong values than the score is able to see.
+    doubted = doubted | (choice.is_cramped and task.options.channel.levels > 2)
     is_new = task.each(~choice.starts_with_ep)
     return doubted & is_new & (~_is_picture(task, best) | choice.is_affordable)
 

@@ -177,8 +177,8 @@ class Channel(nn.Module, ABC):
     ) -> tuple[Tensor, Tensor, Estimates]:
         """s and τs, (..., M), and the estimates after one step, all from one pass over `q`.
 
-        The noise of a measurement has `noise_var` times its `profile`. With the places of some signals in
-        the flat batch as `pool`, all take the one step on `noise_var` that those call for.
+        The noise of a measurement has `noise_var` times its `profile`. With the places of some
+        signals in the flat batch as `pool`, all take the one step on it that those call for.
         """
         if profile is None and pool is None:
             return in_cache(self._pass, observed, q, q_var, estimates, like=q)

@@ -54,13 +54,17 @@ def check_stack(layers: Sequence[Any]) -> None:
         has_other_unknowns = any(
             each.in_basis or isinstance(each, MeanRemovalLayer) for each in (last, layer)
         )
-        if last.prior.is_real != layer.prior.is_real or (
-            has_other_unknowns
-            and not (_share_messages(last, layer) and last.in_basis == layer.in_basis)
+        if last.prior.is_real != layer.prior.is_real:
+            raise ValueError(
+                f"The prior of only one of layers {place - 1} and {place} is for real signals "
+                f"alone, as NonNegative is. Give all layers such priors, or none."
+            )
+        if has_other_unknowns and not (
+            _share_messages(last, layer) and last.in_basis == layer.in_basis
         ):
             raise ValueError(
-                f"Layers {place - 1} and {place} solve for different unknowns. Give them the same "
-                f"method, and priors of the same kind."
+                f"Layers {place - 1} and {place} solve for different unknowns, as one works in its "
+                f"prior's basis or removes A's mean. Give them the same method and kind of prior."
             )
 
 
