@@ -46,7 +46,7 @@ def _ours(algorithm: Any, *learn: str) -> Method:
 METHODS = {
     "LISTA": _rival(LISTA, 4000),
     "ALISTA": _rival(ALISTA, 800),
-    "LAMP": _rival(LAMP, 1600),
+    "LAMP": _rival(LAMP, 600),
     "GAMP, untrained": _ours("gamp"),
     "GAMP, trained": _ours("gamp", "damping", "init"),
     "GVAMP, untrained": _ours("gvamp"),
