@@ -1,5 +1,6 @@
 """A prior for entries that each take one of a few known values."""
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2, as_json, from_json, half, join, split
 from torchamp._numerics.inputs import as_tensor
-from torchamp._numerics.tensors import exp_floored
+from torchamp._numerics.tensors import constant, exp_floored
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
@@ -65,6 +66,7 @@ class Symbols(Prior):
             raise ValueError("Two of the points are the same. Give each of them once.")
         if not given.any():
             raise ValueError("The only point is zero, so x is known. Give the other points too.")
+        self.starting_shares = (1 / len(self.points),) * len(self.points)
         self.power = float(abs2(given).mean())
         # The bits of I and Q, so that `Module.to` moves them and never rounds them.
         parts = torch.stack([given.real, given.imag if given.is_complex() else 0 * given])
@@ -77,7 +79,7 @@ class Symbols(Prior):
                 "The points are complex but x is real. Pass I + 1j*Q as y and leave out "
                 "real=True, or give real points."
             )
-        shares = power.new_full((*power.shape[:-1], len(self.points)), 1 / len(self.points))
+        shares = constant(self.starting_shares, power) * torch.ones_like(power)
         return Tally(shares, torch.zeros_like(x), power.expand(x.shape).contiguous())
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Tally) -> tuple[Tensor, Tensor]:
@@ -96,6 +98,17 @@ class Symbols(Prior):
     def report(self, estimates: Tally) -> Decisions:
         logs = self._log_chances(estimates.r, estimates.r_var, estimates)
         return Decisions(estimates.shares, logs.exp(), logs)
+
+    def expecting(self, fraction: float) -> Prior:
+        """If zero is one of the points, the others may be rare."""
+        others = len(self.points) - 1
+        if 0 not in self.points or fraction >= others / len(self.points):
+            return self
+        sparser = copy.copy(self)
+        sparser.starting_shares = tuple(
+            fraction / others if p else 1 - fraction for p in self.points
+        )
+        return sparser
 
     def saved_arguments(self) -> dict[str, Any]:
         return {"points": list(map(as_json, self.points))}
