@@ -1,7 +1,8 @@
 """Networks of a user's own layers, and the learned estimator."""
 
 import io
-import runpy
+import sys
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,10 @@ from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors import Denoiser
 
-VARIANTS = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "variants.py"))
+# The compiler imports the module that a layer comes from.
+SPEC = spec_from_file_location("variants", Path(__file__).parents[1] / "examples" / "variants.py")
+SPEC.loader.exec_module(sys.modules.setdefault("variants", module_from_spec(SPEC)))
+VARIANTS = vars(sys.modules["variants"])
 BUILDERS = [VARIANTS[name] for name in ("learned_matrix", "shrinkage", "predicted_damping")]
 A, X = draw_matrix(seeded("A"), 192, 64), draw_signals(seeded("x"), 16, 64, 0.1)
 Y = add_noise(seeded("w"), X @ A.T, 1e-3) > 0
@@ -113,6 +117,14 @@ def test_a_variant_compiles_as_one_graph(build):
     wanted = network(Y, A).x
     network.compile(backend="eager", fullgraph=True)
     assert_close(network(Y, A).x, wanted, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_estimates_still_pass_between_like_priors_in_an_exported_variant():
+    channel = OneBit()  # a module that is shared makes the exporter wrap all of them
+    network = UnrolledAMP.from_layers([GAMPLayer(Mixture(1), channel) for _ in range(3)])
+    program = torch.export.export(network, (Y, A))
+    assert_close(program.module()(Y, A).x, network(Y, A).x, atol=1e-4, rtol=1e-3)
 
 
 def changed_shrinkage(**attributes):

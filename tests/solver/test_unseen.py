@@ -27,5 +27,7 @@ def test_it_is_level_with_the_usual_method_and_knows_its_error(kind):
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
 def test_group_testing_finds_rare_ones_among_known_symbols():
     y, A, x, channel, _ = KINDS["group_testing"](1)
-    got = torchamp.recover(y[:2], A, channel=channel, prior=torchamp.priors.Symbols([0, 1]))
-    assert ((got.x.numpy() > 0.5) != x[:2]).sum() <= 2
+    got = torchamp.recover(y, A, channel=channel, prior=torchamp.priors.Symbols([0, 1]))
+    wrong = ((got.x.numpy() > 0.5) != x).sum(-1)
+    assert np.median(wrong) <= 1
+    assert (((got.x.numpy() - x) ** 2).sum(-1) < 10 * got.x_var.sum(-1).numpy()).all()

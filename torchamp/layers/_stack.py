@@ -85,9 +85,10 @@ def handed_on(
 
 def are_alike(one: nn.Module, other: nn.Module) -> bool:
     """Whether two parts are the same, or are made with the same settings and hold no weights."""
-    if one is other:
+    # torch.export wraps each use of a module in a new class of the same name, around the same dict.
+    if one is other or vars(one) is vars(other):
         return True
-    if type(one) is not type(other) or any(part.state_dict() for part in (one, other)):
+    if str(type(one)) != str(type(other)) or any(part.state_dict() for part in (one, other)):
         return False
     ours, theirs = (
         {name: v for name, v in vars(part).items() if name not in _MODULES_OWN}
