@@ -214,13 +214,13 @@ class UnrolledAMP(nn.Module):
     def _solutions(
         self, guess: Guess, posed: Problem, recompute: bool, first: int
     ) -> Iterator[Solution]:
-        layers = cast(list[Layer], list(self.layers))
+        layers = layers_of(self)
         state, problem = layers[0].init(guess, posed)
         state = self._shift(state)
         with full_precision(state.x.device):
             is_eager = self._iterate is iterate
             native = NativeGAMP.of(layers, state, problem) if is_eager else None
-        if native is None:  # which has seen that the layers are all alike
+        if native is None:  # a native run has already seen that the layers are all alike
             check_stack(layers)
         for count, layer in enumerate(layers, 1):
             with full_precision(state.x.device):
@@ -259,6 +259,10 @@ class UnrolledAMP(nn.Module):
         )
 
 
+def layers_of(network: UnrolledAMP) -> list[Layer]:
+    return cast(list[Layer], list(network.layers))
+
+
 def _stack(
     network: UnrolledAMP, layers: Iterable[Layer], estimator: Estimator | None = None
 ) -> None:
@@ -275,7 +279,7 @@ def _shallow_copy(layer: Layer) -> Layer:
 
 def add_prior_weights(network: UnrolledAMP, estimator: Estimator | None = None) -> None:
     """Give the network weights for what it learns about its priors: new ones, but `estimator`."""
-    learn, layers = network.settings["learn"], cast(list[Layer], list(network.layers))
+    learn, layers = network.settings["learn"], layers_of(network)
     if "init" in learn:
         network.offsets = nn.ParameterDict(_start_offsets(network.prior, network.channel))
     if "estimator" not in learn:

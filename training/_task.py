@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from torchamp._checkpoint import build, describe
-from torchamp._checkpoint.stack import layers_of
-from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights
+from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights, layers_of
 from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
 from torchamp._solution import Solution

@@ -29,11 +29,9 @@ from torchamp._checkpoint.stack import (
     build_stack,
     check_matches,
     describe_stack,
-    layers_of,
-    weights_of,
 )
 from torchamp._files.atomic import atomic_file
-from torchamp._network import UnrolledAMP, add_prior_weights
+from torchamp._network import UnrolledAMP, add_prior_weights, layers_of
 from torchamp._numerics.inputs import as_shape
 from torchamp.channels import Channel
 from torchamp.layers._stack import check_stack
@@ -68,7 +66,7 @@ def serialise(network: UnrolledAMP) -> bytes:
         plain = {"version": version, "network": network.settings, "prior": stack["priors"][0]}
     else:
         plain = {"version": VERSION, "stack": stack}
-    weights = weights_of(network)
+    weights = network.state_dict(keep_vars=True)
     tensors = {stored: weights[name] for name, stored in _stored_names(weights, plain).items()}
     if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
         raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
@@ -259,7 +257,7 @@ def _saved_priors(header: Header) -> list[Any]:
 
 def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -> None:
     """Give `network` the stored weights, in their stored precision."""
-    slots = weights_of(network)
+    slots = network.state_dict(keep_vars=True)
     names = _stored_names(slots, header)
     stored = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     needed = {  # a lazy module's weight takes any shape

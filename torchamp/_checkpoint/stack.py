@@ -1,27 +1,18 @@
 """Networks layer by layer, for those that the plain arguments of `UnrolledAMP` do not describe."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchamp._checkpoint.parts import check_count, describe
-from torchamp._network import UnrolledAMP
+from torchamp._network import UnrolledAMP, layers_of
 from torchamp.channels import Channel
 from torchamp.layers import Layer
 from torchamp.layers._damping import Damping
 from torchamp.layers._stack import METHODS, method_of
 from torchamp.priors import Prior
-
-
-def layers_of(network: UnrolledAMP) -> list[Layer]:
-    return cast(list[Layer], list(network.layers))
-
-
-def weights_of(network: nn.Module) -> dict[str, Any]:
-    """The `state_dict`, in which a weight that is shared is one object under each of its names."""
-    return network.state_dict(keep_vars=True)
 
 
 def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
@@ -50,8 +41,8 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
     if twin is None or added:
         names = (type(each).__name__ for each in (network, *layers) if type(each) not in _STOCK)
         return stack | {"own": next(names, type(added[0]).__name__ if twin else "replaced method")}
-    known = weights_of(twin).keys()
-    extra = {name: v for name, v in weights_of(network).items() if name not in known}
+    known = twin.state_dict().keys()
+    extra = {name: v for name, v in network.state_dict(keep_vars=True).items() if name not in known}
     return stack | {"attached": {name: isinstance(v, nn.Parameter) for name, v in extra.items()}}
 
 

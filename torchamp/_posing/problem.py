@@ -227,7 +227,7 @@ def _telling(
 ) -> tuple[Observed, Tensor]:
     """The measurements and row sums that show the size of x: without offset or deafening noise."""
     observed = problem.observed
-    if getattr(channel, "finds_baseline", False):
+    if channel.finds_baseline:
         observed = channel.centred(observed, problem.start(channel, q))[0]
         row_sums = torch.zeros_like(row_sums)  # the offset has taken the mean
     if (profile := problem.profile) is None or profile.shape[-1] == 1:

@@ -235,7 +235,7 @@ def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
         task.problem.observed, *best.left_out.with_gaps(task.problem).as_real()
     ):
         suspect = gain > _SUSPECT
-        if _finds_baseline(channel) and not _finds_baseline(task.options.channel):
+        if channel.finds_baseline and not task.options.channel.finds_baseline:
             applies = partial(_may_have_baseline, suspect)
             yield Candidate(repr(channel), applies, partial(_on_baseline, channel), is_wider=True)
         elif suspect.any():
@@ -249,13 +249,9 @@ def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     is_peaky = (energy / energy.mean(-1, keepdim=True)).square().mean(-1) > _PEAKY
     has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
     is_peaky = is_peaky & task.each(task.choice.samples_unevenly | has_structure)
-    if not _finds_baseline(task.options.channel):  # the try that found one has looked for faults
+    if not task.options.channel.finds_baseline:  # the try that found one has looked for faults
         suspect = suspect & ~has_baseline(task, best)
     return suspect & ~is_peaky & ~_is_picture(task, best)
-
-
-def _finds_baseline(channel: Channel) -> bool:
-    return getattr(channel, "finds_baseline", False)
 
 
 def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:

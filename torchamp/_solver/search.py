@@ -40,7 +40,7 @@ def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | N
 
 def search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
     """The best answer from the first try, `table`, and wider channels if the search `widens`."""
-    if getattr(task.options.channel, "finds_baseline", False) and passes_constants(task).any():
+    if task.options.channel.finds_baseline and passes_constants(task).any():
         return with_centred_columns(task, partial(_search, table=table, widens=widens))
     return _search(task, table, widens)
 

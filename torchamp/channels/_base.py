@@ -127,6 +127,11 @@ class Channel(nn.Module, ABC):
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
+    @property
+    def finds_baseline(self) -> bool:
+        """Whether an offset is estimated, and all that is observed are levels of z."""
+        return False
+
     def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
         """`observed` without any offset that is to be estimated, for `guess`; and the starting
         `estimates` with a first guess at that offset."""

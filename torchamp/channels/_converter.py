@@ -87,7 +87,6 @@ class Converter(Channel):
 
     @property
     def finds_baseline(self) -> bool:
-        """Whether an offset is estimated, and all that is observed are levels of z."""
         return self.flaws.moves_offset and self.levels > 2 and not self._outgrew_odds
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
