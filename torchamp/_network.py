@@ -19,8 +19,8 @@ from torchamp.channels import Channel
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
 from torchamp.layers._estimator import Estimator
 from torchamp.layers._mean_removal import MeanRemovalLayer
-from torchamp.layers._stack import are_alike, check_stack, handed_on
-from torchamp.layers._state import DEFAULT_TOL, ran_away
+from torchamp.layers._stack import are_alike, check_stack, hand_over
+from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
 _LAYERS: dict[tuple[str, bool], type[Layer]] = {
@@ -38,23 +38,27 @@ MOST_PARTS = 10_000
 
 
 class UnrolledAMP(nn.Module):
-    """`depth` iterations of AMP-PE, differentiable in A and in the weights.
+    """An unrolled network of `depth` iterations of AMP-PE, differentiable in A and in its weights.
 
-    Untrained, it equals the classical algorithm. Its weights do not depend on M or N.
+    Untrained, it equals the classical algorithm. Its weights do not depend on M or N. Unlike
+    `recover`, it does not inspect the matrix, check its answers or give warnings.
 
     Args:
         depth: The number of layers, at most 10,000.
-        prior: By default `priors.BernoulliGaussianMixture()`.
-        channel: By default `channels.OneBit()`.
-        algorithm: "gamp"; "gvamp", which takes an SVD of A and suits any conditioning; or "ep",
-            which costs far more and also suits blurs, fine grids and uneven sampling.
-        damping: The weight of the new messages, in (0, 1]; 1 is undamped.
-        learn: "damping" trains each layer's damping of the messages and of the parameter updates.
-            "init" trains the starting values of the prior, the noise and the state. "estimator"
-            puts a small network in place of the EM and Newton updates; the default prior is then
-            a spike and one zero-mean Gaussian.
-        estimate: Run the EM and Newton updates. If not, the starting values stay.
-        per_entry: Give each row and column of A its own variance, as uneven gains require.
+        prior: The model of the signal. By default it is `priors.BernoulliGaussianMixture()`.
+        channel: The model of the measurements. By default it is `channels.OneBit()`.
+        algorithm: "gamp" suits matrices with independent entries. "gvamp" takes an SVD of A, and
+            suits any condition number. "ep" costs far more, and also suits blurs, fine grids and
+            uneven sampling.
+        damping: The weight of the new messages, in (0, 1], so that 1 is undamped.
+        learn: What is trainable. "damping" is each layer's damping of the messages and of the
+            parameter updates. "init" is the starting values of the prior, the noise and the state.
+            "estimator" puts a small network in place of the EM and Newton updates; the default
+            prior is then Bernoulli–Gaussian with zero mean.
+        estimate: Run the EM and Newton updates. If False, the prior and the noise keep their
+            starting values.
+        per_entry: Track a variance for each entry and each measurement, and not one for all. This
+            is needed if the rows or columns of A differ in norm.
         remove_mean: Split off the means of A's rows and columns, as GAMP needs for a 0/1 mask.
 
     Attributes:
@@ -120,14 +124,20 @@ class UnrolledAMP(nn.Module):
 
     @classmethod
     def from_layers(cls, layers: Iterable[Layer], *, learn: Collection[str] = ()) -> Self:
-        """A network of any layers, such as your subclasses of `GAMPLayer`.
+        """Build a network from any layers, such as your subclasses of `GAMPLayer`.
 
-        They must have the same channel. Each may have a prior of its own: estimates pass on between
-        priors with the same settings and no weights, and any other prior begins at its own start.
+        The layers must have the same channel. Each may have a prior of its own. Estimates pass on
+        between priors that have the same settings and no weights, and any other prior begins at its
+        own starting values. A layer of another method continues from the last one's x, as from a
+        warm start.
+
+        The priors must agree on whether they allow only real signals and, behind signs, on whether
+        they fix the scale. `Smooth` under EP cannot be mixed with other layers.
 
         Args:
-            layers: One for each iteration. Pass one several times to tie its weights.
-            learn: "init" and "estimator", as for a stock network. The damping is each layer's own.
+            layers: One for each iteration. Pass the same layer several times to tie its weights.
+            learn: Any of "init" and "estimator", as for the constructor. To learn the damping, give
+                each layer `learn_damping=True`.
 
         Example:
             >>> from torchamp import GAMPLayer
@@ -174,14 +184,19 @@ class UnrolledAMP(nn.Module):
         sigma: Any = None,
         pool: bool = False,
     ) -> Solution:
-        """The solution after the last layer, for `y` (..., M) and `A` as `recover` takes them.
+        """Return the solution after the last layer.
 
         Args:
-            check: Check the values of `y` and `A`. Nothing else in a GAMP pass waits for a GPU.
-            recompute: Save memory by running each layer again in the backward pass.
-            mask: Bool (..., M). Where it is False, y is ignored and may be NaN.
+            y: The measurements `(..., M)`, as `recover` takes them.
+            A: The matrix or operator, as `recover` takes it.
+            check: Check the values of `y` and `A`. This is the only part of a GAMP pass that waits
+                for a GPU.
+            recompute: Use activation checkpointing, which saves memory by running each layer again
+                in the backward pass.
+            mask: Bool `(..., M)`. Where it is False, y is ignored and may be NaN.
             real: x is real, though A and y are complex.
-            sigma: The deviation (..., M) of each measurement's noise, up to a common factor.
+            sigma: The standard deviation `(..., M)` of each measurement's noise, up to a common
+                factor.
             pool: Estimate one prior and one noise level from the whole batch.
         """
         posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
@@ -199,7 +214,7 @@ class UnrolledAMP(nn.Module):
         sigma: Any = None,
         pool: bool = False,
     ) -> list[Solution]:
-        """The solution after each layer. The arguments are those of `forward`."""
+        """Return the solution after each layer. The arguments are those of `forward`."""
         posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
         return list(self._solutions(*posed, recompute, first=1))
 
@@ -225,7 +240,7 @@ class UnrolledAMP(nn.Module):
         for count, layer in enumerate(layers, 1):
             with full_precision(state.x.device):
                 if count > 1 and native is None:
-                    state, problem = handed_on(state, problem, posed, layers[count - 2], layer)
+                    state, problem = hand_over(state, problem, posed, layers[count - 2], layer)
                 if native is not None:
                     native.advance(layer)
                     state = native.state
@@ -242,7 +257,7 @@ class UnrolledAMP(nn.Module):
         if not new.x.requires_grad:
             return new
         # A signal that has run away stops before it overflows: its NaNs would reach the weights.
-        return choose_each(ran_away(state, problem)[..., 0], state, new)
+        return choose_each(has_blown_up(state, problem)[..., 0], state, new)
 
     def _shift(self, state: State) -> State:
         """The starting state, moved by the learned offsets."""
@@ -278,7 +293,8 @@ def _shallow_copy(layer: Layer) -> Layer:
 
 
 def add_prior_weights(network: UnrolledAMP, estimator: Estimator | None = None) -> None:
-    """Give the network weights for what it learns about its priors: new ones, but `estimator`."""
+    """Create the network's trainable starting values and its estimator, unless an `estimator` is
+    given."""
     learn, layers = network.settings["learn"], layers_of(network)
     if "init" in learn:
         network.offsets = nn.ParameterDict(_start_offsets(network.prior, network.channel))

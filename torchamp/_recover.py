@@ -1,4 +1,4 @@
-"""Repeat one layer until each signal has converged."""
+"""`recover`: the checks of its options, the call of the solver, and its warnings."""
 
 import math
 import warnings
@@ -16,9 +16,9 @@ from torchamp._posing.entry import Given, accept
 from torchamp._posing.gaps import pose_each
 from torchamp._posing.mapped import mapped
 from torchamp._posing.problem import parts
-from torchamp._posing.snapshots import as_one, joined, parted
+from torchamp._posing.snapshots import join_snapshots, join_start, split_snapshots
 from torchamp._posing.warm import Earlier, accept_start
-from torchamp._solution import ConvergenceWarning, Solution, Status, is_blind
+from torchamp._solution import ConvergenceWarning, Solution, Status, is_uninformed
 from torchamp._solver.loop import Loop, advance, gather
 from torchamp._solver.progress import progress_bar
 from torchamp._solver.search import solve
@@ -50,35 +50,43 @@ def recover(
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
-    Each signal has its own estimates, damping and stopping point, so its answer does not depend
-    on its batch. Each answer is checked against its measurements, and one that leaves doubts is
-    tried again in other ways. No autograd graph is kept; `UnrolledAMP` is the differentiable form.
+    Each signal has its own estimates, damping and stopping point, so its answer does not depend on
+    its batch. Each answer is checked against its measurements. If the problem is hard or the check
+    fails, other methods are tried, and the answer with the best leave-one-out likelihood is kept.
+    No autograd graph is built; `UnrolledAMP` is the differentiable form.
 
     Args:
-        y: Measurements (..., M): signs, unless `channel` says otherwise.
-        A: A matrix (M, N) or (..., M, N), or anything else that `operators.as_operator` takes.
+        y: The measurements `(..., M)`. They are signs, unless `channel` says otherwise.
+        A: A matrix `(M, N)` or `(..., M, N)`, or anything else that `operators.as_operator` takes.
             Results are on its device and in its precision, which is at least float32.
-        prior: By default `priors.BernoulliGaussianMixture()`.
-        channel: By default `channels.OneBit()`.
-        algorithm: "auto" starts with GAMP if A looks like independent entries, with GVAMP if it
-            has an SVD, and with EP otherwise or if it samples unevenly. Any other value allows
-            that method alone. Per-entry variances and mean removal are added where A needs them.
+        prior: The model of the signal. By default it is `priors.BernoulliGaussianMixture()`.
+        channel: The model of the measurements. By default it is `channels.OneBit()`.
+        algorithm: "auto" starts with GAMP if A looks like a matrix of independent entries, with
+            GVAMP if its SVD is affordable, and with EP otherwise or if it is small and coherent.
+            Any other value allows that method alone. Per-entry variances and mean removal are added
+            where A needs them.
         damping: The weight of the new messages, in (0, 1]. By default it adapts to each signal.
-        max_iterations: When to give up on a try.
-        tol: A signal stops when an iteration changes it by less than this share of its predicted
-            squared error. With 0, every iteration of the first method runs, and nothing is checked.
-        compile: Compile the iteration. This takes a while the first time.
-        mask: Bool (..., M). Where it is False, y is ignored and may be NaN: that row is dropped.
+        max_iterations: The most iterations of any one run.
+        tol: A signal stops when the squared change in an iteration is less than this share of its
+            predicted squared error. With 0, the first method runs for `max_iterations`, and its
+            answer is not checked.
+        compile: Compile the iteration with `torch.compile`, which takes about a minute the first
+            time.
+        mask: Bool `(..., M)`. Where it is False, that row is dropped, and y may be NaN.
         real: x is real, though A and y are complex.
-        sigma: The standard deviation (..., M) of each measurement's noise, up to a factor that is
-            still estimated: the variances are `noise_var` times its squares.
-        pool: Estimate one prior and one noise level from the whole batch, which helps where each
-            signal alone is too short to tell them.
-        snapshots: y is (..., L, M), and its L signals have their non-zeros in the same places. They
-            are solved as one, with `priors.Groups`: they share a status and their estimates.
-        start: An earlier solution of like signals to start from, such as the last frame's. Where
-            it does not predict y, it is ignored.
-        progress: Show a bar of the signals that have stopped.
+        sigma: The standard deviation `(..., M)` of each measurement's noise, up to a factor that is
+            still estimated. The noise variances are `noise_var * sigma**2`.
+        pool: Estimate one prior and one noise level from the whole batch. This helps if each signal
+            alone is too short to reveal them.
+        snapshots: y is `(..., L, M)`, and its L signals share their support, as in the multiple
+            measurement vector problem. They are solved as one, with `priors.Groups`, and share a
+            status and their estimates.
+        start: A solution for similar signals, such as the previous frame's, to use as a warm start.
+            It is ignored for any signal whose y it does not predict.
+        progress: Show a progress bar of the signals that have stopped.
+
+    Returns:
+        The signals, their variances and statuses, and the estimated parameters.
 
     Warns:
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
@@ -111,13 +119,13 @@ def recover(
             is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
             given, model = accept(y, A, mask, is_real, True, sigma, pool), prior
             if snapshots:
-                (given, model), start = joined(given, prior), start and as_one(start)
+                (given, model), start = join_snapshots(given, prior), start and join_start(start)
             loop = Loop(Compiled(advance) if compile else advance, max_iterations, tol, bar)
             options = Options(*parts(model, channel), algorithm, damping, loop)
             solution = _solve_each(options, given, start and accept_start(start, given))
             solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
         _warn(solution, options, given)
-        return parted(solution, A.shape[-1], *options[:2]) if snapshots else solution
+        return split_snapshots(solution, A.shape[-1], *options[:2]) if snapshots else solution
 
     return run(y, A, mask, sigma, start)
 
@@ -152,7 +160,7 @@ def _warn(solution: Solution, options: Options, given: Given) -> None:
             f"out; see Solution.status. Raise max_iterations, and check that y was measured with "
             f"this A and channel.{relax}"
         )
-    elif tol and (blind := int((is_blind(solution) | _may_be_chance(solution, given)).sum())):
+    elif tol and (blind := int((is_uninformed(solution) | _may_be_chance(solution, given)).sum())):
         message = (
             f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
             f"Solution.x_var. Check that y was measured with this A and channel, in this order."
@@ -163,9 +171,11 @@ def _warn(solution: Solution, options: Options, given: Given) -> None:
 
 
 def _may_be_chance(solution: Solution, given: Given) -> Tensor:
-    """Whether each answer (...) is vague, and accounts for no more than noise alone would offer.
+    """Whether each answer (...) is uncertain, and explains no more of y than a fit to pure noise
+    would.
 
-    The best of N columns gains a log-likelihood of about log N from noise. This allows twice that.
+    The best of N columns gains a log-likelihood of about log N from pure noise. This allows twice
+    that.
     """
     vague = abs2(solution.x).sum(-1) < 2 * solution.x_var.sum(-1)
     if not vague.any():

@@ -10,15 +10,23 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import exportable
 
 EXIT_DIVERGED = 3  # of every command that wrote a diverged signal
-_LEAST_FOUND = 0.02  # ‖x‖² over its predicted error
+_LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which nothing was recovered
 
 
 class Status(IntEnum):
-    """How a signal's iterations ended. Compare `Solution.status` with these."""
+    """How a signal's iterations ended. Compare `Solution.status` with these.
+
+    Attributes:
+        CONVERGED: The estimate stopped changing. In `recover`, it also passed the check against its
+            measurements.
+        MAX_ITERATIONS: The estimate was still changing. For a network of fixed depth this is
+            normal.
+        DIVERGED: The iteration blew up, or settled on an answer that the measurements contradict.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
-    DIVERGED = 2  # or settled on an answer that the measurements contradict
+    DIVERGED = 2
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -29,20 +37,26 @@ class ConvergenceWarning(RuntimeWarning):
 class Solution(NamedTuple):
     """The recovered signals, and what was estimated along with them.
 
-    Signs at threshold zero carry no norm. Unless something else fixes the scale, `x` estimates
-    the unit-norm signal, so that ‖x‖² + Σ x_var = 1, and the estimates are on that scale.
+    Signs at threshold zero say nothing about the norm of the signal. Unless something else fixes
+    the scale, `x` estimates the unit-norm signal, so that ‖x‖² + Σ x_var = 1, and the other
+    estimates are on that scale.
+
+    Read the estimates in `prior` and `channel` by name. Do not unpack them, since a release may add
+    more.
 
     Attributes:
-        x: The posterior mean (..., N).
-        x_var: The posterior variance (..., N). Its sum predicts the squared error.
-        status: A `Status` for each signal (...).
-        iterations: How many iterations (...) the try took that gave each answer.
-        prior: The prior's estimates. The default prior's are `nonzero_fraction` (...) and
-            `weights`, `means` and `variances` (..., components). Where A's columns turn out to be
-            in units of their own, they describe x times the columns' norms.
-        channel: The channel's estimates (...). A built-in channel's are `noise_var`; `fault_rate`,
-            the share of the measurements that are wrong; and `offset`, as in
-            y = Q(A·x + w − offset). The last two are zero unless they were called for.
+        x: The posterior mean `(..., N)`.
+        x_var: The posterior variance `(..., N)`. Its sum predicts the squared error of `x`.
+        status: A `Status` for each signal `(...)`.
+        iterations: The number `(...)` of iterations in the run that gave each answer.
+        prior: The prior's estimates. Those of the default prior are `nonzero_fraction` `(...)`, and
+            the `weights`, `means` and `variances` `(..., components)` of the non-zero values. If
+            A's columns turn out to be in units of their own, these describe x times the columns'
+            norms.
+        channel: The channel's estimates, each `(...)`. A built-in channel has `noise_var`, the
+            variance of the noise before the quantiser; `fault_rate`, the share of the measurements
+            that are wrong; and `offset`, as in y = Q(A·x + w − offset). The last two are zero
+            unless the data or the channel's arguments called for them.
     """
 
     x: Tensor
@@ -53,13 +67,13 @@ class Solution(NamedTuple):
     channel: Any
 
 
-def is_blind(solution: Solution) -> Tensor:
+def is_uninformed(solution: Solution) -> Tensor:
     """Whether the measurements say next to nothing about each signal (...)."""
     return abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)
 
 
 def arrays(solution: Solution) -> dict[str, np.ndarray]:
-    """What an output file holds of a solution; x comes first."""
+    """The fields of a solution that go into an output file, with x first."""
     fields = {
         "x": solution.x,
         "x_var": solution.x_var,

@@ -20,7 +20,7 @@ from torchamp._kernels.library import switched_off
 from torchamp._numerics.trees import leaves, map_tensors
 from torchamp._solution import Status
 from torchamp.channels import Gaussian, OneBit, Quantized
-from torchamp.layers._state import restrain
+from torchamp.layers._state import cap_damping
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 
 FOLDER = Path(os.environ.get("KERNELS_UNDER_TEST", Path(library.__file__).parent))
@@ -135,7 +135,7 @@ def test_an_iteration(prior, channel, dtype):
         native.iterations += count - 1
         native.advance(layer)
         with switched_off():
-            state = layer(restrain(state, count) if layer.damping is None else state, problem)
+            state = layer(cap_damping(state, count) if layer.damping is None else state, problem)
         assert_same(comparable(native.state), comparable(state), TOLERANCE[dtype])
         assert torch.equal(
             native.status, layer.status(native.state, problem, 0.01, final=count == 31)

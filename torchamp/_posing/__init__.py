@@ -1,1 +1,2 @@
-"""From what a user passes to the problem that layers are given: checks, units, gaps and starts."""
+"""Turn the user's arguments into the problem that layers are given: checks, units, gaps and
+starts."""

@@ -1,4 +1,5 @@
-"""The user's measurements, matrix and mask, checked once. Only `check` reads values back."""
+"""Check the user's measurements, matrix and mask. Values are read back from the device only if
+`check` is set."""
 
 from typing import Any, NamedTuple
 
@@ -13,20 +14,21 @@ from torchamp.operators import Operator
 from torchamp.operators._inspection import check_products, recast, sharded_part
 from torchamp.operators._matrix import Summed
 
-_USELESS = 1e6  # times the median deviation, from which a measurement counts as not taken
+_USELESS_SIGMA = 1e6  # times the median deviation, from which a measurement counts as not taken
 
 
 class Given(NamedTuple):
-    """What was passed. `y` has all the batch axes, and A's precision and device.
+    """The user's arguments after their checks. `y` has all the batch axes, and A's precision and
+    device.
 
     Attributes:
-        size: A's norm (..., 1).
+        size: The Frobenius norm (..., 1) of A.
         taken: Whether each measurement was taken, or None if all were.
-        stacked: Whether x is real though y is complex, so that I and Q are rows of their own.
-        check: Whether values may be read back to be checked.
+        stacked: Whether x is real though y is complex, so that I and Q are separate rows.
+        check: Whether values may be read back from the device to be checked.
         sigma: The deviation (..., M) of each measurement's noise up to a factor, if they differ.
         pool: Whether the signals share their prior and their noise level.
-        snapshots: How many signals' measurements lie end to end in each row of y.
+        snapshots: How many signals' measurements are concatenated in each row of y.
     """
 
     y: Tensor
@@ -40,11 +42,13 @@ class Given(NamedTuple):
     snapshots: int = 1
 
     def unit(self, size: Tensor, A: Operator) -> Tensor:
-        """‖A‖/√M for this A or some of its rows, from its norm. Stacked, each row counts twice."""
+        """‖A‖/√M for this A or some of its rows, given its norm. If I and Q are separate rows, M
+        counts both."""
         return size / (A.shape[-2] * (1 + self.stacked)) ** 0.5
 
     def observe(self, channel: Channel, unit: Tensor) -> Observed:
-        """The channel's view (..., M) of y. A gap holds a copy of a value that was taken."""
+        """y in the form (..., M) that the channel uses. A missing value is replaced by one that
+        was measured, so that it passes the checks."""
         y = self.y if self.taken is None else _filled(self.y, self.taken, 0)
         if self.snapshots > 1:
             y, unit = y.unflatten(-1, (self.snapshots, -1)), unit[..., None]
@@ -69,7 +73,7 @@ def accept(
     taken = None if mask is None else _as_mask(mask, y, check)
     if sigma is not None:
         sigma = _as_sigma(sigma, y, taken, check)
-        usable = sigma < _USELESS * sigma.sort().values[..., y.shape[-1] // 2, None]
+        usable = sigma < _USELESS_SIGMA * sigma.sort().values[..., y.shape[-1] // 2, None]
         if not (check and usable.all()):
             taken = usable if taken is None else taken & usable
             sigma = _filled(sigma, taken, 1)

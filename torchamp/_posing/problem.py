@@ -1,4 +1,4 @@
-"""The measurements and the matrix in the solver's terms."""
+"""The problem that a layer is given: the measurements and the matrix in the solver's units."""
 
 import math
 from collections.abc import Callable
@@ -19,17 +19,20 @@ from torchamp.operators._rows import real_parts, without_padding
 from torchamp.operators._simple import Scaled
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_ENDLESS = 1e10  # times the signal's power: the variance of the noise in a gap
-_WIDEST = 1e12  # the factor by which a noise variance may differ from the usual one
-_DEAFENING = 1e3  # the factor from which it would spoil the first guess at the signal's power
+_GAP_VARIANCE = 1e10  # the noise variance of a missing measurement, over the signal's power
+_WIDEST_PROFILE = 1e12  # the factor by which a noise variance may differ from the usual one
+_NOISIEST_IN_GUESS = 1e3  # the factor beyond which it would spoil the guess at the power
 _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
 
 
 class Problem(NamedTuple):
-    """What stays the same through the iterations. Every tensor starts with the batch axes.
+    """The measurements and the matrix, which stay the same through the iterations.
+
+    Pass it on to the layers without reading it: its fields are private. Every tensor in it starts
+    with the batch axes.
 
     Attributes:
-        A: The matrix over `unit`, as a `Scaled`. `Layer.init` puts it in the form that the
+        A: The matrix divided by `unit`, as a `Scaled`. `Layer.init` puts it in the form that the
             method uses: GAMP's `Products`, GVAMP's `Factors` or EP's `System`.
         observed: The measurements, in the form that the channel uses.
         unit: ‖A‖/√M (..., 1). In multiples of it, z has the same power as x.
@@ -40,7 +43,7 @@ class Problem(NamedTuple):
         taken: 1 for each measurement (..., M) that was taken and 0 for a gap, if there are gaps.
         profile: Each measurement's noise variance (..., M) over the channel's `noise_var`, if they
             differ. Its geometric mean is 1.
-        noise_unit: If there is a profile, what (..., 1) takes the place of `unit` for the noise.
+        noise_unit: If there is a profile, the unit (..., 1) of the noise's deviation.
         pool: Whether the signals share their prior and their noise level.
     """
 
@@ -64,15 +67,17 @@ class Problem(NamedTuple):
         estimates: Estimates,
         members: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
-        """The channel's pass over these measurements: s, τs and its next estimates."""
+        """Run the channel on these measurements. Return s, τs and the channel's next estimates."""
         # A released subclass may define `forward` without the last two arguments.
         more = () if self.profile is members is None else (self.profile, members)
         s, s_var, new = channel(self.observed, q, self.with_gaps(q_var), estimates, *more)
         return (s, s_var, new) if self.taken is None else (s * self.taken, s_var * self.taken, new)
 
     def with_gaps(self, q_var: Tensor) -> Tensor:
-        """τq with endless noise in each gap, so that no channel learns from it."""
-        return q_var if self.taken is None else q_var + _ENDLESS * self.power * (1 - self.taken)
+        """τq with a huge variance for each missing measurement, so that the channel ignores it."""
+        return (
+            q_var if self.taken is None else q_var + _GAP_VARIANCE * self.power * (1 - self.taken)
+        )
 
     def noise(self, estimates: Estimates) -> Tensor:
         """The variance of the noise, (..., 1) or (..., M)."""
@@ -92,7 +97,8 @@ class Problem(NamedTuple):
         return (flat if members is None else flat[members]).mean(0).expand(values.shape)
 
     def start(self, channel: Channel, q: Tensor) -> Estimates:
-        """The channel's starting estimates. A stacked row has half of the noise that was given."""
+        """The channel's starting estimates. If I and Q are separate rows, each has half of the
+        given noise variance."""
         dtype = torch.promote_types(q.dtype, torch.complex64) if self.stacked else q.dtype
         estimates = channel.start(self.power, self.unit, dtype)
         if channel.noise_var is not None and self.noise_unit is not None:
@@ -116,7 +122,8 @@ class Problem(NamedTuple):
         return self._replace(unit=torch.ones_like(self.unit), noise_unit=None, stacked=False)
 
     def floor(self, power: Tensor) -> Tensor:
-        """What is added to τx for a signal of this power, so that τq never vanishes."""
+        """The floor that is added to τx for a signal of this power, so that τq never reaches
+        zero."""
         return torch.add(power, self.power, alpha=1e-10) * self.finest**2
 
     def map(self, function: Callable[[Tensor], Tensor], state: Tree) -> tuple[Tree, "Problem"]:
@@ -140,7 +147,7 @@ class Guess(NamedTuple):
 
 
 def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]:
-    """The two models, with the defaults filled in."""
+    """The prior and the channel, with the defaults filled in."""
     prior = BernoulliGaussianMixture() if prior is None else prior
     channel = OneBit() if channel is None else channel
     for part, kind in (prior, Prior), (channel, Channel):
@@ -150,7 +157,7 @@ def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]
 
 
 def pose(given: Given, prior: Prior, channel: Channel) -> tuple[Guess, Problem]:
-    """The starting point and the problem. Gaps stay in it, without weight."""
+    """The starting point and the problem. Missing measurements stay in it, with zero weight."""
     if (unpadded := without_padding(given.A)) is None:
         unit = given.unit(given.size, given.A)
         observed, taken = given.observe(channel, unit.expand(*given.y.shape[:-1], 1)), given.taken
@@ -192,7 +199,9 @@ def assemble(
     problem = Problem(scaled, observed, unit, unknown, finest, blur, stacked, pool=given.pool)
     if given.sigma is not None or (given.pool and len(A.shape) > 2):
         problem = _with_profile(problem, given.sigma)
-    guess, problem = guessed(Guess(y.new_zeros(*y.shape[:-1], n), y), problem, prior, channel)
+    guess, problem = with_first_guess(
+        Guess(y.new_zeros(*y.shape[:-1], n), y), problem, prior, channel
+    )
     if given.check:
         _check_range(problem.power)
     return guess, problem
@@ -204,17 +213,22 @@ def _with_profile(problem: Problem, sigma: Tensor | None) -> Problem:
     if sigma is not None:
         log_std = log_std + sigma.log().repeat_interleave(1 + problem.stacked, -1)
     usual = problem.pooled(log_std.mean(-1, keepdim=True))
-    profile = (2 * (log_std - usual)).clamp(-math.log(_WIDEST), math.log(_WIDEST)).exp()
+    profile = (
+        (2 * (log_std - usual)).clamp(-math.log(_WIDEST_PROFILE), math.log(_WIDEST_PROFILE)).exp()
+    )
     return problem._replace(profile=profile, noise_unit=(-usual).exp())
 
 
-def guessed(like: Guess, problem: Problem, prior: Prior, channel: Channel) -> tuple[Guess, Problem]:
-    """The starting point that suits this prior and channel, and the problem with their `power`."""
+def with_first_guess(
+    like: Guess, problem: Problem, prior: Prior, channel: Channel
+) -> tuple[Guess, Problem]:
+    """The starting point for this prior and channel, and the problem with their first guess at
+    the signal's power."""
     (x, q), measured = map_tensors(torch.zeros_like, like), None
     if channel.carries_scale:
         sums = problem.A(x.new_ones(x.shape[-1]))
         parts = interleave(sums) if x.is_complex() else sums
-        observed, parts = _telling(problem, channel, q, parts)
+        observed, parts = _informative(problem, channel, q, parts)
         mean, measured = channel.guess(observed, problem.unit, parts)
         x, q, measured = x + mean, mean * sums, problem.pooled(measured) * (1 + x.is_complex())
     unit = problem.unit if problem.noise_unit is None else problem.noise_unit
@@ -222,10 +236,11 @@ def guessed(like: Guess, problem: Problem, prior: Prior, channel: Channel) -> tu
     return Guess(x, q), problem._replace(power=power)
 
 
-def _telling(
+def _informative(
     problem: Problem, channel: Channel, q: Tensor, row_sums: Tensor
 ) -> tuple[Observed, Tensor]:
-    """The measurements and row sums that show the size of x: without offset or deafening noise."""
+    """The measurements and row sums from which to guess the size of x. Any offset is removed,
+    and very noisy measurements are replaced."""
     observed = problem.observed
     if channel.finds_baseline:
         observed = channel.centred(observed, problem.start(channel, q))[0]
@@ -234,7 +249,7 @@ def _telling(
         return observed, row_sums
     profile = profile.repeat_interleave(1 + q.is_complex(), -1)
     places = torch.arange(profile.shape[-1], device=q.device)
-    places = places.where(profile < _DEAFENING, profile.argmin(-1, keepdim=True))
+    places = places.where(profile < _NOISIEST_IN_GUESS, profile.argmin(-1, keepdim=True))
     return map_tensors(lambda t: t.expand(places.shape).gather(-1, places), (observed, row_sums))
 
 

@@ -13,16 +13,16 @@ from torchamp._numerics.complex import abs2
 from torchamp.channels import Channel
 from torchamp.priors import Prior
 
-_SUPPOSED_SNR = 3.0  # where a known noise variance is all that sets the scale
+_SUPPOSED_SNR = 3.0  # the starting SNR, if only a known noise variance sets the scale
 
 
 class Anchor(Enum):
-    """What fixes the scale."""
+    """What fixes the overall scale of the signal."""
 
     NOTHING = auto()  # (x, γw) and (kx, k²γw) explain the same signs, so x is given unit norm
-    MEASUREMENTS = auto()  # by their levels, or by a held noise variance
-    WIDTHS = auto()  # only the prior's held variances, while its non-zero fraction moves
-    PRIOR = auto()  # firmly, so that no correction is needed
+    MEASUREMENTS = auto()  # their values or edges, or a fixed noise variance
+    WIDTHS = auto()  # only the prior's fixed variances, while its non-zero fraction is estimated
+    PRIOR = auto()  # the prior, so tightly that no correction is needed
 
     @classmethod
     def of(cls, prior: Prior, channel: Channel) -> "Anchor":
@@ -45,7 +45,8 @@ class Belief(NamedTuple):
         return (abs2(self.x) + self.x_var).mean(-1, keepdim=True)
 
     def times(self, k: Tensor, prior: Prior, channel: Channel) -> "Belief":
-        """The belief about the signal times `k` (..., 1). What the parts hold stays."""
+        """The belief about the signal times `k` (..., 1). Estimates that are held fixed do not
+        change."""
         return Belief(
             self.x * k,
             self.x_var * k.square(),
@@ -55,7 +56,7 @@ class Belief(NamedTuple):
 
 
 def rescaled(channel: Channel, estimates: Any, k: Tensor) -> Any:
-    """The channel's estimates for z times `k` (..., 1), but for those that it holds."""
+    """The channel's estimates for z times `k` (..., 1), except for those that it holds fixed."""
     held = {name: getattr(estimates, name) for name in channel.holds()}
     return channel.rescale(estimates, k)._replace(**held)
 
@@ -66,7 +67,7 @@ def starting_power(
     """The signal's power (..., 1), from the prior, the `measured` power or the noise."""
     given = None if prior.power is None else torch.full_like(unit, prior.power)
     if measured is not None and (given is None or prior.scale_free):
-        # A mere start that is far from what was measured is in the wrong units.
+        # A starting value that is far from the measured power must be in the wrong units.
         return measured if given is None else given.clamp(measured / 100, measured * 100)
     if given is not None:
         return given
@@ -75,8 +76,9 @@ def starting_power(
     return torch.full_like(unit, 1 / n)
 
 
-def hold(power: Tensor, wanted: Tensor) -> Tensor:
-    """The factor (..., 1) that takes `power` to `wanted`, bounded so that a blow-up still shows."""
+def normalising_factor(power: Tensor, wanted: Tensor) -> Tensor:
+    """The factor (..., 1) that takes `power` to `wanted`. It is bounded, so that it cannot hide
+    a divergence."""
     return (wanted / power).sqrt().clamp(0.25, 2.0)
 
 
@@ -88,13 +90,15 @@ def scale_slope(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
     return ((s.conj() * q).real + var * (abs2(s) - s_var)).sum(-1, keepdim=True)
 
 
-def stretch(q: Tensor, var: Tensor, usual_var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
-    """The logarithm (..., 1) of the factor on q and √var under which y is most likely.
+def likelihood_scale_step(
+    q: Tensor, var: Tensor, usual_var: Tensor, s: Tensor, s_var: Tensor
+) -> Tensor:
+    """A Newton step (..., 1) on the likelihood of y, in the logarithm of a factor on q and √var.
 
-    Only the edges away from zero reveal the scale. If they are small beside the signal, as in a
-    saturated quantiser, message passing alone would take hundreds of iterations to find it. The
-    step leaves out the share that message passing does take, and it vanishes at the fixed points.
-    `usual_var` is what `var` would be if all measurements had the same noise.
+    Only the quantiser's non-zero edges reveal the scale. If they are small compared with the
+    signal, as under saturation, message passing alone would take hundreds of iterations to find it.
+    The step leaves out the part that message passing takes by itself, and it vanishes at the fixed
+    points. `usual_var` is what `var` would be if all measurements had the same noise.
     """
     energy, gradient = abs2(q), scale_slope(q, var, s, s_var)
     curvature = (s_var * (energy + var)).sum(-1, keepdim=True) + 1
@@ -103,11 +107,12 @@ def stretch(q: Tensor, var: Tensor, usual_var: Tensor, s: Tensor, s_var: Tensor)
     return (gradient / curvature * (1 - taken).clamp(min=0)).clamp(-0.5, 0.5)
 
 
-def shrink(r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Tensor:
-    """The logarithm (..., 1) of the factor on r under which a zero-mean prior suits it best.
+def prior_scale_step(r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Tensor:
+    """A Newton step (..., 1) on the likelihood of r under a zero-mean prior, in the logarithm of a
+    factor on r.
 
-    It is for signs, and a prior whose held variances alone fix the scale while its non-zero
-    fraction is still moving. The curvature is about twice the number of non-zero entries.
+    It is used for signs, if only the prior's fixed variances set the scale while its non-zero
+    fraction is still being estimated. The curvature is about twice the number of non-zero entries.
     """
     freedom = (x_var / r_var).sum(-1, keepdim=True)
     gradient = freedom - ((x.conj() * (r - x)).real / r_var).sum(-1, keepdim=True)

@@ -14,7 +14,7 @@ from torchamp.priors._em import Mixture
 from torchamp.priors._symbols import Decisions
 
 
-def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
+def join_snapshots(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
     """The problem with the last two axes of y as one, and by default a group for each column."""
     y, A, taken = given.y, given.A, given.taken
     if y.ndim < 2 or y.shape[-2] == 0 or len(A.shape) > 2:
@@ -38,14 +38,14 @@ def joined(given: Given, prior: Prior | None) -> tuple[Given, Prior]:
     ), prior
 
 
-def as_one(start: Solution) -> Solution:
-    """The inverse of `parted`."""
+def join_start(start: Solution) -> Solution:
+    """The inverse of `split_snapshots`."""
     if start.x.ndim == start.status.ndim + 1:
         raise ValueError("With snapshots=True, start must come from such a call too.")
     return start._replace(x=start.x.flatten(-2), x_var=start.x_var.flatten(-2))
 
 
-def parted(solution: Solution, n: int, prior: Prior, channel: Channel) -> Solution:
+def split_snapshots(solution: Solution, n: int, prior: Prior, channel: Channel) -> Solution:
     """The solution with an axis for the snapshots in `x` and `x_var`.
 
     Signs do not weigh one snapshot against another, so then each is given unit norm.

@@ -1,4 +1,4 @@
-"""An earlier solution as the starting point, trusted as far as it predicts the new measurements."""
+"""Warm starts: an earlier solution is used as far as it predicts the new measurements."""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +25,8 @@ class Earlier(NamedTuple):
 
 
 class Warm(NamedTuple):
-    """x, A·x, and (..., 1) the error of either, the noise, and whether they beat a cold start."""
+    """A warm start: x, A·x, the variance (..., 1) of both, the noise variance, and whether it is
+    better than a cold start."""
 
     x: Tensor
     q: Tensor
@@ -50,12 +51,14 @@ def accept_start(start: Solution, given: Given) -> Earlier:
     return Earlier(start.x.to(y.device, dtype).expand(shape), *sizes)
 
 
-def warmed(
+def warm_start(
     earlier: Earlier, problem: Problem, channel: Channel, estimates: Any, free: bool
 ) -> Warm:
-    """The start that `earlier` gives. If the scale is `free`, it takes on the problem's.
+    """The start that `earlier` gives. If the scale is `free`, it is rescaled to the problem's
+    power.
 
-    The signal has moved by an unknown amount, so the variance of z − q is estimated anew.
+    The signal has moved by an unknown amount, so the variance of z − q is estimated again, by a few
+    of the Newton steps that otherwise estimate the noise.
     """
     x, var, noise_std = earlier
     unit = problem.unit if problem.noise_unit is None else problem.noise_unit

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, join
 from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import map_tensors
-from torchamp._posing.problem import guessed
+from torchamp._posing.problem import with_first_guess
 from torchamp._solver.assess import Answer
 from torchamp._solver.choose import FEW
 from torchamp._solver.residual import Prediction
@@ -108,7 +108,7 @@ def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
         noise_unit=None if problem.noise_unit is None else problem.noise_unit * k,
     )
     answer = solve(
-        task.of(task.options, *guessed(task.guess, problem, prior, channel), task.earlier)
+        task.of(task.options, *with_first_guess(task.guess, problem, prior, channel), task.earlier)
     )
 
     shift = join((means.conj() * answer.solution.x).sum(-1).unbind())

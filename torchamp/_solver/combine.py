@@ -8,7 +8,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import choose_each
 from torchamp._posing.scale import Anchor
-from torchamp._solution import is_blind
+from torchamp._solution import is_uninformed
 from torchamp._solver.assess import Answer
 from torchamp._solver.baseline import further_proof, has_baseline
 from torchamp._solver.scale_error import normalised
@@ -48,7 +48,7 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
             is_structured = task.each(~task.choice.is_random) & ~is_shifted
             verdicts = judge_outliers(new, old, problem, channel)
             is_signal, may_be_signal = (verdict & is_structured for verdict in verdicts)
-        wins = (lead > _PROVEN) & ~is_signal & ~is_blind(new.solution)
+        wins = (lead > _PROVEN) & ~is_signal & ~is_uninformed(new.solution)
         chance = ((lead > _PROVEN) & may_be_signal & old.is_converged) / 2
     if problem.pool:
         wins = problem.pooled(wins.to(lead)) > 0.5

@@ -14,7 +14,7 @@ from torchamp._solution import Solution, Status
 from torchamp._solver.progress import Bar
 from torchamp._solver.residual import Prediction
 from torchamp.layers import GAMPLayer, Layer, Problem, State
-from torchamp.layers._state import restrain
+from torchamp.layers._state import cap_damping
 
 _QUORUM = 0.8  # the share of a pool's signals that must be at rest for its estimates to be so
 
@@ -77,7 +77,7 @@ class Loop(NamedTuple):
             if shrink:
                 state, problem = problem.select(running, state)
                 places, running, shrink = places[running], running[running], False
-            state = restrain(state, count) if layer.damping is None else state
+            state = cap_damping(state, count) if layer.damping is None else state
             state, status = self.step(layer, state, problem, tol)
             if final := count == self.max_iterations or batch.numel() == 0:
                 status = layer.status(state, problem, tol, final=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import Tree, map_tensors
-from torchamp._posing.problem import Guess, Problem, guessed
+from torchamp._posing.problem import Guess, Problem, with_first_guess
 from torchamp._posing.warm import Earlier
 from torchamp._solver.assess import Answer, assess
 from torchamp._solver.choose import Choice, Flags, Method
@@ -68,7 +68,7 @@ class Task(NamedTuple):
 
     def through(self, channel: Channel) -> Self:
         """The task with another model of the same measurements."""
-        guess, problem = guessed(self.guess, self.problem, self.options.prior, channel)
+        guess, problem = with_first_guess(self.guess, self.problem, self.options.prior, channel)
         options = self.options._replace(channel=channel)
         return self._replace(options=options, guess=guess, problem=problem)
 

@@ -1,4 +1,5 @@
-"""What all channels share: Gaussian noise before the measurement, and its Newton estimate."""
+"""The base class of all channels: Gaussian noise before the measurement, and its estimate by
+Newton steps."""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,13 +20,13 @@ _STARTING_NOISE = 0.03  # as a fraction of the power of z
 
 
 class Score(NamedTuple):
-    """Derivatives of ℓ = log p(y | q, σ), made dimensionless. Each is (..., M).
+    """The derivatives of ℓ = log p(y given q and σ), made dimensionless. Each is `(..., M)`.
 
     Attributes:
         slope: σ·∂ℓ/∂q, which is σ·s.
         curvature: −σ²·∂²ℓ/∂q², which is σ²·τs.
-        scale_curvature: −a²·∂²ℓ/∂a² with a = 1/σ, for the Newton step on the noise. Without it
-            the step uses the squared gradient, which has the same expectation.
+        scale_curvature: −a²·∂²ℓ/∂a² with a = 1/σ, for the Newton step on the noise. Without it the
+            step uses the squared gradient, which has the same expectation.
     """
 
     slope: Tensor
@@ -41,19 +42,20 @@ class Noise(NamedTuple):
 
 
 class Channel(nn.Module, ABC):
-    """A measurement y of u = z + w, where w ~ N(0, noise_var).
+    """The model of a measurement y of u = z + w, where z = A·x and w ~ N(0, noise_var).
 
-    A subclass defines `observe` and `score` for real data. Noise estimation and complex data,
-    whose I and Q are measured separately, follow from those. To estimate more, it adds fields in
-    `start`, uses and updates them in `infer`, and converts those that have units in `rescale`.
+    A subclass must define `observe` and `score`, for real data. The base class adds the estimate of
+    the noise, and handles complex data by measuring I and Q separately. All other methods are
+    optional. To estimate more than the noise, a subclass adds fields in `start`, uses and updates
+    them in `infer`, and converts those that have units in `rescale`.
 
     Args:
-        noise_var: Where the estimate of the noise variance starts.
-        fixed: Hold `noise_var` instead of estimating it.
+        noise_var: The starting value of the noise variance.
+        fixed: Hold `noise_var` at that value, and do not estimate it.
 
     Attributes:
-        carries_scale: False if z and 2z give the same y when there is no noise.
-        levels: How many values y can take. Coarse measurements bound what can be resolved.
+        carries_scale: False if z and 2z give the same y when there is no noise, as for signs.
+        levels: How many values y can take. It sets a floor on the error that the solver will claim.
     """
 
     carries_scale: bool = True
@@ -73,27 +75,42 @@ class Channel(nn.Module, ABC):
         self.fixed = bool(fixed)
 
     def check(self, y: Tensor) -> None:
-        """Raise a ValueError unless this channel can produce `y`, which is known to be finite."""
+        """Raise a `ValueError` if this channel cannot produce `y`. Its values are known to be
+        finite."""
 
     @abstractmethod
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
-        """What `score` needs to know of `y`, as tensors that broadcast to (..., M).
+        """Return what `score` needs to know of `y`, as a tuple of tensors that broadcast to `(...,
+        M)`.
 
-        The solver measures z in multiples of `unit` (..., 1), so that a matrix in any units stays
-        within floating point. Divide every level of z, such as a threshold, by it. Complex
-        tensors in the result reach `score` as real ones, with I and Q as separate measurements.
-        The first tensor's mean square is the first guess at the power of z.
+        Complex tensors in the result reach `score` as real ones, with I and Q as separate
+        measurements. The mean square of the first tensor is the first guess at the power of z.
+
+        Args:
+            y: The measurements `(..., M)`.
+            unit: The unit `(..., 1)` in which the solver measures z, so that no matrix overflows.
+                Divide every level of z, such as a threshold, by it.
         """
 
     @abstractmethod
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        """The score of the observations when u ~ N(q, std²), where std² = τq + noise_var."""
+        """Return the derivatives of the log-likelihood of the observations when u ~ N(q, std²).
+
+        Args:
+            observed: What `observe` returned.
+            q: The prediction `(..., M)` of z.
+            std: The square root of τq + `noise_var`.
+        """
 
     def measure(self, u: Tensor, *, differentiable: bool = False) -> Tensor:
-        """The y that is recorded of the noisy analogue values `u`, for training's simulation.
+        """Simulate the converter: return the y that it records.
 
-        If `differentiable`, y has the same values, and a network's loss has through it about the
-        gradient of its expectation, with respect to `u` and to the channel's thresholds.
+        A channel of your own needs this only for training on simulated data.
+
+        Args:
+            u: The analogue values `(..., M)`, with their noise.
+            differentiable: Return the same values, but let a gradient pass to `u` and to the
+                thresholds. Through a network, it approximates the gradient of the expected loss.
         """
         raise ValueError(
             f"Cannot simulate a {type(self).__name__}. Give it a method measure(u) that turns "
@@ -101,14 +118,21 @@ class Channel(nn.Module, ABC):
         )
 
     def spoil(self, y: Tensor, generator: torch.Generator) -> Tensor:
-        """A wrong value for each of the real measurements `y`, for training's simulation."""
+        """Return a wrong value for each of the real measurements `y`, so that training can
+        simulate faults."""
         raise ValueError(
             f"Cannot simulate the faults of a {type(self).__name__}. Give it a method "
             f"spoil(y, generator) that returns a wrong value for each of y, or add them in measure."
         )
 
     def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
-        """The starting estimates, for y of type `dtype` and z of `power` (..., 1) in `unit`s."""
+        """Return the starting estimates, as a named tuple with a field `noise_var`.
+
+        Args:
+            power: A first guess `(..., 1)` at the mean square of z, in the solver's units.
+            unit: The solver's unit `(..., 1)` of z.
+            dtype: The type of y.
+        """
         if self.noise_var is None:
             return Noise(_STARTING_NOISE * power[..., 0])
         return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
@@ -116,44 +140,53 @@ class Channel(nn.Module, ABC):
     def infer(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> tuple[Score, Estimates]:
-        """The score under `estimates`, and better ones.
+        """Return the score under the present `estimates`, and better estimates.
 
-        If their `noise_var` is not the tensor that came in, it takes the place of the Newton step.
+        The layer damps the step from the old estimates to the new. If you return a new `noise_var`,
+        it takes the place of the built-in Newton step. The other arguments are those of `score`.
         """
         return self.score(observed, q, std), estimates
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
-        """The estimates for z times `factor` (..., 1)."""
+        """Return the estimates that would hold if z were multiplied by `factor` `(..., 1)`."""
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
     @property
     def finds_baseline(self) -> bool:
-        """Whether an offset is estimated, and all that is observed are levels of z."""
+        """Whether this channel estimates an offset under analogue or few-bit measurements."""
         return False
 
     def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
-        """`observed` without any offset that is to be estimated, for `guess`; and the starting
+        """Return `observed` less any offset that is to be estimated, and the starting
         `estimates` with a first guess at that offset."""
         return observed, estimates
 
     def holds(self) -> tuple[str, ...]:
-        """The names of the estimates that stay as they are when the signal's scale is corrected."""
+        """Return the names of the estimates that must not change when the signal's scale is
+        corrected."""
         return ("noise_var",) if self.fixed else ()
 
     def doubts(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> list[tuple[Tensor, "Channel"]]:
-        """Wider models for `recover` to try, each with about the log-likelihood (...) it gains.
+        """Return more general channels for `recover` to try, such as one that allows for outliers.
 
-        They observe as this one does, and have estimates of the same type.
+        Each comes in a pair after an estimate `(...)` of the log-likelihood that it would gain. It
+        must observe y as this channel does, and have estimates of the same type. The arguments are
+        those of `infer`.
         """
         return []
 
     def log_likelihood(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> Tensor:
-        """log p(y) of shape (..., M), up to a constant, under this or a wider model's estimates."""
+        """Return log p(y) for each measurement `(..., M)`, up to a constant.
+
+        `recover` compares its answers by this. Without it, `recover` integrates `score`. The
+        arguments are those of `infer`, and the `estimates` may come from one of the channels in
+        `doubts`.
+        """
         raise NotImplementedError(f"{type(self).__name__} has doubts, so it needs log_likelihood.")
 
     @property
@@ -162,11 +195,13 @@ class Channel(nn.Module, ABC):
         return type(self).log_likelihood is not Channel.log_likelihood
 
     def start_offsets(self) -> dict[str, Tensor]:
-        """Zeros, one for each starting value that a network can learn to move."""
+        """Return a dict of zeros, one for each starting value that `learn="init"` may train. A
+        subclass adds to those of the base class."""
         return {} if self.fixed else {"noise_var": torch.zeros(())}
 
     def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
-        """The starting estimates moved by `offsets`, and still valid."""
+        """Return the starting estimates, moved by the trained `offsets` in a way that keeps them
+        valid."""
         if self.fixed:
             return estimates
         return estimates._replace(noise_var=estimates.noise_var * offsets["noise_var"].exp())
@@ -180,10 +215,12 @@ class Channel(nn.Module, ABC):
         profile: Tensor | None = None,
         pool: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Estimates]:
-        """s and τs, (..., M), and the estimates after one step, all from one pass over `q`.
+        """Return s and τs, each (..., M), and the estimates after one Newton step, from one pass
+        over `q`.
 
-        The noise of a measurement has `noise_var` times its `profile`. With the places of some
-        signals in the flat batch as `pool`, all take the one step on it that those call for.
+        The noise variance of a measurement is `noise_var` times its `profile`. If `pool` holds the
+        indices of some signals in the flat batch, one step is computed from those signals together,
+        and all signals take it.
         """
         if profile is None and pool is None:
             return in_cache(self._pass, observed, q, q_var, estimates, like=q)
@@ -212,7 +249,7 @@ class Channel(nn.Module, ABC):
             return s, s_var, new
         if not self.fixed:
             spread = spread if profile is None else as_real(q, var / profile)[1]
-            if pool is not None:  # then those signals are one long one
+            if pool is not None:  # treat those signals as one long signal
                 whole = score, spread.expand_as(parts)
                 score, spread = map_tensors(lambda part: end_to_end(part, pool)[0], whole)
             noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
@@ -222,10 +259,11 @@ class Channel(nn.Module, ABC):
         return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
-        """First guesses (..., 1) at the mean and the power of x, from the levels in `observed`.
+        """Return first guesses `(..., 1)` at the mean and the power of x, from the levels in
+        `observed`.
 
-        The mean matters where A has one, as when a 0/1 mask and a comparator see a positive scene.
-        For other matrices the row sums are small, and the ridge keeps the guess near zero.
+        The mean matters if A has one, as when a 0/1 mask and a comparator see a positive scene. For
+        other matrices the `row_sums` are small, and a ridge keeps the guess near zero.
         """
         levels, ridge = observed[0], 3 * row_sums.shape[-1]
         mean = (levels * row_sums).sum(-1, keepdim=True)
@@ -235,7 +273,8 @@ class Channel(nn.Module, ABC):
 
 
 def as_real(q: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
-    """A mean and its variance, with I and Q as measurements that each have half of it."""
+    """Convert a complex mean and its variance to real ones, in which I and Q each have half of
+    the variance."""
     if not q.is_complex():
         return q, var
     return interleave(q), (var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)) / 2
@@ -254,8 +293,8 @@ def newton_step(score: Score, var: Tensor) -> Tensor:
         var = var.mean(-1, keepdim=True) / weight.mean(-1, keepdim=True)
         weight = weight / weight.mean(-1, keepdim=True)
         gradient, curvature = weight * gradient, weight.square() * curvature
-    # While the data say nothing, as when q is 0, the added 1 keeps the step at zero. But then all
-    # measurements round alike, and M such errors would add up to a step.
+    # If the data say nothing about the noise, as when q is 0, the added 1 keeps the step at zero.
+    # But all M terms then have the same rounding error, so a sum of that size is discarded.
     total = gradient.sum(-1, keepdim=True)
     rounding = 4 * torch.finfo(total.dtype).eps * gradient.shape[-1]
     total = total - total.detach() * (total.abs() < rounding)

@@ -1,4 +1,5 @@
-"""What real converters add to the paper's model: faults, and an offset that nobody knows."""
+"""What the built-in channels add to the paper's model: outliers, called faults, and an unknown
+offset."""
 
 import copy
 from abc import abstractmethod
@@ -15,20 +16,22 @@ from torchamp._numerics.tensors import storable
 from torchamp._numerics.trees import exportable
 from torchamp.channels._base import Channel, Estimates, Observed, Score
 from torchamp.channels._flaws import (
-    doubted,
     gain_from_faults,
     gain_from_offset,
     median_level,
-    mixed,
+    mixture_odds,
     offset_step,
-    share_step,
+    outlier_share_step,
+    robust_score,
     shifted,
 )
 from torchamp.channels._settings import Flaws
 
 _TRIED_RATE = 0.02  # where `recover` starts a fault rate that it has come to suspect
-_SHARPER = 0.65  # the share of the deviation that is left as noise, in the test for many faults
-_LEAST_ODDS = 1e-12  # at which a measurement is surely stray, and counts for nothing
+_REDUCED_NOISE = (
+    0.65  # the share of the deviation that is left as noise, in the test for many faults
+)
+_LEAST_ODDS = 1e-12  # at which a measurement is surely an outlier, and gets no weight
 _UNTAKEN = 1e4  # times the least deviation, from which a measurement counts as not taken
 _MODEL = "observe", "score", "start", "infer", "forward"
 
@@ -62,10 +65,11 @@ class Converter(Channel):
 
     @abstractmethod
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
-        """p₀(y)/g(y), of shape (..., M)."""
+        """The likelihood ratio p₀(y)/g(y), of shape (..., M), between an inlier and an outlier."""
 
     def holds(self) -> tuple[str, ...]:
-        """Edges fix the scale, so an offset among them stays while that is corrected."""
+        """If the edges fix the scale, the offset is measured against them, so it does not follow
+        a correction of the scale."""
         stays = self._known_offset or self.finds_baseline
         return (*super().holds(), "offset") if stays else super().holds()
 
@@ -87,7 +91,7 @@ class Converter(Channel):
 
     @property
     def finds_baseline(self) -> bool:
-        return self.flaws.moves_offset and self.levels > 2 and not self._outgrew_odds
+        return self.flaws.moves_offset and self.levels > 2 and not self._has_own_model
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
         estimates = super().rescale(estimates, factor)
@@ -100,18 +104,22 @@ class Converter(Channel):
     ) -> tuple[Score, Estimates]:
         q = self._shifted(q, estimates) if self.flaws.moves_offset else q
         score = self.score(observed, q, std)
-        firmness = score.curvature
+        positive_curvature = score.curvature
         if self.flaws.fault_rate:
             odds = self._odds(observed, q, std)
-            share = estimates.fault_rate[..., None] / self._wrong
-            chance = mixed(odds, share)
-            score, firmness = doubted(score, (1 - share) * (odds - _LEAST_ODDS) / chance)
+            share = estimates.fault_rate[..., None] / self._wrong_share
+            chance = mixture_odds(odds, share)
+            score, positive_curvature = robust_score(
+                score, (1 - share) * (odds - _LEAST_ODDS) / chance
+            )
             if self.flaws.moves_rate:
                 gradient = (1 - odds) / chance * (std < _UNTAKEN * std.amin(-1, keepdim=True))
-                rate = share_step(share, gradient) * self._wrong
+                rate = outlier_share_step(share, gradient) * self._wrong_share
                 estimates = estimates._replace(fault_rate=rate)
         if self.flaws.moves_offset:
-            offset = estimates.offset + offset_step(score.slope, firmness, std, estimates.offset)
+            offset = estimates.offset + offset_step(
+                score.slope, positive_curvature, std, estimates.offset
+            )
             estimates = estimates._replace(offset=offset)
         return score, estimates
 
@@ -132,20 +140,21 @@ class Converter(Channel):
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> Tensor:
         odds = self._odds(observed, self._shifted(q, estimates), std)
-        return mixed(odds, estimates.fault_rate[..., None] / self._wrong).log()
+        return mixture_odds(odds, estimates.fault_rate[..., None] / self._wrong_share).log()
 
     @property
     def has_likelihood(self) -> bool:
-        return not self._outgrew_odds or type(self).log_likelihood is not Converter.log_likelihood
+        return not self._has_own_model or type(self).log_likelihood is not Converter.log_likelihood
 
     def doubts(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> list[tuple[Tensor, Channel]]:
-        """Whichever of the two flaws was neither given nor ruled out."""
+        """This channel with an offset, and with faults, unless the user has given or ruled out
+        either."""
         doubts: list[tuple[Tensor, Channel]] = []
-        if self._outgrew_odds:
+        if self._has_own_model:
             return doubts
-        if self.flaws.offset is None and self._tells_offset:
+        if self.flaws.offset is None and self._is_offset_identifiable:
             silent = estimates._replace(noise_var=torch.zeros_like(estimates.noise_var))
             native = channel_pass(self, observed, q, std.square(), silent)
             s = native[0] if native else self.infer(observed, q, std, estimates)[0].slope / std
@@ -153,7 +162,7 @@ class Converter(Channel):
             doubts.append((gain, self._with(offset=0.0)))
         if self.flaws.fault_rate is None:
             q = self._shifted(q, estimates)
-            odds, sharper = (self._odds(observed, q, k * std) for k in (1, _SHARPER))
+            odds, sharper = (self._odds(observed, q, k * std) for k in (1, _REDUCED_NOISE))
             gain = gain_from_faults(odds, sharper)
             for rate, worth in self._starts(observed):
                 doubts.append((gain * worth, self._with(fault_rate=rate)))
@@ -185,18 +194,19 @@ class Converter(Channel):
         return super()._apply(fn, recurse)
 
     @property
-    def _outgrew_odds(self) -> bool:
-        """Whether a user's subclass changed the model, but not the `odds` that go with it."""
-        heirs = takewhile(lambda kind: "odds" not in vars(kind), type(self).__mro__)
-        return any(name in vars(kind) for kind in heirs for name in _MODEL)
+    def _has_own_model(self) -> bool:
+        """Whether a user's subclass has changed the model, but not the `odds` that must match
+        it."""
+        subclasses = takewhile(lambda kind: "odds" not in vars(kind), type(self).__mro__)
+        return any(name in vars(kind) for kind in subclasses for name in _MODEL)
 
     @property
-    def _tells_offset(self) -> bool:
+    def _is_offset_identifiable(self) -> bool:
         """Whether an offset would do more than change the scale."""
         return self.levels > 2 or not self.carries_scale
 
     def _check_offset(self) -> None:
-        if self.flaws.moves_offset and not self._tells_offset:
+        if self.flaws.moves_offset and not self._is_offset_identifiable:
             raise ValueError(
                 "An unknown offset hides a threshold that all measurements share, and the scale "
                 "with it. Leave out thresholds, and start the offset there."
@@ -213,8 +223,9 @@ class Converter(Channel):
         return observed[0]
 
     @property
-    def _wrong(self) -> float:
-        """The share of the stray values that differ from the right one."""
+    def _wrong_share(self) -> float:
+        """The share of the outliers that differ from the right value. The others hit it by
+        chance."""
         return 1 - 1 / self.levels
 
     def _starts(self, observed: Observed) -> list[tuple[float, Tensor | bool]]:
@@ -235,6 +246,7 @@ class Converter(Channel):
         return ideal
 
     def _with(self, **starts: float | None) -> Self:
+        """A copy of this channel with other starting values for its flaws."""
         wider = copy.copy(self)
         wider.flaws = self.flaws._replace(**starts)  # type: ignore[arg-type]
         return wider

@@ -11,17 +11,26 @@ from torchamp._numerics.tensors import TINY, exp_floored
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
 
-_MANY = 0.15  # a fault rate
-_WILD = 10.0  # times the usual size of y: a simulated glitch
+_HIGH_FAULT_RATE = 0.15  # a second start, for data in which a few values dwarf the rest
+_GLITCH_SIZE = 10.0  # the size of an outlier, over the usual size of y
 
 
 @mirrored
 class Gaussian(Converter):
-    """y = z + w − offset, so that s = (y − q)/σ² and τs = 1/σ², with σ² = τq + γw.
+    """Analogue values with additive white Gaussian noise: y = A·x + w − offset.
 
-    A fault is a glitch: a value from a Cauchy law, a few times as wide as the usual ones. The
-    arguments mean what they do for `OneBit`. A baseline under the values is a negative offset, and
-    with `offset=0` its estimate starts at their median.
+    With σ² = τq + γw, the score is s = (y − q)/σ² and its curvature is τs = 1/σ². A fault is an
+    outlier from a Cauchy distribution that is a few times as wide as the usual values.
+
+    Args:
+        noise_var: The starting value of the variance of w. By default it is taken from the data.
+        fixed: The names of the given values to hold and not estimate, or True to hold all that are
+            given.
+        fault_rate: The starting value of the share of the values that are outliers. With 0 there
+            are none.
+        offset: The starting value of the offset, in the units of A·x. A baseline under the values
+            is a negative offset. With 0, the estimate starts at the median measurement.
+        ideal: Rule out faults and an offset, as the paper's model does.
     """
 
     kind = "analogue"
@@ -41,7 +50,7 @@ class Gaussian(Converter):
         return u - self._held_offset(u) if self._known_offset else u
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
-        size = _WILD * y.square().mean(-1, keepdim=True).sqrt()
+        size = _GLITCH_SIZE * y.square().mean(-1, keepdim=True).sqrt()
         return size * torch.randn(y.shape, generator=generator).to(y)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
@@ -68,11 +77,11 @@ class Gaussian(Converter):
     def _starts(self, observed: Observed) -> list[tuple[float, Tensor | bool]]:
         """If a few values dwarf the rest, they may be the signal, or they may all be glitches."""
         y = observed[0]
-        dwarfed = y.abs().amax(-1) > _WILD * y.abs().sqrt().mean(-1).square()
-        return [*super()._starts(observed), (_MANY, dwarfed)]
+        has_huge_values = y.abs().amax(-1) > _GLITCH_SIZE * y.abs().sqrt().mean(-1).square()
+        return [*super()._starts(observed), (_HIGH_FAULT_RATE, has_huge_values)]
 
 
 def _ceiling(y: Tensor, rate: float) -> Tensor:
     """The size (..., 1) beyond which a value is a glitch, if up to twice `rate` of them are."""
     usual = y.abs().sort().values[..., int(max(1 - 2 * rate, 0.5) * (y.shape[-1] - 1)), None]
-    return (2 * _WILD * usual).where(usual > 0, math.inf)
+    return (2 * _GLITCH_SIZE * usual).where(usual > 0, math.inf)

@@ -17,29 +17,32 @@ from torchamp._simulation import quantize
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
 
-# The deviation of that jitter, times √2, over the size of u. A narrower one has less bias, but then
-# few measurements have a gradient.
+# For its gradient, a sign is smoothed as if its threshold had Gaussian jitter. This is √2 times the
+# jitter's deviation, over the size of u. Less jitter has less bias, but then few signs have a
+# gradient.
 _JITTER = 0.14
 
 
 @mirrored
 class OneBit(Converter):
-    """y = sign(z + w − threshold − offset), as −1/+1, 0/1 or bool; complex signs are ±1±1j.
+    """Signs: y = sign(A·x + w − threshold − offset).
 
-    With σ² = τq + γw, c = y·(q − threshold)/σ and R = φ(c)/Φ(c), the score is s = y·R/σ and its
-    curvature is τs = R·(R + c)/σ².
+    y may be −1/+1, 0/1 or bool, and complex signs are ±1±1j. With σ² = τq + γw, c = y·(q −
+    threshold)/σ and R = φ(c)/Φ(c), the score is s = y·R/σ and its curvature is τs = R·(R + c)/σ².
 
     `recover` estimates a fault rate and an offset for those signals whose measurements call for
-    them. A network estimates each only if it is given a start.
+    them. A network estimates each only if it is given a starting value.
 
     Args:
-        noise_var: Where the estimate of the variance of w starts.
-        fixed: The names of the given values to hold instead of estimating, or True for all given.
-        thresholds: Known thresholds (dither): a number, or (..., M). They restore the signal's
-            norm. For complex signs they are complex, I's threshold plus 1j times Q's.
-        fault_rate: Where the estimate of the share of flipped signs starts; 0 rules them out.
-        offset: Where the estimate of an unknown threshold starts, in the units of A·x.
-        ideal: Rule out faults and an offset, as the paper does.
+        thresholds: Known thresholds (dither), as a number or `(..., M)`. They make the signal's
+            norm recoverable. For complex signs they are I's threshold plus 1j times Q's.
+        noise_var: The starting value of the variance of w. By default it is taken from the data.
+        fixed: The names of the given values to hold and not estimate, or True to hold all that are
+            given.
+        fault_rate: The starting value of the share of flipped signs. With 0 there are none.
+        offset: The starting value of the offset, in the units of A·x. It acts as an unknown
+            threshold.
+        ideal: Rule out faults and an offset, as the paper's model does.
 
     Example:
         >>> known_noise = OneBit(noise_var=0.02, fixed=True)
@@ -125,7 +128,7 @@ class OneBit(Converter):
         return torch.erfc(self._margin(observed, q, std) * -math.sqrt(0.5))
 
     @property
-    def _tells_offset(self) -> bool:
+    def _is_offset_identifiable(self) -> bool:
         if not self.carries_scale or self.thresholds is None:
             return True
         levels = torch.atleast_1d(self.thresholds)

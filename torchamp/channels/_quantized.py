@@ -28,19 +28,26 @@ _NO_GRADIENT = (
 
 @mirrored
 class Quantized(Converter):
-    """y names the bin that holds z + w − offset; if complex, I's name plus 1j times Q's.
+    """The codes of an analogue-to-digital converter: y names the bin that holds A·x + w − offset.
 
-    A fault is a bin that is drawn at random. See `OneBit` for the other arguments. With
-    `offset=0`, the estimate of the offset starts at the median measurement.
+    If the data are complex, y is I's code plus 1j times Q's.
 
     Args:
-        edges: The inner edges, increasing and in the units of A·x: 2ᵇ − 1 of them for b bits.
-            The outer bins are open. A leading −inf or a trailing +inf only says so, and adds
-            no bin. Edges (..., M, 2ᵇ − 1) are each measurement's own, and if they are complex,
-            I's plus 1j times Q's.
-        codes: What y holds for each bin, from the lowest; by default 0, 1, 2, … A list, or "odd"
-            for ±1, ±3, …, "signed" for −2ᵇ⁻¹ to 2ᵇ⁻¹ − 1, or "twos-complement" for those numbers'
-            bits read as unsigned.
+        edges: The inner edges of the bins, increasing and in the units of A·x. There are 2ᵇ − 1 of
+            them for b bits. The outer bins are open, so a leading −inf or a trailing +inf is
+            allowed and adds no bin. Edges `(..., M, 2ᵇ − 1)` are each measurement's own. Complex
+            edges are I's plus 1j times Q's.
+        codes: What y holds for each bin, from the lowest. By default it is 0, 1, 2 and so on. Give
+            a list, or "odd" for ±1, ±3, …, "signed" for −2ᵇ⁻¹ to 2ᵇ⁻¹ − 1, or "twos-complement" for
+            those numbers' bits read as unsigned.
+        noise_var: The starting value of the variance of w. By default it is taken from the data.
+        fixed: The names of the given values to hold and not estimate, or True to hold all that are
+            given.
+        fault_rate: The starting value of the share of the codes that name a wrong bin at random.
+            With 0 there are none.
+        offset: The starting value of the offset, in the units of A·x. With 0, the estimate starts
+            at the median measurement.
+        ideal: Rule out faults and an offset, as the paper's model does.
 
     Example:
         >>> Quantized([-0.5, 0.0, 0.5], codes="odd").measure(torch.tensor([-2.0, 0.1]))
@@ -76,14 +83,15 @@ class Quantized(Converter):
 
     @classmethod
     def uniform(cls, bits: int, step: Any, *, centre: Any = 0.0, **options: Any) -> Self:
-        """2ᵇⁱᵗˢ bins of one width. `options` are those of `Quantized`.
+        """A uniform quantiser, with 2ᵇⁱᵗˢ bins of one width.
 
         Args:
             bits: The resolution.
             step: The width of a bin in the units of A·x: a number, or one for each measurement.
-            centre: The middle edge, likewise. By default the range is symmetric about zero; for
-                one that starts at zero, this is 2ᵇⁱᵗˢ⁻¹·step. A converter that rounds has it
-                step/2 lower.
+            centre: The middle edge: a number, or one for each measurement. By default the range is
+                symmetric about zero. For a range that starts at zero, it is 2ᵇⁱᵗˢ⁻¹·step. For a
+                converter that rounds to the nearest level, it is step/2 lower.
+            **options: The other arguments of `Quantized`.
 
         Example:
             >>> Quantized.uniform(2, 0.5).edges
@@ -169,7 +177,8 @@ class Quantized(Converter):
         )
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
-        """Two Newton steps from the edges nearest zero: a wide bin's other edge means nothing."""
+        """Estimate the power by two Newton steps. They start from each bin's edge nearest zero,
+        as the far edge of a wide bin says little."""
         lower, upper = observed
         var = lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True)
         var = var + (self._finest / unit).square() / 4

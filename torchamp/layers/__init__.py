@@ -1,4 +1,4 @@
-"""One iteration of message passing, as a module."""
+"""One iteration of message passing as an `nn.Module`, for each of the three methods."""
 
 from torchamp._posing.problem import Problem
 from torchamp.layers._base import Layer

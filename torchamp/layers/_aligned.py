@@ -1,8 +1,9 @@
-"""GVAMP for a matrix that measures just the directions which the prior lets through.
+"""GVAMP for a matrix that measures the same directions that the denoiser preserves.
 
-The Onsager term takes the prior to pass the same share of r in every direction. But a denoiser
-passes the coarse patterns that a camera measures, and stops the fine ones. Each q then echoes its
-own measurement, and the estimate of the noise sinks to zero.
+The Onsager correction assumes that the denoiser has the same divergence in every direction. But an
+image denoiser preserves the coarse patterns that a camera measures, and removes the fine ones. The
+correction is then too small, each q repeats its own measurement, and the noise estimate falls to
+zero.
 """
 
 import torch
@@ -38,9 +39,10 @@ class AlignedLayer(GVAMPLayer):
 
 
 def is_aligned(prior: Prior, A: Operator, like: Tensor, power: Tensor) -> Tensor:
-    """Whether each A measures clearly more than its share of what the prior makes of noise.
+    """Whether white noise, once denoised, lies in the row space of each A clearly more than by
+    chance.
 
-    `like` holds signals (..., N) of the right type, and `power` (..., 1) is theirs.
+    `like` holds signals (..., N) of the right type, and `power` (..., 1) is their mean square.
     """
     V, (m, n) = A.svd().V, A.shape[-2:]
     like, power = like.reshape(-1, n)[:1], power.reshape(-1, 1)[:1]

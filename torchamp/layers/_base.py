@@ -1,4 +1,5 @@
-"""What all methods share: the start, the two parameter updates, the stop and the solution."""
+"""The base class of all layers: the start, the parameter updates, the stopping test and the
+result."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, cast
@@ -11,20 +12,34 @@ from torchamp._numerics.tensors import finite, full_precision
 from torchamp._numerics.trees import choose_each, end_to_end, leading, map_tensors
 from torchamp._posing.entry import accept
 from torchamp._posing.problem import Guess, Problem, parts, pose
-from torchamp._posing.scale import Anchor, Belief, hold, shrink, stretch
-from torchamp._posing.warm import Earlier, warmed
+from torchamp._posing.scale import (
+    Anchor,
+    Belief,
+    likelihood_scale_step,
+    normalising_factor,
+    prior_scale_step,
+)
+from torchamp._posing.warm import Earlier, warm_start
 from torchamp._solution import Solution
 from torchamp.channels import Channel
 from torchamp.layers._basis import in_basis
 from torchamp.layers._damping import Damping, adapt
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._state import LOUDEST_NOISE, Progress, State, assess, pool_members, ran_away
+from torchamp.layers._state import (
+    LOUDEST_NOISE,
+    Progress,
+    State,
+    convergence_status,
+    has_blown_up,
+    pool_members,
+)
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
 
-class Evidence(NamedTuple):
-    """What the measurements say of z: s and τs, and the channel's estimates that suit them."""
+class OutputUpdate(NamedTuple):
+    """The result of the output nonlinear update: the score s, its curvature τs, and the
+    channel's proposed estimates."""
 
     s: Tensor
     s_var: Tensor
@@ -34,16 +49,19 @@ class Evidence(NamedTuple):
 class Layer(nn.Module, ABC):
     """One iteration of message passing, with the updates of the prior and the noise inside it.
 
-    A subclass of any of the three layers may replace `damping_weight`, `update_prior`, `denoise`
-    and `update_channel`. `GAMPLayer` has three more such steps.
+    A subclass of any of the three layers may replace the steps `damping_weight`, `update_prior`,
+    `denoise` and `update_channel`. `GAMPLayer` has three more such steps.
 
     Args:
-        prior: By default `BernoulliGaussianMixture()`.
-        channel: By default `OneBit()`.
-        damping: The weight of the new messages, in (0, 1]; None adapts it for each signal.
+        prior: The model of the signal. By default it is `BernoulliGaussianMixture()`.
+        channel: The model of the measurements. By default it is `OneBit()`.
+        damping: The weight of the new messages, in (0, 1], so that 1 is undamped. With None, it
+            adapts to each signal.
         learn_damping: Make that weight, and the weight of the parameter updates, trainable.
-        estimate: Run the EM and Newton updates. If not, the starting values stay.
-        per_entry: Give each row and column of A its own variance, as uneven gains require.
+        estimate: Run the EM and Newton updates. If False, the prior and the noise keep their
+            starting values.
+        per_entry: Track a variance for each entry and each measurement, and not one for all. This
+            is needed if the rows or columns of A differ in norm.
 
     Example:
         >>> from torchamp import GAMPLayer
@@ -76,7 +94,7 @@ class Layer(nn.Module, ABC):
         self.estimator: Estimator | None = None
 
     def use(self, prior: Prior, channel: Channel) -> None:
-        """Take these parts in place of any others."""
+        """Replace the layer's prior and channel, if this method can work with them."""
         if (
             (self.per_entry or self.always_per_entry)
             and prior.needs_white_noise
@@ -112,14 +130,19 @@ class Layer(nn.Module, ABC):
         sigma: Any = None,
         pool: bool = False,
     ) -> tuple[State, Problem]:
-        """The state before the first iteration, and the problem that every iteration is given."""
+        """Return the state before the first iteration, and the problem that every iteration is
+        given.
+
+        The arguments are those of `UnrolledAMP.forward`.
+        """
         options = {"check": check, "mask": mask, "real": real, "sigma": sigma, "pool": pool}
         return self.init(*self.pose(y, A, **options))
 
     def pose(
         self, y: Any, A: Any, *, check: bool, mask: Any, real: bool, sigma: Any, pool: bool
     ) -> tuple[Guess, Problem]:
-        """The first half of `start`, which is the same for every method."""
+        """Check y and A, and convert them to the solver's units. This is the half of `start`
+        that does not depend on the method."""
         A = as_operator(A)
         with full_precision(A.device):
             real = real or (self.prior.is_real and A.dtype.is_complex)
@@ -128,14 +151,15 @@ class Layer(nn.Module, ABC):
     def init(
         self, guess: Guess, problem: Problem, earlier: Earlier | None = None
     ) -> tuple[State, Problem]:
-        """`start`, for a problem that has been posed, and maybe from an `earlier` solution."""
+        """Return the starting state for a problem that has been posed. With an `earlier`
+        solution, it is a warm start."""
         var = power = problem.power
         with full_precision(power.device):
             prior = self.prior.start(guess.x, power)
             channel = problem.start(self.channel, guess.q)
             if earlier is not None:
                 free = self.anchor is Anchor.NOTHING
-                *warm, usable = warmed(earlier, problem, self.channel, channel, free)
+                *warm, usable = warm_start(earlier, problem, self.channel, channel, free)
                 cold = *guess, var, channel.noise_var[..., None]
                 x, q, var, noise_var = choose_each(usable[..., 0], tuple(warm), cold)
                 guess, channel = Guess(x, q), channel._replace(noise_var=noise_var[..., 0])
@@ -149,8 +173,8 @@ class Layer(nn.Module, ABC):
         return State(x, x_var, q, q_var, prior, channel, memory, progress), problem._replace(A=A)
 
     def resume(self, state: State, problem: Problem) -> tuple[State, Problem]:
-        """The `state` that a layer of another method left, and the posed `problem`, in this one's
-        terms."""
+        """Take over the `state` that a layer of another method left. `problem` is as it was
+        posed, before any method prepared it."""
         var = state.x_var.mean(-1, keepdim=True) + problem.floor(state.progress.power)
         with full_precision(var.device):
             A, _, q_var, memory = self._prepare(problem, Guess(state.x, state.q), var)
@@ -158,20 +182,23 @@ class Layer(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, state: State, problem: Problem) -> State:
-        """The state after one more iteration."""
+        """Run one iteration, and return the next state."""
 
     def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
-        """Each signal's `Status` (...). Until the `final` iteration, MAX_ITERATIONS means go on."""
-        return assess(state, problem, tol, final=final)
+        """Each signal's `Status` (...). Before the `final` iteration, MAX_ITERATIONS means that
+        the signal is still running."""
+        return convergence_status(state, problem, tol, final=final)
 
     def prediction(self, state: State) -> tuple[Tensor, Tensor]:
-        """The mean and variance (..., M) of each measurement's z, according to all the others."""
+        """The cavity mean and variance (..., M) of each entry of z, which is its prediction from
+        all the other measurements."""
         return state.q, state.q_var.expand(state.q.shape)
 
     def solution(
         self, state: State, problem: Problem, status: Tensor, count: Tensor | int
     ) -> Solution:
-        """The state in the caller's units. A signal that has diverged is left finite."""
+        """Convert the state to a `Solution` in the caller's units. A signal that has diverged is
+        returned as zeros, and never as NaN."""
         belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
         if self.in_basis:
             x_var = state.x_var.mean(-1, keepdim=True).expand(state.x.shape)
@@ -184,7 +211,7 @@ class Layer(nn.Module, ABC):
                 shared = belief.times((n * problem.power).rsqrt(), self.prior, self.channel)
                 own = own._replace(prior=shared.prior, channel=shared.channel)
             belief = own
-        lost = ran_away(state, problem)
+        lost = has_blown_up(state, problem)
         x = self.prior.constrain(belief.x.masked_fill(lost, 0))
         x_var = torch.where(lost, unknown, belief.x_var)
         channel = problem.report(self.channel, belief.channel)
@@ -195,30 +222,58 @@ class Layer(nn.Module, ABC):
     # The steps that a subclass may replace.
 
     def damping_weight(self, state: State) -> Tensor | float:
-        """The weight in (0, 1] of this iteration's new messages: a number, or (..., 1)."""
+        """Return the weight in (0, 1] of this iteration's new messages, as a number or as `(...,
+        1)`.
+
+        By default it is the layer's `damping`.
+
+        Args:
+            state: The state after the previous iteration.
+        """
         adapted = state.progress.damping
         return adapted if self.damping is None else self.damping(adapted)
 
     def update_prior(self, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
-        """The prior's next estimates, before they are damped, given r = x + N(0, r_var)."""
+        """Return the prior's next estimates, which the layer then damps.
+
+        By default this is one EM step. It is not called if `estimate` is False.
+
+        Args:
+            r: The pseudo-measurements `(..., N)`, which are x plus Gaussian noise.
+            r_var: The variance of that noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's present estimates, as a named tuple.
+        """
         if self.estimator is not None:
             return self.estimator.fit_prior(self._entry_prior, r, r_var)
         return self._entry_prior.update(r, r_var, estimates)
 
     def denoise(self, r: Tensor, r_var: Tensor, estimates: Any) -> tuple[Tensor, Tensor]:
-        """The mean and the variance (..., N) of x, given r and the prior's `estimates`.
+        """Return the posterior mean and variance `(..., N)` of x.
 
-        The Onsager term takes that variance to be `r_var` times the derivative of the mean by r.
+        By default this is the prior's `posterior`. The variance sets the Onsager correction, so a
+        denoiser of your own must return `r_var` times the derivative of its mean with respect to r.
+
+        Args:
+            r: The pseudo-measurements `(..., N)`, which are x plus Gaussian noise.
+            r_var: The variance of that noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's estimates, as a named tuple.
         """
         return self._entry_prior.posterior(r, r_var, estimates)
 
     def update_channel(
         self, s: Tensor, s_var: Tensor, q_var: Tensor, estimates: Any, proposal: Any
     ) -> Any:
-        """The channel's next estimates, before they are damped.
+        """Return the channel's next estimates, which the layer then damps.
 
-        `s` and `s_var` (..., M) are the slope and the curvature of the log-likelihood under the
-        old `estimates`. The same pass has made the `proposal`, by Newton steps.
+        By default this is the `proposal`. Change an estimate by name, as in
+        `proposal._replace(noise_var=...)`. It is not called if `estimate` is False.
+
+        Args:
+            s: The slope `(..., M)` of each measurement's log-likelihood under the old estimates.
+            s_var: Minus the second derivative of that log-likelihood.
+            q_var: The variance of the predictions q, `(..., 1)` or `(..., M)`.
+            estimates: The channel's present estimates, as a named tuple.
+            proposal: Those estimates after one Newton step.
         """
         if self.estimator is None or self.channel.fixed:
             return proposal
@@ -231,17 +286,18 @@ class Layer(nn.Module, ABC):
     def _prepare(
         self, problem: Problem, guess: Guess, var: Tensor
     ) -> tuple[Any, Guess, Tensor, Any]:
-        """A and the guess, whose error is `var`, as `forward` needs them; then τq and memory."""
+        """Return A and the guess in the form that `forward` needs, then the starting τq and the
+        starting memory. `var` is the variance of the guess."""
 
     @property
     def _entry_prior(self) -> Prior:
         """The prior of the unknowns that this layer solves for."""
         return cast(Any, self.prior).coefficients if self.in_basis else self.prior
 
-    def _measure(self, state: State, problem: Problem) -> Evidence:
+    def _measure(self, state: State, problem: Problem) -> OutputUpdate:
         """The output nonlinear update."""
         members = pool_members(state, problem) if self.estimate else None
-        return Evidence(
+        return OutputUpdate(
             *problem.measure(self.channel, state.q, state.q_var, state.channel, members)
         )
 
@@ -251,7 +307,7 @@ class Layer(nn.Module, ABC):
         if not self.estimate:
             return self.prior.record(r, r_var, old)
         members = pool_members(state, problem)
-        if members is not None and self.prior.is_exchangeable:  # they are one long signal
+        if members is not None and self.prior.is_exchangeable:  # fit them as one long signal
             first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
             long = end_to_end(r, members), end_to_end(r_var.expand(r.shape), members)
             new = self.update_prior(*long, first)
@@ -267,14 +323,15 @@ class Layer(nn.Module, ABC):
         x, x_var = self.denoise(r, r_var, prior)
         return x, x_var.expand(x.shape)
 
-    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
+    def _estimate_channel(self, output: OutputUpdate, state: State, problem: Problem) -> Any:
         """The paper's estimate of the output parameters θ: a damped Newton step."""
         if not self.estimate:
             return state.channel
-        old, (s, s_var, proposal) = state.channel, evidence
+        old, (s, s_var, proposal) = state.channel, output
         new = self.update_channel(s, s_var, state.q_var, old, proposal)
         if not self.channel.fixed:
-            # Noise far below τq cannot be told from none, and a sudden zero would be trusted.
+            # The data cannot distinguish noise far below τq from none, so a step may propose zero.
+            # The next iteration would then trust the measurements too much, so the fall is limited.
             bounds = old.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
             noise_var = problem.pooled(new.noise_var, pool_members(state, problem))
             new = new._replace(noise_var=noise_var.clamp(*bounds))
@@ -285,34 +342,38 @@ class Layer(nn.Module, ABC):
         belief: Belief,
         r: Tensor,
         r_var: Tensor,
-        evidence: Evidence,
+        output: OutputUpdate,
         state: State,
         problem: Problem,
         step: Tensor | float,
     ) -> tuple[Belief, Tensor, Tensor]:
-        """The belief with its scale corrected, its power, and the factor (..., 1) that did it."""
+        """Correct the overall scale of the belief. Return it, its power, and the factor (..., 1)
+        that was applied."""
         power, members = belief.power(), pool_members(state, problem)
         if self.anchor is Anchor.NOTHING and (self.estimate or not problem.pool):
-            k = hold(problem.pooled(power, members), problem.power)
+            k = normalising_factor(problem.pooled(power, members), problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
-            k = problem.pooled(self._stretch(evidence, state, problem) * step, members).exp()
+            k = problem.pooled(self._scale_step(output, state, problem) * step, members).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
-            k = problem.pooled(shrink(r, r_var, belief.x, belief.x_var) * step, members).exp()
+            k = problem.pooled(
+                prior_scale_step(r, r_var, belief.x, belief.x_var) * step, members
+            ).exp()
         else:
             return belief, power, torch.ones_like(power)
         return belief.times(k, self.prior, self.channel), power * k.square(), k
 
-    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
+    def _scale_step(self, output: OutputUpdate, state: State, problem: Problem) -> Tensor:
+        """The step (..., 1) in the logarithm of the scale that the measurements call for."""
         var = usual = state.q_var
         if not self.channel.fixed:
             var, usual = (
                 var + problem.noise(state.channel),
                 var + state.channel.noise_var[..., None],
             )
-        return stretch(state.q, var, usual, evidence.s, evidence.s_var)
+        return likelihood_scale_step(state.q, var, usual, output.s, output.s_var)
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:
-        """Estimates part of the way from `old` to `new`."""
+        """Move the estimates part of the way from `old` to `new`."""
         adapted = problem.pooled(state.progress.damping)
         if self.damping is None:  # each signal's own step, for estimates of any shape
             return map_tensors(lambda a, b: blend(a, b, leading(adapted, a)), old, new)
@@ -329,7 +390,7 @@ class Layer(nn.Module, ABC):
         q_var: Tensor,
         memory: Any,
     ) -> State:
-        """The next state, with the damping adapted."""
+        """Assemble the next state, and adapt the damping for the next iteration."""
         x, x_var, prior, channel = belief
         last, change = state.progress, x - state.x
         if self.damping is None:

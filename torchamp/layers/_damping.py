@@ -36,14 +36,16 @@ class Damping(nn.Module):
         return torch.where(w < 0, w, -w).clamp(min=-10).exp()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """An offset is counted from the start. That goes into the metadata, so the keys stay."""
+        """Save the starting damping too, as the trained offset is relative to it. It goes into
+        the metadata, so that the keys stay as they were released."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         getattr(destination, "_metadata", {}).get(prefix[:-1], {})["start"] = self.start
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, metadata: Any, *rest: Any
     ) -> None:
-        """The saved weight, whatever this module's start is. An older dict does not say its own."""
+        """Restore the saved damping, even if this module has another start. A dict without that
+        metadata is taken to have this module's start."""
         name, start = prefix + "offset", metadata.get("start", self.start)
         if name in state_dict and start != self.start:
             state_dict[name] = state_dict[name] + math.log(self.start / start)
@@ -54,13 +56,13 @@ class Damping(nn.Module):
 
 
 def adapt(damping: Tensor, last_change: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-    """The next damping (..., 1), and the length of the change of x over that of the one before.
+    """The next damping (..., 1), and the norm of the change in x over that of the change before.
 
-    The damping falls by up to half if x swings back, and else rises by a tenth. Message passing
-    goes unstable through an eigenvalue below −1, so each change undoes the one before. `echo`
-    estimates that eigenvalue. Unlike a test on a cost function, this needs nothing from the prior
-    or the channel, and is continuous in the data.
+    The damping falls by up to half if x oscillates, and otherwise rises by a tenth. Message passing
+    becomes unstable through an eigenvalue below −1, so that each change reverses the one before,
+    and the projection of one on the other estimates that eigenvalue. Unlike a test on a cost
+    function, this needs nothing from the prior or the channel, and is continuous in the data.
     """
     size = inner(last_change, last_change).clamp(min=torch.finfo(damping.dtype).tiny)
-    echo, pace = inner(last_change, change) / size, (inner(change, change) / size).sqrt()
-    return (damping * (1.4 + echo).clamp(0.5, 1.1)).clamp(max=1.0), pace.detach()
+    eigenvalue, pace = inner(last_change, change) / size, (inner(change, change) / size).sqrt()
+    return (damping * (1.4 + eigenvalue).clamp(0.5, 1.1)).clamp(max=1.0), pace.detach()

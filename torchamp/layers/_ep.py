@@ -1,8 +1,9 @@
 """Expectation propagation (Minka, 2001), with a variance for each entry and each measurement.
 
 The prior of each entry and the likelihood of each measurement are replaced by Gaussians, called
-sites. That model is solved exactly. Taking one site out again leaves what all the others say of
-its entry, r, or of its measurement, q. The prior and the channel then refit the site.
+sites, and that Gaussian model is solved exactly. Dividing one site out of the posterior leaves its
+cavity, which is (r, τr) for an entry and (q, τq) for a measurement. The prior and the channel then
+refit each site to its cavity.
 """
 
 import math
@@ -14,15 +15,15 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, blend
 from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.scale import Belief
-from torchamp.layers._base import Evidence, Layer
+from torchamp.layers._base import Layer, OutputUpdate
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
-from torchamp.layers._state import State, assess
+from torchamp.layers._state import State, convergence_status
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy
 
-_LEAST = 1e-8  # the share of a precision or a variance that counts as none
-_JITTER = 300  # conjugate gradients never bring x to rest: their tolerance is this much wider
-_ROUGH = 0.03  # the least noise, beside τq, with which so few of their steps converge
+_NEGLIGIBLE = 1e-8  # the share of a precision or a variance that counts as none
+_ITERATED_TOL_FACTOR = 300  # widens `tol`, as conjugate gradients never bring x fully to rest
+_ITERATED_NOISE_FLOOR = 0.03  # the share of τq added as noise, so that a few steps converge
 _FINEST = 1e-5  # the relative error below which the model's matrix could not be factorised
 
 
@@ -39,11 +40,11 @@ class System(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """The Gaussians of the entries (..., N) and of the measurements (..., M)."""
+    """The Gaussian sites of the entries (..., N) and of the measurements (..., M)."""
 
     mean: Tensor
     var: Tensor
-    weighted_z: Tensor  # the mean times the precision, so that "nothing yet" is zero
+    weighted_z: Tensor  # the mean times the precision, which is zero before any information
     precision: Tensor
 
     def scaled(self, k: Tensor) -> "Sites":
@@ -51,7 +52,8 @@ class Sites(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The damped sites, the floor in τq, which counts as noise, and where the solver left off."""
+    """The damped sites, the floor that was added to τq, and the warm start for conjugate
+    gradients."""
 
     sites: Sites
     floor: Tensor
@@ -59,11 +61,14 @@ class Memory(NamedTuple):
 
 
 class EPLayer(Layer):
-    """One iteration of expectation propagation. It assumes nothing about A.
+    """One iteration of expectation propagation (EP), which makes no assumption about A.
 
-    It suits blurs, fine grids and uneven sampling, where GAMP and GVAMP fail. For each signal it
-    factorises a matrix, at a cost of M·N·min(M, N); past 2³⁰ it uses conjugate gradients, which
-    take 200 to 700 products. See `Layer` for the arguments; `per_entry` is always in effect.
+    It suits matrices with high mutual coherence, such as blurs and fine grids, and uneven sampling.
+    GAMP and GVAMP fail on those. For each signal it takes a Cholesky factorisation, at a cost of
+    M·N·min(M, N). If that exceeds 2³⁰ it uses conjugate gradients, which take 200 to 700 products.
+
+    The arguments, and the steps that a subclass may replace, are those of `Layer`. `per_entry` is
+    always in effect.
     """
 
     always_per_entry = True
@@ -73,41 +78,44 @@ class EPLayer(Layer):
         old, step = state.memory.sites, self.damping_weight(state)
 
         # Refit the sites of the measurements.
-        evidence = self._measure(state, problem)
-        weighted_z, precision = _measurement_sites(evidence, state, problem.noise(state.channel))
+        output = self._measure(state, problem)
+        weighted_z, precision = _measurement_sites(output, state, problem.noise(state.channel))
         sites = old._replace(
             weighted_z=blend(old.weighted_z, weighted_z, step),
             precision=blend(old.precision, precision, step),
         )
 
-        # Solve the Gaussian model, and take each site out of the answer.
+        # Solve the Gaussian model, and form the cavities.
         x, (r, r_var), (q, q_var), solved = self._solve(sites, state, problem)
 
         # The parameters and the denoiser, and with them the sites of the entries.
         prior = self._estimate_prior(r, r_var, state, problem)
-        channel = self._estimate_channel(evidence, state, problem)
+        channel = self._estimate_channel(output, state, problem)
         denoised, x_var = self._denoise(r, r_var, prior)
         mean, var = _entry_sites(r, r_var, denoised, x_var, problem.power)
 
-        # Entries whose columns are alike would all step in for one another at once, so they go
-        # halfway. One that the measurements determine alone need not wait.
+        # All sites are updated at once, so entries with coherent columns would overshoot together.
+        # They take half a step. An entry that is well determined alone takes the whole step.
         weight = torch.lerp((old.var / (old.var + r_var)) ** 4, torch.ones_like(var), step / 2)
         mean, var = blend(old.mean, mean, weight), old.var * (var / old.var) ** weight
 
-        # The two means agree in the end. Until then, only the model's fits the measurements.
-        # The other stays in the graph, as DDP needs a gradient for the last layer's weights too.
+        # The two means agree in the end. Until then, only the Gaussian model's fits y.
+        # The denoiser's stays in the graph, as DDP needs a gradient for the last layer's weights.
         belief = Belief(x + 0 * denoised, x_var + abs2(denoised - x), prior, channel)
-        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem, step)
+        belief, power, k = self._rescale(belief, r, r_var, output, state, problem, step)
 
         floor = problem.A.rows * (problem.floor(power) + _FINEST**2 * problem.power)
         if isinstance(problem.A.solver, Iterated):
-            floor = floor + _ROUGH * k**2 / (q_var + floor).reciprocal().mean(-1, keepdim=True)
+            floor = floor + _ITERATED_NOISE_FLOOR * k**2 / (q_var + floor).reciprocal().mean(
+                -1, keepdim=True
+            )
         memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
         return self._advance(state, step, belief, power, q * k, q_var * k**2 + floor, memory)
 
     def near(self, state: State, problem: Problem, x: Tensor, z_var: Tensor) -> State:
-        """The starting `state`, moved to a sparse `x` whose A·x is off by `z_var` (..., 1)."""
-        sites = state.memory.sites._replace(var=abs2(x) + _LEAST * problem.power)
+        """Move the starting `state` to a sparse guess `x`, whose residual has the variance
+        `z_var` (..., 1)."""
+        sites = state.memory.sites._replace(var=abs2(x) + _NEGLIGIBLE * problem.power)
         q_var, noise_var = z_var.expand_as(state.q_var) / 2, z_var[..., 0] / 2
         return state._replace(
             x=x,
@@ -120,9 +128,12 @@ class EPLayer(Layer):
         )
 
     def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
-        """x is solved for afresh in each iteration, so it stands still long before the sites do."""
+        """The strict test, which waits for the variances: EP solves for x afresh in each
+        iteration, so x settles long before the sites do."""
         sampled = isinstance(problem.A.solver, Iterated)
-        return assess(state, problem, tol * (_JITTER if sampled else 1), final=final, strict=True)
+        return convergence_status(
+            state, problem, tol * (_ITERATED_TOL_FACTOR if sampled else 1), final=final, strict=True
+        )
 
     def _solve(
         self, sites: Sites, state: State, problem: Problem
@@ -130,47 +141,54 @@ class EPLayer(Layer):
         """The model's mean of x, (r, τr), (q, τq), and the solver's memory."""
         (A, solver, _), (mean, var, weighted_z, precision) = problem.A, sites
         row, column, z = precision.sqrt(), var.sqrt(), weighted_z / precision
-        ruler = _ruler(A, state.x, precision) if self._is_quantised else torch.zeros_like(mean)
-        length = (ruler * (state.x - mean)).sum(-1, keepdim=True)
+        constraint = (
+            _scale_constraint(A, state.x, precision)
+            if self._is_quantised
+            else torch.zeros_like(mean)
+        )
+        length = (constraint * (state.x - mean)).sum(-1, keepdim=True)
         model = Model(
             row,
             column,
-            ruler,
+            constraint,
             torch.cat([(z - A(mean)) * row, length], -1),
             (state.x - mean) / column,
         )
         u, noise, solved = solver.solve(model, state.memory.solver)
         noise = Posterior(*(part[..., :-1] for part in noise))
 
-        known = u.known.maximum(_LEAST * var / (var + problem.power))
-        seen = noise.known.clamp(min=_LEAST**2)
-        r_var = var * u.unknown.clamp(min=_LEAST**2) / known
+        known = u.known.maximum(_NEGLIGIBLE * var / (var + problem.power))
+        seen = noise.known.clamp(min=_NEGLIGIBLE**2)
+        r_var = var * u.unknown.clamp(min=_NEGLIGIBLE**2) / known
         if self.estimate and not self.channel.fixed:
             # The noise is estimated one step late. Until it has caught up, τr makes up for it.
-            surprise = (precision * abs2(noise.mean)).sum(-1) / (precision * seen).sum(-1)
-            r_var = r_var * surprise.clamp(min=1)[..., None]
+            misfit = (precision * abs2(noise.mean)).sum(-1) / (precision * seen).sum(-1)
+            r_var = r_var * misfit.clamp(min=1)[..., None]
         about_z = z - noise.mean / (seen * row), noise.unknown.clamp(min=0) / (seen * precision)
         return mean + column * u.mean, (mean + column * u.mean / known, r_var), about_z, solved
 
-    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
-        """Until the largest entries have their variances, what they cause looks like noise. So the
-        noise rises no faster than it may fall."""
-        most = 8 * state.channel.noise_var + 1e-4 * state.q_var.mean(-1)
-        proposal = evidence.proposal._replace(noise_var=evidence.proposal.noise_var.minimum(most))
-        return super()._estimate_channel(evidence._replace(proposal=proposal), state, problem)
+    def _estimate_channel(self, output: OutputUpdate, state: State, problem: Problem) -> Any:
+        """Let the noise estimate rise no faster than it may fall.
 
-    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
-        """Analogue values give the scale in one solve."""
-        return super()._stretch(evidence, state, problem) * float(self._is_quantised)
+        In the first iterations the largest entries are still shrunk too much, and their residual
+        looks like noise.
+        """
+        most = 8 * state.channel.noise_var + 1e-4 * state.q_var.mean(-1)
+        proposal = output.proposal._replace(noise_var=output.proposal.noise_var.minimum(most))
+        return super()._estimate_channel(output._replace(proposal=proposal), state, problem)
+
+    def _scale_step(self, output: OutputUpdate, state: State, problem: Problem) -> Tensor:
+        """Analogue values need no step, since the exact solve already gives their scale."""
+        return super()._scale_step(output, state, problem) * float(self._is_quantised)
 
     def _prepare(
         self, problem: Problem, guess: Guess, var: Tensor
     ) -> tuple[Any, Guess, Tensor, Any]:
         # One solve finds any mean, so only a warm start's guess is of use: for the entries' sizes.
         A, (x, q) = problem.A, (part * (var < problem.power) for part in guess)
-        system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_LEAST))
+        system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
         q_var = system.rows * var
-        sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _LEAST / q_var)
+        sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
         memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q))
         return system, Guess(x, q), q_var, memory
 
@@ -180,45 +198,48 @@ class EPLayer(Layer):
 
 
 def _measurement_sites(
-    evidence: Evidence, state: State, noise_var: Tensor
+    output: OutputUpdate, state: State, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The weighted mean and the precision of the Gaussian that would give the same s and τs."""
     var = state.q_var + noise_var
-    # A measurement that pulls on x needs some precision to pull with, whatever its curvature.
-    s_var = evidence.s_var.maximum(1e-3 * abs2(evidence.s).minimum(1 / var)) + _LEAST / var
-    # 1 − τs·τq would cancel. It is what a quantiser leaves open, plus the share of the noise.
+    # A site with zero precision could not pass on a non-zero score, so the curvature has a floor.
+    s_var = output.s_var.maximum(1e-3 * abs2(output.s).minimum(1 / var)) + _NEGLIGIBLE / var
+    # 1 − τs·τq would suffer cancellation, so it is summed from the quantiser's and noise's parts.
     left = (1 - s_var * var - 8 * torch.finfo(var.dtype).eps).relu()
     left = left + s_var * (noise_var + state.memory.floor)
-    return (state.q * s_var + evidence.s) / left, s_var / left
+    return (state.q * s_var + output.s) / left, s_var / left
 
 
 def _entry_sites(
     r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor, power: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of a Gaussian prior under which r gives the posterior mean `x`.
+    """The mean and the variance of a Gaussian site under which r gives the posterior mean `x`.
 
-    Matching the variance too, as Minka does, needs negative variances for entries in doubt, and
-    blows up where columns are alike. A site at zero that shrinks r as the prior does cannot. It
-    leaves zero only for a prior that pins an entry down more firmly than that.
+    Matching the posterior variance too, as Minka does, needs negative site variances for uncertain
+    entries, and diverges if the columns are coherent. A zero-mean site that shrinks r as much as
+    the prior does is always stable. The site's mean leaves zero only if the prior's posterior is
+    narrower than such a site would make it, as for known symbols.
     """
-    shrinkage = ((abs2(x) + _LEAST**2 * x_var) / (abs2(r) + _LEAST**2 * r_var)).sqrt()
+    shrinkage = ((abs2(x) + _NEGLIGIBLE**2 * x_var) / (abs2(r) + _NEGLIGIBLE**2 * r_var)).sqrt()
     gain = shrinkage.minimum(x_var / (0.9 * r_var))
     rest = 1 - gain - 8 * torch.finfo(gain.dtype).eps
     widest = 4 * (abs2(x) + x_var).amax(-1, keepdim=True)
-    var = (r_var * gain).maximum(_LEAST * r_var.minimum(power))
+    var = (r_var * gain).maximum(_NEGLIGIBLE * r_var.minimum(power))
     pinned = (10 * (1 - gain / shrinkage)).clamp(0, 1)
     return (x - gain * r) * (pinned / rest.clamp(min=0.1)), var / rest.maximum(var / widest)
 
 
-def _ruler(A: Operator, x: Tensor, precision: Tensor) -> Tensor:
-    """A further row (..., N) that holds the length of A·x as firmly as any other direction.
+def _scale_constraint(A: Operator, x: Tensor, precision: Tensor) -> Tensor:
+    """An extra row (..., N) for the model, which fixes the norm of A·x as tightly as any other
+    direction.
 
-    Only measurements near an edge have precision, and near zero they say nothing of the length.
-    Left that loose, the model would find that even the largest entry might be zero.
+    Behind a quantiser, only measurements near an edge have any precision, and an edge at zero says
+    nothing about the norm. Without this row the Gaussian model would leave the scale so uncertain
+    that even the largest entry might be zero.
     """
     z = A(x)
     energy = abs2(z) + torch.finfo(precision.dtype).tiny ** 0.5
     total = energy.sum(-1, keepdim=True)
     along = (precision * (energy / total)).sum(-1, keepdim=True)
-    lacking = (precision.mean(-1, keepdim=True) - along).maximum(_LEAST * along)
+    lacking = (precision.mean(-1, keepdim=True) - along).maximum(_NEGLIGIBLE * along)
     return A.H(z * total.rsqrt()).conj() * lacking.sqrt()

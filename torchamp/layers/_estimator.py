@@ -88,7 +88,8 @@ class _Perceptron(nn.Module):
 
 
 def _size(count: float, like: Tensor) -> Tensor:
-    """How many values an average had, which says how far to trust it."""
+    """A feature in (−1, 1) for the number of values in an average, which says how reliable it
+    is."""
     return torch.full_like(like, (count / (count + 256)) * 2 - 1)
 
 

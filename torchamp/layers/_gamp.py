@@ -14,12 +14,14 @@ from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._simple import Scaled
 
-_LEAST_GAIN = 1e-8  # in power, that a row of zeros is taken to have
-_LEAST_PRECISION = 1e-6  # of r, relative to the signal's power: that of a column of zeros
+# A row or a column of zeros would cause a division by zero, so each gets a floor.
+_LEAST_GAIN = 1e-8  # the squared norm of a row
+_LEAST_PRECISION = 1e-6  # 1/τr, times the signal's power
 
 
 class Products(NamedTuple):
-    """A, and the operator with entries |A_mn|², which carries variances as A carries means."""
+    """A, which propagates means, and the operator with entries |Aₘₙ|², which propagates
+    variances."""
 
     mean: Operator
     var: Operator
@@ -39,22 +41,25 @@ class Memory(NamedTuple):
 
 @mirrored
 class GAMPLayer(Layer):
-    """One iteration of Algorithm 1. It costs one product with A and one with its adjoint.
+    """One iteration of generalised approximate message passing (GAMP): the paper's Algorithm 1.
 
-    It suits matrices whose entries are about independent and of zero mean. See `Layer` for the
-    arguments, and for the steps that a subclass may replace besides the three below. In those, A is
-    an operator that has been scaled so that its rows have unit norm on average.
+    It costs one product with A and one with its adjoint, and suits matrices whose entries are
+    roughly independent and of zero mean. The arguments are those of `Layer`.
+
+    A subclass may replace the four steps of `Layer` and the three below. The A that they are given
+    has been scaled so that its rows have unit norm on average, and `s` and `q_var` are in the same
+    units.
     """
 
     def forward(self, state: State, problem: Problem) -> State:
         A, old, step = problem.A, state.memory, self.damping_weight(state)
 
         # Output nonlinear update.
-        evidence = self._measure(state, problem)
+        output = self._measure(state, problem)
 
         # Input linear update, from damped messages. A.var carries the paper's factors of ‖A‖².
-        s = blend(old.s, evidence.s, step)
-        precision = blend(old.precision, A.var.H(evidence.s_var), step)
+        s = blend(old.s, output.s, step)
+        precision = blend(old.precision, A.var.H(output.s_var), step)
         mean = blend(old.x, state.x, step)
         r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
         r = self.input_linear(mean, s, r_var, A.mean)
@@ -66,14 +71,15 @@ class GAMPLayer(Layer):
         x, x_var = self._denoise(r, r_var, prior)
 
         # Estimate the output parameters, from the pass that gave s.
-        channel = self._estimate_channel(evidence, state, problem)
+        channel = self._estimate_channel(output, state, problem)
 
-        # Not in the paper: the signal's overall scale.
+        # Correct the signal's overall scale. This step is not in the paper.
         belief = Belief(x, x_var, prior, channel)
-        belief, power, k = self._rescale(belief, r, r_var, evidence, state, problem, step)
+        belief, power, k = self._rescale(belief, r, r_var, output, state, problem, step)
         memory = Memory(s * k.reciprocal(), precision / k.square(), mean * k)
 
-        # Output linear update. The Onsager term removes what each measurement told x itself.
+        # Output linear update. The Onsager correction removes each measurement's own influence
+        # on x from its prediction.
         floor = problem.floor(power)
         q_var = A.var(belief.x_var + floor) + _LEAST_GAIN * floor
         q = self.output_linear(belief.x, A.mean) - self.onsager(memory.s, q_var)
@@ -81,15 +87,33 @@ class GAMPLayer(Layer):
         return self._advance(state, step, belief, power, q, q_var, memory)
 
     def input_linear(self, x: Tensor, s: Tensor, r_var: Tensor, A: Operator) -> Tensor:
-        """r (..., N), which is the signal plus noise of variance `r_var`, from the scores `s`."""
+        """Return the pseudo-measurements r `(..., N)`, which are the signal plus Gaussian noise.
+
+        Args:
+            x: The damped estimate `(..., N)` from the previous iteration.
+            s: The damped score `(..., M)`. For analogue values it is the residual over its
+                variance.
+            r_var: The variance of the noise in r.
+            A: The scaled operator.
+        """
         return x + r_var * A.H(s)
 
     def output_linear(self, x: Tensor, A: Operator) -> Tensor:
-        """What `x` predicts of the measurements (..., M), before the Onsager correction."""
+        """Return the prediction `(..., M)` of A·x, before the Onsager correction.
+
+        Args:
+            x: The new estimate `(..., N)`.
+            A: The scaled operator.
+        """
         return A(x)
 
     def onsager(self, s: Tensor, q_var: Tensor) -> Tensor:
-        """The Onsager term (..., M), which is taken off that prediction."""
+        """Return the Onsager correction `(..., M)`, which is subtracted from that prediction.
+
+        Args:
+            s: The damped score `(..., M)`.
+            q_var: The variance of the new prediction.
+        """
         return q_var * s
 
     def _prepare(
@@ -103,7 +127,7 @@ class GAMPLayer(Layer):
     def _system(self, A: Scaled, guess: Guess) -> tuple[Products, Guess]:
         """The linear system that `forward` solves, and the guess in its terms."""
         if not self.per_entry:
-            return Products(A, Even(A.shape[-2:], real_dtype(A.dtype), A.device)), guess
+            return Products(A, UniformSquares(A.shape[-2:], real_dtype(A.dtype), A.device)), guess
         if (squared := A.squared()) is None:
             raise ValueError(
                 f"Per-entry variances need the squared entries of A, which {A.inner} lacks. "
@@ -112,8 +136,9 @@ class GAMPLayer(Layer):
         return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2]))), guess
 
 
-class Even(Operator):
-    """The paper's stand-in for |A_mn|²: every entry is 1/N. Results are (..., 1)."""
+class UniformSquares(Operator):
+    """The paper's approximation to |Aₘₙ|², in which every entry is 1/N. All entries of a product
+    are equal, so it is returned as (..., 1)."""
 
     def forward(self, x: Tensor) -> Tensor:
         return x.mean(-1, keepdim=True)

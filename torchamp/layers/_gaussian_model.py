@@ -20,27 +20,29 @@ from torchamp.operators._simple import Scaled
 
 _MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisation
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
-_PROBES = 6
-_STEPS = 40
+_PROBES = 6  # simulated signals, from which the variances are estimated
+_STEPS = 40  # of conjugate gradients, on the system with one unknown for each measurement
 _WIDE_STEPS = 12  # under half as many rows as columns make a far better conditioned system
-_STIFF_STEPS = 2
-_LAST_STEPS = 16
-_NEIGHBOURS = 8  # on each side
-_CHANCE = 6.0  # the factor by which so few probes may miss a variance
+_STIFF_STEPS = 2  # on the normal equations, for all right-hand sides
+_LAST_STEPS = 16  # on the normal equations, for the mean alone
+_NEIGHBOURS = 8  # on each side of an entry, with which its variance estimate is averaged
+_SAMPLING_ERROR = 6.0  # the factor by which so few probes may miss a variance
 
 
 class Model(NamedTuple):
-    """B is diag(row)·A with one `last` row (..., N) below it, times diag(column)."""
+    """The model t = B·u + ε. B is diag(row)·A, with one `last` row (..., N) appended, times
+    diag(column). `guess` is a starting value for u."""
 
     row: Tensor
     column: Tensor
     last: Tensor
     t: Tensor
-    guess: Tensor  # at u
+    guess: Tensor
 
 
 class Posterior(NamedTuple):
-    """The mean of u or of ε, and two shares that sum to 1, each free of cancellation."""
+    """The posterior mean of u or of ε, and the shares of its prior variance that t removes and
+    leaves. These sum to 1, but each is computed without cancellation."""
 
     mean: Tensor
     known: Tensor
@@ -68,11 +70,11 @@ class Factorised(NamedTuple):
         B = row.to(real_dtype(wide.dtype))[..., None] * self.entries
         B = torch.cat([B, last[..., None, :]], -2) * column[..., None, :]
         if B.shape[-2] <= B.shape[-1]:
-            inverse, noise_left, noise_known, known = _shares(B)
+            inverse, noise_left, noise_known, known = _inverse_diagonals(B)
             noise = inverse.mH @ (inverse @ wide)
             u, left = B.mH @ noise, 1 - known
         else:
-            inverse, known, left, noise_left = _shares(B.mH)
+            inverse, known, left, noise_left = _inverse_diagonals(B.mH)
             u = inverse.mH @ (inverse @ (B.mH @ wide))
             noise, noise_known = wide - B @ u, 1 - noise_left
         return (
@@ -81,7 +83,7 @@ class Factorised(NamedTuple):
         )
 
 
-def _shares(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B."""
     gram, identity = B @ B.mH, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
     factor = torch.linalg.cholesky_ex(gram + identity).L
@@ -97,7 +99,8 @@ def _shares(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 class Iterated(NamedTuple):
     """Conjugate gradients, which need only products, and resume where the last iteration ended.
 
-    The shares are sample variances: the same system is solved for a few simulated u and ε.
+    The posterior variances are Monte Carlo estimates: the same system is solved for a few simulated
+    u and ε, and the errors are averaged.
     """
 
     A: Operator
@@ -118,7 +121,7 @@ class Iterated(NamedTuple):
         def adjoint(z: Tensor) -> Tensor:
             return (self.A.H(z[..., :-1] * row) + z[..., -1:] * last.conj()) * column
 
-        weight = pad(row, (0, 1), value=1.0)  # times which ε hardly changes with the noise
+        weight = pad(row, (0, 1), value=1.0)  # ε times this hardly depends on the noise level
         images, start = forward(u), memory.movedim(-2, 0) / weight
         targets = torch.cat([t[None], images + noise])
         steps = _WIDE_STEPS if (wide := 2 * sizes[0] < sizes[1]) else _STEPS
@@ -155,12 +158,12 @@ def _sampled(means: Tensor, truth: Tensor, scale: Tensor) -> Posterior:
     pooled, unless an entry's own differ by more than chance.
     """
     known, unknown = abs2(means[1:]).mean(0), abs2(means[1:] - truth).mean(0) + 1e-12
-    pooled = scale * _nearby(known / scale) / _nearby(unknown)
-    odds = pooled.clamp(known / unknown / _CHANCE, known / unknown * _CHANCE)
+    pooled = scale * _moving_sum(known / scale) / _moving_sum(unknown)
+    odds = pooled.clamp(known / unknown / _SAMPLING_ERROR, known / unknown * _SAMPLING_ERROR)
     return Posterior(means[0], odds / (1 + odds), 1 / (1 + odds))
 
 
-def _nearby(values: Tensor) -> Tensor:
+def _moving_sum(values: Tensor) -> Tensor:
     return pad(values, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, 2 * _NEIGHBOURS + 1, 1).sum(-1)
 
 

@@ -8,17 +8,18 @@ from torch import Tensor
 from torchamp._numerics.complex import blend
 from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.scale import Belief
-from torchamp.layers._base import Evidence, Layer
+from torchamp.layers._base import Layer, OutputUpdate
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._simple import Scaled
 
-MOST_KEPT = 0.99  # of r's variance that the denoiser is taken to leave
+MOST_KEPT = 0.99  # the ceiling on the denoiser's divergence, τx/τr, as 1 would divide by zero
 
 
 class Factors(NamedTuple):
-    """A = diag(row)·B·diag(column), with the linear step for B. Messages are in B's terms."""
+    """A = diag(row)·B·diag(column), with the LMMSE step for B. The messages are about B's input
+    and output."""
 
     row: Tensor
     linear: LinearStep
@@ -29,29 +30,30 @@ class Factors(NamedTuple):
 class Memory(NamedTuple):
     """The damped messages to the linear step: the channel's about z, and the prior's about x."""
 
-    weighted_z: Tensor  # the mean times the precision, so that "nothing yet" is zero
+    weighted_z: Tensor  # the mean times the precision, which is zero before any information
     precision: Tensor
     x: Message
 
 
 class GVAMPLayer(Layer):
-    """One iteration of GVAMP. It needs the SVD of A, and two products with each of U and V.
+    """One iteration of generalised vector approximate message passing (GVAMP).
 
-    An exact linear estimate takes the place of GAMP's linear updates, so it suits matrices of any
-    conditioning. See `Layer` for the arguments.
+    An exact LMMSE estimate takes the place of GAMP's linear updates, so it suits matrices of any
+    condition number. It needs the SVD of A, and takes two products with each of U and V. The
+    arguments, and the steps that a subclass may replace, are those of `Layer`.
     """
 
     def forward(self, state: State, problem: Problem) -> State:
         (row, linear, column, _), old, step = problem.A, state.memory, self.damping_weight(state)
 
-        # What the measurements say of z beyond q.
-        evidence = self._measure(state, problem)
+        # The channel's extrinsic message about z.
+        output = self._measure(state, problem)
         q_var = (state.q_var / row.square()).mean(-1, keepdim=True)
-        s_var = (evidence.s_var * row.square()).mean(-1, keepdim=True)
+        s_var = (output.s_var * row.square()).mean(-1, keepdim=True)
         s_var = s_var.maximum(LEAST_SHARE / (problem.power + state.channel.noise_var[..., None]))
         unexplained = (1 - s_var * q_var).clamp(min=LEAST_SHARE)
         weighted_z = torch.addcmul(
-            state.q * (s_var / unexplained / row), evidence.s, row / unexplained
+            state.q * (s_var / unexplained / row), output.s, row / unexplained
         )
         precision = blend(old.precision, s_var / unexplained, step)
         z = linear.about_z(blend(old.weighted_z, weighted_z, step) / precision, 1 / precision)
@@ -61,13 +63,13 @@ class GVAMPLayer(Layer):
         entry_var = (column.square() / r_var + LEAST_SHARE / problem.power).reciprocal()
         r = r * (column * entry_var / r_var)
         prior = self._estimate_prior(r, entry_var, state, problem)
-        channel = self._estimate_channel(evidence, state, problem)
+        channel = self._estimate_channel(output, state, problem)
         belief = Belief(*self._denoise(r, entry_var, prior), prior, channel)
         seen = r, entry_var, belief
-        belief, power, k = self._rescale(belief, r, entry_var, evidence, state, problem, step)
+        belief, power, k = self._rescale(belief, r, entry_var, output, state, problem, step)
         r, r_var, z, last = r * k, r_var * k**2, z.scaled(k), old.x.scaled(k)
 
-        # What the prior says of x beyond r, then the linear estimate of z.
+        # The prior's extrinsic message about x, then the linear estimate of z.
         x_var = ((belief.x_var + problem.floor(power)) * column.square()).mean(-1, keepdim=True)
         kept = (x_var / r_var).clamp(max=MOST_KEPT)
         mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
@@ -79,20 +81,23 @@ class GVAMPLayer(Layer):
         memory = Memory(z.mean / z.var, 1 / z.var, x)
         return self._advance(state, step, belief, power, q * row, q_var * row.square(), memory)
 
-    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
-        """With less noise than this, a Gaussian prior would keep more of r than a denoiser is taken
-        to. If all of x is measured, each q would then echo its own measurement."""
+    def _estimate_channel(self, output: OutputUpdate, state: State, problem: Problem) -> Any:
+        """Keep the noise estimate above a floor, for a smooth signal of which all is measured.
+
+        With less noise, a Gaussian prior would pass more of r than `MOST_KEPT`. The Onsager
+        correction would then be too small, and each q would repeat its own measurement.
+        """
         is_complete = problem.A.shape[-2] >= MOST_KEPT * problem.A.shape[-1]
         if is_complete and self.prior.has_basis and not self.channel.fixed:
             least = 2 * (1 - MOST_KEPT) * state.q_var.mean(-1)
-            noise_var = evidence.proposal.noise_var.maximum(least)
-            evidence = evidence._replace(proposal=evidence.proposal._replace(noise_var=noise_var))
-        return super()._estimate_channel(evidence, state, problem)
+            noise_var = output.proposal.noise_var.maximum(least)
+            output = output._replace(proposal=output.proposal._replace(noise_var=noise_var))
+        return super()._estimate_channel(output, state, problem)
 
     def _predict(
         self, linear: LinearStep, x: Message, z: Message, r: Tensor, r_var: Tensor, belief: Belief
     ) -> tuple[Tensor, Tensor]:
-        """q and τq, once the prior has turned `r` into `belief`."""
+        """The cavity q and its variance τq, once the denoiser has turned `r` into `belief`."""
         return linear.to_z(x, z)
 
     def _prepare(

@@ -1,4 +1,4 @@
-"""GVAMP's linear step: the exact estimate of x and z = A·x from Gaussian messages about both."""
+"""GVAMP's linear step: the LMMSE estimate of x and z = A·x from Gaussian messages about both."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp.operators import Matrix, Operator
 
-LEAST_SHARE = 1e-6  # of a posterior's precision that either of its two messages is given
+LEAST_SHARE = 1e-6  # the least share that either message has in a posterior's precision
 
 
 class Message(NamedTuple):
@@ -51,7 +51,8 @@ class LinearStep(NamedTuple):
         return Message(mean, var, self.U.H(mean))
 
     def to_x(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the estimate of x, less what message `x` said."""
+        """The extrinsic mean and variance of x: its LMMSE estimate, with the message `x` divided
+        out."""
         gain, measured, rest = self._weigh(x, z, self.V.shape[-2])
         step = self.V(gain * (z.image - x.image))
         if self.live is not None:
@@ -59,7 +60,8 @@ class LinearStep(NamedTuple):
         return x.mean + step / measured, x.var * rest / measured
 
     def to_z(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the estimate of z, less what message `z` said."""
+        """The extrinsic mean and variance of z: its LMMSE estimate, with the message `z` divided
+        out."""
         gain, measured, rest = self._weigh(x, z, m := self.U.shape[-2])
         gap, held = z.image - x.image, self._held_values
         if gap.shape[-1] == m:  # without noise the estimate is nearly z.mean, and would cancel
@@ -71,11 +73,12 @@ class LinearStep(NamedTuple):
         return z.mean + step / rest, z.var * measured / rest
 
     def without_overshoot(self, old: Message, new: Message, z: Message) -> Message:
-        """`new`, taken back towards `old` if a shorter step fits `z` clearly better.
+        """The message `new`, moved back towards `old` if a shorter step fits `z` clearly better.
 
-        `to_x` magnifies what is measured of an error, to stand for the rest. Where A measures just
-        the directions in which the errors lie, as a camera does with a picture's, that overshoots.
-        For a random A the whole step is the best one (Liu, Huang and Kurkoski, 2022).
+        `to_x` scales up the measured part of an error, on the assumption that the unmeasured part
+        is as large. That overshoots if A measures just the directions in which the errors lie, as a
+        camera does with a picture. For a random A the whole step is the best one (Liu, Huang and
+        Kurkoski, 2022).
         """
         change, residual = new.image - old.image, z.image - old.image
         size = inner(change, change) + TINY

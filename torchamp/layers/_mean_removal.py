@@ -17,7 +17,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._posing.problem import Guess, Problem
 from torchamp._solution import Solution
-from torchamp.layers._base import Evidence
+from torchamp.layers._base import OutputUpdate
 from torchamp.layers._gamp import GAMPLayer, Products
 from torchamp.layers._state import State
 from torchamp.operators import Operator
@@ -39,22 +39,22 @@ class MeanRemovalLayer(GAMPLayer):
         entry = ((m - abs2(left).sum((-2, -1))) / (m * n)).clamp(min=1e-6 / n)[..., None]
         squares = _BorderedSquares(entry, abs2(left), abs2(right))
         x, q = (
-            torch.cat([guess.x, _down(right, guess.x)], -1),
+            torch.cat([guess.x, _project(right, guess.x)], -1),
             torch.nn.functional.pad(guess.q, (0, 2)),
         )
         return Products(_Bordered(A, left, right), squares), Guess(x, q)
 
-    def _measure(self, state: State, problem: Problem) -> Evidence:
-        evidence = super()._measure(_measured(state), problem)
+    def _measure(self, state: State, problem: Problem) -> OutputUpdate:
+        output = super()._measure(_measured(state), problem)
         exact = state.q_var[..., -2:].reciprocal()
-        s = torch.cat([evidence.s, -state.q[..., -2:] * exact], -1)
-        return evidence._replace(s=s, s_var=torch.cat([evidence.s_var, exact], -1))
+        s = torch.cat([output.s, -state.q[..., -2:] * exact], -1)
+        return output._replace(s=s, s_var=torch.cat([output.s_var, exact], -1))
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Any:
         return super()._estimate_prior(*self._signal(r, r_var), state, problem)
 
-    def _estimate_channel(self, evidence: Evidence, state: State, problem: Problem) -> Any:
-        return super()._estimate_channel(_of_measured(evidence), _measured(state), problem)
+    def _estimate_channel(self, output: OutputUpdate, state: State, problem: Problem) -> Any:
+        return super()._estimate_channel(_without_border(output), _measured(state), problem)
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         x, x_var = super()._denoise(*self._signal(r, r_var), prior)
@@ -65,8 +65,8 @@ class MeanRemovalLayer(GAMPLayer):
         r, r_var = r[..., :-2], r_var[..., :-2]
         return r, r_var.mean(-1, keepdim=True) if self._entry_prior.needs_white_noise else r_var
 
-    def _stretch(self, evidence: Evidence, state: State, problem: Problem) -> Tensor:
-        return super()._stretch(_of_measured(evidence), _measured(state), problem)
+    def _scale_step(self, output: OutputUpdate, state: State, problem: Problem) -> Tensor:
+        return super()._scale_step(_without_border(output), _measured(state), problem)
 
     def prediction(self, state: State) -> tuple[Tensor, Tensor]:
         return super().prediction(_measured(state))
@@ -83,8 +83,8 @@ def _measured(state: State) -> State:
     return state._replace(q=state.q[..., :-2], q_var=state.q_var[..., :-2])
 
 
-def _of_measured(evidence: Evidence) -> Evidence:
-    return evidence._replace(s=evidence.s[..., :-2], s_var=evidence.s_var[..., :-2])
+def _without_border(output: OutputUpdate) -> OutputUpdate:
+    return output._replace(s=output.s[..., :-2], s_var=output.s_var[..., :-2])
 
 
 class _Bordered(Operator):
@@ -93,12 +93,12 @@ class _Bordered(Operator):
         self.A, self.left, self.right = A, left, right
 
     def forward(self, x: Tensor) -> Tensor:
-        slack = _down(self.right, x[..., :-2]) - x[..., -2:]
-        return torch.cat([self.A(x[..., :-2]) - _up(self.left, slack), slack], -1)
+        slack = _project(self.right, x[..., :-2]) - x[..., -2:]
+        return torch.cat([self.A(x[..., :-2]) - _combine(self.left, slack), slack], -1)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        slack = z[..., -2:] - _down(self.left, z[..., :-2])
-        return torch.cat([self.A.H(z[..., :-2]) + _up(self.right, slack), -slack], -1)
+        slack = z[..., -2:] - _project(self.left, z[..., :-2])
+        return torch.cat([self.A.H(z[..., :-2]) + _combine(self.right, slack), -slack], -1)
 
 
 class _BorderedSquares(Operator):
@@ -115,13 +115,13 @@ class _BorderedSquares(Operator):
 
     def _spread(self, var: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
         core, border = var[..., :-2], var[..., -2:]
-        spread = self.entry * core.sum(-1, keepdim=True) + _up(outer, border)
-        return torch.cat([spread, _down(inner, core) + border], -1)
+        spread = self.entry * core.sum(-1, keepdim=True) + _combine(outer, border)
+        return torch.cat([spread, _project(inner, core) + border], -1)
 
 
-def _up(columns: Tensor, pair: Tensor) -> Tensor:
+def _combine(columns: Tensor, pair: Tensor) -> Tensor:
     return (columns * pair[..., None, :]).sum(-1)
 
 
-def _down(columns: Tensor, vector: Tensor) -> Tensor:
+def _project(columns: Tensor, vector: Tensor) -> Tensor:
     return (columns.conj() * vector[..., None]).sum(-2)

@@ -1,4 +1,5 @@
-"""What must hold, and what must be done, where one layer follows another that differs from it."""
+"""Stacks of layers that differ: the checks that they are compatible, and the hand-over between
+them."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -33,7 +34,7 @@ def method_of(layer: Layer) -> str:
 
 
 def check_stack(layers: Sequence[Any]) -> None:
-    """Raise an error unless each of `layers` can go on from the one before."""
+    """Raise an error unless each of `layers` can continue from the state of the one before."""
     for place, layer in enumerate(layers):
         if not isinstance(layer, Layer):
             raise TypeError(
@@ -68,12 +69,14 @@ def check_stack(layers: Sequence[Any]) -> None:
             )
 
 
-def handed_on(
+def hand_over(
     state: State, problem: Problem, posed: Problem, last: Layer, layer: Layer
 ) -> tuple[State, Problem]:
-    """The `state` that `last` left, as `layer` needs it. `posed` is the problem before any method.
+    """Convert the `state` that `last` left into one for `layer`. `posed` is the problem before any
+    method prepared it.
 
-    The estimates of one prior mean nothing to another, which therefore begins at its own start.
+    The estimates of one prior mean nothing to a different prior, which therefore begins at its own
+    starting values.
     """
     prior = layer.prior
     if not are_alike(last.prior, prior):

@@ -1,4 +1,4 @@
-"""What passes from one layer to the next, and what it says about convergence."""
+"""The state that passes from one layer to the next, and the test for convergence."""
 
 from typing import Any, NamedTuple
 
@@ -10,71 +10,81 @@ from torchamp._posing.problem import Problem
 from torchamp._solution import Status
 
 DEFAULT_TOL = 3e-4
-LOUDEST_NOISE = 1e4  # times the problem's power
-_RUNAWAY = 1e6  # likewise, for the signal
-_STEADY = 0.2  # the share by which a variance may still change in a converged iteration
+LOUDEST_NOISE = 1e4  # the most that the noise variance may be, over the signal's power
+_RUNAWAY = 1e6  # the growth in the power of x that counts as divergence
+_STEADY_CHANGE = 0.2  # the share by which a variance may still change in a converged iteration
 _UNSTABLE = 10.0  # a squared step, over the variance of the predictions before it
-_SLOW_PACE = 0.75
-_PATIENCE = 20  # iterations
+_SLOW_PACE = 0.75  # the ratio of successive steps for which `tol` is set
+_UNCAPPED_ITERATIONS = 20  # before the ceiling on the damping starts to fall
 _LOWEST_CEILING = 0.2
 
 
 class Progress(NamedTuple):
-    """What the last iteration did. `pace`, `damping` and `power` are (..., 1)."""
+    """What the last iteration did, as adaptive damping and the test for convergence need it.
 
-    change: Tensor  # what it added to x
-    pace: Tensor  # the length of that over the one before, or 1 where the damping does not adapt
-    damping: Tensor  # the value that adaptation has reached, or else the one that it used
-    power: Tensor  # the posterior mean of |x|²
-    variances: Tensor  # (..., 2): the means of τx and of τq + γw
-    growth: Tensor  # (..., 2): the factors by which it changed those
+    Attributes:
+        change: What it added to x (..., N).
+        pace: The norm (..., 1) of that change over the norm of the one before. It is 1 if the
+            damping does not adapt.
+        damping: The adapted damping (..., 1) for the next iteration, or else the one that was used.
+        power: The posterior mean (..., 1) of |x|².
+        variances: The means (..., 2) of τx and of τq + γw.
+        growth: The factors (..., 2) by which it changed those variances.
+    """
+
+    change: Tensor
+    pace: Tensor
+    damping: Tensor
+    power: Tensor
+    variances: Tensor
+    growth: Tensor
 
 
 class State(NamedTuple):
     """The messages and estimates after an iteration. Every tensor starts with the batch axes.
 
+    The four fields below are public. Pass the others on without reading them.
+
     Attributes:
-        x: The posterior mean of the signal (..., N).
-        x_var: Its variance (..., N).
-        q: The prediction of z = A·x that each measurement has not seen itself (..., M).
-        q_var: Its variance, (..., 1) or (..., M).
-        prior: The prior's estimates.
-        channel: The channel's estimates.
-        memory: The algorithm's damped messages.
-        progress: What adaptive damping and the test for convergence need.
+        x: The posterior mean `(..., N)` of the signal.
+        x_var: Its variance `(..., N)`.
+        q: The cavity mean `(..., M)`: each entry of A·x as predicted from the other measurements.
+            It is in multiples of ‖A‖/√M.
+        q_var: Its variance, `(..., 1)` or `(..., M)`.
     """
 
     x: Tensor
     x_var: Tensor
     q: Tensor
     q_var: Tensor
-    prior: Any
-    channel: Any
-    memory: Any
+    prior: Any  # the prior's estimates
+    channel: Any  # the channel's estimates
+    memory: Any  # the method's damped messages
     progress: Progress
 
 
-def restrain(state: State, count: int) -> State:
-    """The state for iteration `count`, with a ceiling on the adapted damping that sinks in time.
+def cap_damping(state: State, count: int) -> State:
+    """The state for iteration `count`, with a ceiling on the adapted damping that falls with time.
 
-    Small problems can circle their fixed point too slowly for the adaptation to notice.
+    Small problems can cycle around their fixed point too slowly for the adaptation to notice.
     """
-    if count <= _PATIENCE:
+    if count <= _UNCAPPED_ITERATIONS:
         return state
-    damping = state.progress.damping.clamp(max=max(_PATIENCE / count, _LOWEST_CEILING))
+    damping = state.progress.damping.clamp(max=max(_UNCAPPED_ITERATIONS / count, _LOWEST_CEILING))
     return state._replace(progress=state.progress._replace(damping=damping))
 
 
-def ran_away(state: State, problem: Problem) -> Tensor:
-    """Whether each signal (..., 1) has grown beyond all reason, or is NaN."""
+def has_blown_up(state: State, problem: Problem) -> Tensor:
+    """Whether each signal (..., 1) has grown far beyond its expected power, or is NaN."""
     return ~(state.progress.power < _RUNAWAY * problem.power)
 
 
 def pool_members(state: State, problem: Problem) -> Tensor | None:
-    """The places in the flat batch of the signals that the pooled estimates are taken from.
+    """The indices, in the flat batch, of the signals from which the pooled estimates are taken.
 
-    A step far longer than the error that was claimed before it shows that a signal is unstable.
-    Such a one would drag all others along, so a neighbour counts twice in its place.
+    A signal is unstable if its step is far larger than the variance that it had claimed. It would
+    spoil the estimates of all the others, so its index is replaced by that of a stable neighbour,
+    which keeps the shapes fixed.
     """
     if not problem.pool:
         return None
@@ -86,30 +96,31 @@ def pool_members(state: State, problem: Problem) -> Tensor | None:
     return nearest.where(is_stable.any(), places)
 
 
-def assess(
+def convergence_status(
     state: State, problem: Problem, tol: Tensor | float, *, final: bool, strict: bool = False
 ) -> Tensor:
-    """See `Layer.status`.
+    """Each signal's `Status`, as `Layer.status` describes it.
 
     A signal has converged when an undamped iteration would move it by less than `tol` times its
     predicted squared error, so that more iterations could not change that error. While that error
-    is large, or if `strict`, the variances must be steady too: from a poor start, x waits until
-    they have caught up.
+    is large, or if `strict`, the variances must be steady too, because after a poor start x stands
+    still until they have caught up.
 
-    The steps still to come add up to at most 1/(1 − pace) times the last. `tol` allows for a slow
-    pace, so a signal with a fast one and steady variances may stop at a longer step.
+    If the steps shrink by the factor `pace`, those still to come add up to at most 1/(1 − pace)
+    times the last. `tol` is set for slow convergence, so a signal that converges fast and has
+    steady variances may stop at a longer step.
     """
     step, pace, damping, power, variances, growth = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
-    steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY * damping
-    haste = ((1 - pace) * damping * (steady & (not strict)) / (1 - _SLOW_PACE)).clamp(min=1)
+    steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY_CHANGE * damping
+    allowance = ((1 - pace) * damping * (steady & (not strict)) / (1 - _SLOW_PACE)).clamp(min=1)
     steady = steady if strict else steady | (error < 0.1 * power)
     rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)
-    resolved = (error + problem.floor(power)) * haste.square()
+    resolved = (error + problem.floor(power)) * allowance.square()
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding
-    # Passing trouble is allowed. But a signal must not end swinging by more than its own size, or
-    # with every measurement put down to noise.
+    # A signal may oscillate for a while. It has failed if it ends with steps larger than itself, or
+    # with a noise estimate that explains all of the measurements.
     failed = (change > power) | (variances[..., 1:] > LOUDEST_NOISE / 2 * problem.power)
-    failed = ran_away(state, problem) | (failed if final else failed & converged)
+    failed = has_blown_up(state, problem) | (failed if final else failed & converged)
     status = torch.where(converged, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
     return status.masked_fill(failed, Status.DIVERGED.value)[..., 0]
