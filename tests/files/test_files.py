@@ -230,8 +230,8 @@ def test_formats_with_a_checksum_never_give_wrong_values(tmp_path, name):
 
 
 def test_wrong_paths(tmp_path):
-    (tmp_path / "a.doc").write_text("1")
-    with pytest.raises(FileError, match=r"must be one of \.npy"):
+    (tmp_path / "a.doc").write_bytes(b"binary\0")
+    with pytest.raises(FileError, match=r"real format: \.npy"):
         read_array(tmp_path / "a.doc")
     with pytest.raises(FileError, match="folder"):
         read_array(tmp_path)

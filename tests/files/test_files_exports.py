@@ -53,6 +53,10 @@ ONE_CHANNEL = {
     + rows("{k};02.01.2020;{v}").replace(".", ",").replace("02,01,", "02.01."),
     "remarks after semicolons": "; Channels (1/8): 0\n; Samplerate: 1 MHz\n" + rows("{v}"),
     "uneven times over units": "Time,A\n(s),(V)\n" + rows("{t},{v}", times=UNEVEN),
+    "a footer": ">>>Begin<<<\n" + rows("{t}\t{v}") + ">>>End of the data<<<\n",
+    "a time that rounding has made coarse": "x-axis,1\nsecond,Volt\n"
+    + rows("{t:.5f},{v}", times=T * 0.4),
+    "uneven frequencies": "Freq(Hz),S21\n" + rows("{t},{v}", times=UNEVEN),
     "uneven times under a comment": "# time A\n" + rows("{t} {v}", times=UNEVEN),
 }
 TWO_CHANNELS = {
@@ -91,12 +95,31 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         (rows("s{k},{v}") + '"open,1\nshut",2\n' + rows("s{k},{v}"), "Line 41 has 1 cell"),
         (rows("({v}+1j)") + "(1)\n" + rows("({v}+1j)"), r"Line 41, column 1: '\(1\)'"),
         ("Zeit;A\n" + rows("{t};{v}", times=UNEVEN), "first column rises all the way"),
+        (rows("{t:.5f},{v}", times=T * 0.6), "first column rises all the way"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_data_are_not_taken_for_settings(read, text, message):
     with pytest.raises(FileError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "heading", ["x-axis,1,2\nsecond,Volt,Volt", "Time,CH1,CH2", "t,a (mV),b [V]"]
+)
+def test_a_channel_that_is_a_ramp_stays_data(read, heading):
+    text = "".join(f"{t},{k / 4},{-k / 2}\n" for k, t in enumerate(T))
+    assert_array_equal(read(f"{heading}\n{text}"), np.outer([0.25, -0.5], range(M)))
+
+
+def test_text_is_read_under_any_extension(tmp_path, caplog):
+    (path := tmp_path / "run.lvm").write_text("X_Value\tA\n" + rows("{t}\t{v}") + "END")
+    with caplog.at_level("INFO"):
+        assert_array_equal(read_array(path, length=M)[:, 0], V)
+    assert "line 42 as a footer" in caplog.text
+    path.write_bytes(V.tobytes() + bytes(8))
+    with pytest.raises(FileError, match=r"not text.*\.npy"):
+        read_array(path)
 
 
 @pytest.mark.parametrize("error", ["#NV", "#WERT!", "#N/D", "#¡VALOR!", "#Н/Д", "#####"])

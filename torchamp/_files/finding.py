@@ -41,9 +41,11 @@ class Table(NamedTuple):
     margins: list[int]  # those that are empty, but for settings beside the table
     is_complex: bool
     headings: list[list[str]]  # the nearest comes first
+    footer: Line | None
 
 
 def find_table(text: str, integers: bool) -> Table:
+    """The table in `text`. If its values must be `integers`, a comma is never a decimal mark."""
     top = next(content_lines(text), Line(1, "", 0))
     declared = re.fullmatch(r'"?sep=([^\w".+-])"?[\s,;]*', top.text)
     start = top.start + len(top.text) if declared else 0
@@ -52,7 +54,10 @@ def find_table(text: str, integers: bool) -> Table:
     separator = declared[1] if declared else find_separator(tail)
     width, kinds, is_complex = _columns(tail, separator)
     first, heading = _first_row(text, start, separator, width, kinds, is_complex)
-    body, header = text[first.start :], split(heading, separator)
+    # Under a table without labels, a last line of one cell of words, such as "END", is no row.
+    is_footer = kinds[0] != "word" and _kinds(split(tail[-1].text, separator), False) == ["word"]
+    footer = tail[-1] if is_footer and width > 1 else None
+    body, header = text[first.start : footer and footer.start], split(heading, separator)
     if any(mark in body for mark in "#%/`"):
         body = COMMENT.sub("", body)
     may_be_one_column = separator == "," and not (declared or integers or len(header) == 2)
@@ -67,7 +72,7 @@ def find_table(text: str, integers: bool) -> Table:
         _check_unnamed([*margins, *[width] * is_open], header, split(first.text, separator))
     above = filter(str.strip, reversed(text[start : first.start].split("\n")[-2 * _HEADINGS :]))
     headings = [split(COMMENT.sub(r"\1", line), separator) for line in above][:_HEADINGS]
-    return Table(body, first, separator, width, labels, margins, is_complex, headings)
+    return Table(body, first, separator, width, labels, margins, is_complex, headings, footer)
 
 
 def _columns(tail: list[Line], separator: str) -> tuple[int, list[str], bool]:

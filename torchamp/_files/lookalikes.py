@@ -1,52 +1,78 @@
 """Text that reads as numbers and is something else: an index or a time, or digits run together."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
+from operator import ge, le
 
 import numpy as np
 
 from torchamp._files.base import FileError
-from torchamp._files.finding import Table
+from torchamp._files.finding import INDEX_NAME, Table
 from torchamp._files.text import every_line, split
 
 _CERTAIN_COUNT = 8  # this many values that rise evenly are no accident
 _TOO_MANY_DIGITS = r"\d{20}"  # for a 64-bit integer
+# Among measurements, the names and units that mark a rising column as an axis, or as data.
+_AXIS_NAME = re.compile(
+    r"(?i)x.?(axis|value)|record|(freq|wavelength).*|[(\[]?(seconds?|[mµun]?s)[)\]]?"
+)
+_CHANNEL_NAME = re.compile(r"(?i)(ch|channel) ?\d.*|volts?|amperes?|(.*[(\[])?[mµ]?V[)\]]?")
 
 
 def index_columns(
     table: np.ndarray,
     name: str,
     length: int | None,
-    named: np.ndarray | bool = False,
+    titles: Sequence[list[str]] = (),
     skipped: Container[int] = (),
 ) -> list[int]:
-    """The columns of `table` that only place its rows. Users know each as a `name`.
+    """The columns of `table` that are an axis, such as an index or a time, and no data.
 
-    `length` is that of a signal, or None where evenly rising data are ordinary, as in a matrix.
-    Columns that are `named` as an index or a time need only rise. The file's columns that were
-    `skipped` tell whether a matrix has had its index already.
+    The headings count first, and then the course of the values.
+
+    Args:
+        table: The numbers (rows, columns).
+        name: What a column is to the user: "column", or "row" if the table was transposed.
+        length: That of a signal, or None for a matrix, in which evenly rising data are ordinary.
+        titles: The names and units above each column, if there are any.
+        skipped: The file's columns that were left out already, such as a named index.
     """
     (count, width), first = table.shape, 0
-    rises = np.asarray((table[1:].real >= table[:-1].real).all(0))
-    known = named & rises & (table[-1] != table[0]) & (count > 2)
+
+    def is_titled(k: int, pattern: re.Pattern[str]) -> bool:
+        return bool(titles) and any(map(pattern.fullmatch, titles[k]))
+
+    def is_named_axis(k: int) -> bool:
+        is_axis = is_titled(k, INDEX_NAME) or (count == length and is_titled(k, _AXIS_NAME))
+        return (
+            is_axis and rises[k] and table[-1, k] != table[0, k] and (count > 2 or count == length)
+        )
+
+    rises, falls = (np.all(test(table[1:].real, table[:-1].real), 0) for test in (ge, le))
     # An index may have a time beside it. After one, a matrix's own columns start.
     while first < width - 1 and (length or not (first or 0 in skipped)):
-        if not (known[first] or _is_index(table[:, first:], name, length)):
+        is_channel = (first or 0 in skipped) and is_titled(first, _CHANNEL_NAME)
+        if is_channel or not (is_named_axis(first) or _is_index(table[:, first:], name, length)):
             break
         first += 1
     if count != length:
         return list(range(first))
     # Any of thousands of columns could rise by accident, so it takes more values to be certain.
-    certain, falls = count >= 2 * _CERTAIN_COUNT, (table[1:].real <= table[:-1].real).all(0)
-    later = [k for k in np.flatnonzero(rises | falls).tolist() if k > first]
-    later = [k for k in later if known[k] or (certain and _is_even(table[:, k]))]
+    certain = count >= 2 * _CERTAIN_COUNT
+    later = [
+        k
+        for k in np.flatnonzero(rises | falls).tolist()
+        if k > first and not is_titled(k, _CHANNEL_NAME)
+        if is_named_axis(k) or (certain and _is_even(table[:, k]))
+    ]
     is_alone = certain and rises[0] and not (first or 0 in skipped or rises.all())
-    if is_alone and (np.diff(table[:, 0].real) > 0).all():
+    if is_alone and len(np.unique(table[:, 0])) > 2:  # with repeats, it may be a rounded time
         raise _unclear(name, "rises all the way", table[:, 0])
     return [*range(first), *later]
 
 
 def _is_index(table: np.ndarray, name: str, length: int | None) -> bool:
+    """Whether the values of the first column, or the shape without it, show it to be an axis."""
     first, (count, width) = table[:, 0], table.shape
     counts = first[0] in (0, 1) and np.array_equal(first, first[0] + np.arange(count))
     if not (counts or (_is_even(first) and (name == "column" or count == length))):

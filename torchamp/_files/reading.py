@@ -39,8 +39,6 @@ _BINARY_FORMATS: dict[str, Callable[[Path], AbstractContextManager[Entries]]] = 
     ".pth": open_pt,
     ".safetensors": open_safetensors,
 }
-_TEXT_FORMATS = (".csv", ".tsv", ".txt", ".dat")
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 _MAX_DENSIFIED_ENTRIES = 1 << 25
 
 
@@ -120,7 +118,7 @@ def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def has_format(path: str | os.PathLike[str]) -> bool:
     """Whether the name of a file tells how to read it. A .dat may be text or raw."""
     file, _ = split_variable(path)
-    named = file.suffix.lower() in (*_BINARY_FORMATS, *_TEXT_FORMATS[:-1])
+    named = file.suffix.lower() in (*_BINARY_FORMATS, ".csv", ".tsv", ".txt")
     return named or file.is_dir() or is_picture(file) or is_recording(file)
 
 
@@ -137,7 +135,7 @@ def _read(
         raise FileError("It is a stream. Name a regular file.")
     if size == 0 and path.is_file():
         raise FileError("The file is empty. Save or copy it again.")
-    if suffix in _WORKBOOKS:
+    if suffix in (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"):
         raise FileError(WORKBOOK)
     if raw and (path.is_dir() or suffix in (*_BINARY_FORMATS, ".wav") or is_picture(path)):
         raise FileError("It states its own type, so it is not read as raw values.")
@@ -150,12 +148,6 @@ def _read(
         return read_recording(path, raw)
     if path.is_dir() or is_picture(path):
         return read_stack(path, integers)
-    if suffix not in _TEXT_FORMATS:
-        raise FileError(
-            f"The extension gives the format, and must be one of "
-            f"{', '.join([*_BINARY_FORMATS, *_TEXT_FORMATS])}, .wav, .sigmf-data with its "
-            f".sigmf-meta, or a picture's."
-        )
     return read_table(path, length, integers, pairs)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchamp._files.base import check_size, note
-from torchamp._files.finding import INDEX_NAME, find_table
+from torchamp._files.finding import find_table
 from torchamp._files.lookalikes import as_digits, index_columns
 from torchamp._files.parsing import parse_table
 from torchamp._files.text import content_lines, decode, split
@@ -22,6 +22,8 @@ def read_table(path: Path, length: int | None, integers: bool, pairs: bool) -> n
     table = find_table(decode(path.read_bytes()), integers)
     if table.headings:
         note("%s: took everything above line %d as a heading", path, table.first.number)
+    if table.footer:
+        note("%s: took line %d as a footer", path, table.footer.number)
     if (digits := as_digits(table, length)) is not None:
         note("%s: took each digit as a value", path)
         return digits
@@ -33,16 +35,16 @@ def read_table(path: Path, length: int | None, integers: bool, pairs: bool) -> n
             note("%s: took line %d as column numbers or times", path, number)
         values = np.delete(values, rows, 0)
     places = np.delete(np.arange(table.width), skipped)
-    headings = [names for names in table.headings if len(names) == table.width]
-    named = {k for names in headings for k, n in enumerate(names) if n and INDEX_NAME.fullmatch(n)}
-    if columns := index_columns(values, "column", length, np.isin(places, list(named)), skipped):
+    headings = [names for names in table.headings if len(names) >= table.width]
+    titles = [[names[k] for names in headings if names[k]] for k in places] if headings else []
+    if columns := index_columns(values, "column", length, titles, skipped):
         skipped += places[columns].tolist()
         values, places = np.delete(values, columns, 1), np.delete(places, columns)
     for k in sorted(skipped):
         what = "empty or settings" if k in table.margins else "an index or a time"
         note("%s: took %s as %s", path, f"column {k + 1}" if k else "the first column", what)
 
-    for names in headings:
+    for names in (names for names in headings if len(names) == table.width):
         if order := _i_before_q([names[k] for k in places], pairs, path):
             return values[:, order]
     if pairs and table.labels == [0] and len(values) < values.shape[1] and not rows:

@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,38 +13,8 @@ from torchamp._files.base import FileError, memory_limit
 from torchamp._files.pictures import is_picture
 from torchamp._files.reading import split_variable
 
+ARRAY_OUTPUTS = (".npy", ".npz", ".mat", ".csv")
 _MAX_MAT_BYTES = 2**31 - 1024  # per variable, in version 5 of the format
-
-
-def _write_npy(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    np.save(file, next(iter(arrays.values())), allow_pickle=False)
-
-
-def _write_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    np.savez(file, **arrays)
-
-
-def _write_mat(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    import scipy.io
-
-    scipy.io.savemat(file, dict(arrays), oned_as="column")
-
-
-def _write_csv(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    table = next(iter(arrays.values()))
-    for row in table.reshape(len(table), -1):
-        file.write(",".join(map(_format_number, row)).encode() + b"\n")
-
-
-def _format_number(value: np.number) -> str:
-    """The shortest text that reads back as `value`, in MATLAB too."""
-    if isinstance(value, np.complexfloating):
-        return f"{value.real!s}{'-' if np.signbit(value.imag) else '+'}{abs(value.imag)!s}j"
-    return str(value)
-
-
-_WRITERS = {".npy": _write_npy, ".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
-ARRAY_OUTPUTS = tuple(_WRITERS)
 
 
 def check_output(
@@ -85,11 +55,22 @@ def check_not_an_input(output: Path, option: str, settings: Iterable[object]) ->
                 raise FileError(f"{option} would overwrite the input {path}. Name another file.")
 
 
-def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray]) -> None:
+def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
     """Write atomically: all of `arrays` to .npz or .mat, or just the first to .npy or .csv."""
     check_output(path, size=max(array.nbytes for array in arrays.values()))
+    suffix, first = Path(path).suffix.lower(), next(iter(arrays.values()))
     with atomic_file(path) as file:
-        _WRITERS[Path(path).suffix.lower()](file, arrays)
+        if suffix == ".npy":
+            np.save(file, first, allow_pickle=False)
+        elif suffix == ".npz":
+            np.savez(file, **arrays)
+        elif suffix == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(file, dict(arrays), oned_as="column")
+        else:  # NumPy prints the shortest text that reads back, but MATLAB takes no parentheses
+            for row in first.reshape(len(first), -1):
+                file.write(",".join(str(value).strip("()") for value in row).encode() + b"\n")
 
 
 def write_figure(path: Path, figure: Any, dpi: int) -> None:

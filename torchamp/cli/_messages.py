@@ -37,7 +37,6 @@ _ADVICE = {
     r"with this A and channel": "with this matrix and these quantiser options",
     r"Build one as it was built for saving.*": "Run it with `torchamp predict` and its config.",
     r"Give (the )?Denoiser, or torchamp\.load,": "Give --shape",
-    r"the extension of its real format": "the extension of its real format, or add --raw",
     r"or a picture's\.": "or a picture's. For a capture without a header, add --raw or --packed.",
     r"so it is not read as raw values": "so leave out --raw",
 }
