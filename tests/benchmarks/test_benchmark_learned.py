@@ -1,10 +1,14 @@
 import csv
 
+import numpy as np
 import pytest
+import pywt
+import torch
+from PIL import Image
 
 import torchamp
 from torchamp.benchmarks._harness import Options
-from torchamp.benchmarks.learned import _run
+from torchamp.benchmarks.learned import _pictures, _run
 from torchamp.benchmarks.learned._problems import UNSHIFTED, Experiment
 from torchamp.benchmarks.learned._report import METHODS
 from torchamp.cli import main
@@ -34,10 +38,66 @@ def test_the_command_measures_every_method_and_resumes(tmp_path, monkeypatch):
 def test_real_signals_show_the_gain_and_the_loss_of_examples(tmp_path):
     pytest.importorskip("mlxtend")
     assert main(f"benchmark learned --quick --families digits --output {tmp_path}".split()) == 0
-    rows = csv.DictReader((tmp_path / "priors.csv").read_text(encoding="utf-8").splitlines())
-    snr = {(row["shift"], row["method"]): float(row["snr_db"]) for row in rows}
+    rows = list(csv.DictReader((tmp_path / "priors.csv").read_text(encoding="utf-8").splitlines()))
+    snr, psnr = (
+        {(row["shift"], row["method"]): float(row[name]) for row in rows}
+        for name in ("snr_db", "psnr_db")
+    )
     assert snr[UNSHIFTED, "Trained"] > snr[UNSHIFTED, "Fitted"] > snr[UNSHIFTED, "Built-in"]
     assert snr["Points of light", "Trained"] < snr["Points of light", "Built-in"]
+    # A digit's pixels have a mean square of 0.05 to 0.2, with white as 1.
+    assert all(7 < psnr[UNSHIFTED, m] - snr[UNSHIFTED, m] < 13 for m in ("Trained", "Built-in"))
+
+
+def pictures_benchmark(folder, *options):
+    words = ["benchmark", "learned", "--quick", "--pictures", folder, "--output", folder / "out"]
+    return main([*map(str, words), *options])
+
+
+def picture_rows(folder):
+    return list(csv.DictReader((folder / "out" / "pictures.csv").read_text().splitlines()))
+
+
+@pytest.mark.slow
+def test_a_picture_with_odd_sides_is_recovered_by_every_method(tmp_path):
+    Image.fromarray(pywt.data.camera()[::8, ::8][5:32, 12:42]).save(tmp_path / "man.png")
+    assert pictures_benchmark(tmp_path) == 0
+    rows = [row for row in picture_rows(tmp_path) if "Signs" in row["measurements"]]
+    psnr = {row["method"]: float(row["psnr_db"]) for row in rows}
+    assert psnr["Trained"] > psnr["Built-in"] > 12
+
+
+def test_the_psnr_is_that_of_the_luminance_as_scikit_image_computes_it(tmp_path, monkeypatch):
+    metrics = pytest.importorskip("skimage.metrics")
+    colours = Image.fromarray(np.random.default_rng(0).integers(256, size=(20, 24, 3), dtype="u1"))
+    colours.save(tmp_path / "=noise.png")
+    grey = np.asarray(colours.convert("L")) / 255
+    monkeypatch.setattr(_pictures, "solve", lambda *_: (torch.full((1, grey.size), 2.0), 0.0))
+    assert pictures_benchmark(tmp_path, "--checkpoints", "digits") == 0
+    rows = picture_rows(tmp_path)
+    assert {row["picture"] for row in rows} == {"'=noise.png"}
+    assert len(rows) == 2 * 5
+    for row in rows:  # analogue values are clipped to white, and signs are given the true norm
+        level = np.mean(grey**2) ** 0.5 if "Signs" in row["measurements"] else 1
+        expected = metrics.peak_signal_noise_ratio(grey, np.full_like(grey, level), data_range=1)
+        assert float(row["psnr_db"]) == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("side", "shade", "options", "message"),
+    [
+        (0, 0, [], "holds no pictures"),
+        (8, 9, [], "Resize it"),
+        (16, 0, [], "not all black"),
+        (16, 9, ["--size", "4"], "--size does not apply"),
+        (16, 9, ["--checkpoints", "gaussian"], "shape"),
+    ],
+)
+def test_unsuitable_pictures_are_explained(tmp_path, capsys, side, shade, options, message):
+    if side:
+        Image.new("L", (side, side), shade).save(tmp_path / "a.png")
+    assert pictures_benchmark(tmp_path, *options) == 1
+    assert message in capsys.readouterr().err
 
 
 def test_each_shift_changes_one_thing():

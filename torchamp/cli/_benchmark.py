@@ -128,6 +128,12 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
     summary = "compare trained networks and priors with built-in estimation"
     add = _add_benchmark(benchmarks, "learned", summary, _measure_learned).add_argument
     add("--families", nargs="+", metavar="NAME", help="shipped networks (default: all seven)")
+    add(
+        "--pictures",
+        type=Path,
+        metavar="DIR",
+        help="measure the PSNR on your own pictures instead; --checkpoints are then denoisers",
+    )
     add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
     add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
@@ -137,11 +143,16 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
 
 def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
     from torchamp.benchmarks.learned._estimation import FAMILY, run_estimation
+    from torchamp.benchmarks.learned._pictures import run_pictures
     from torchamp.benchmarks.learned._problems import FAMILIES, QUICK, REAL, Experiment
     from torchamp.benchmarks.learned._real import run_real
     from torchamp.benchmarks.learned._run import run_learned
     from torchamp.training._corpora import are_installed
 
+    if args.pictures:
+        if given := [f.name for f in fields(Experiment) if getattr(args, f.name) is not None]:
+            raise ValueError(f"--{given[0]} does not apply to --pictures. Leave out one of them.")
+        return run_pictures(options, args.pictures, args.checkpoints)
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     real = [family for family in args.families or REAL if family in REAL]
     if not (args.families or are_installed()):

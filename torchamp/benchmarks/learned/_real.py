@@ -1,38 +1,25 @@
 """Built-in, structured, fitted and trained priors on real signals, and on signals unlike those."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchamp import ConvergenceWarning, load, recover
-from torchamp._simulation import add_noise, draw_matrix, seeded, snr_db
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp import load
+from torchamp._simulation import seeded, snr_db
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest
 from torchamp.benchmarks._report import group, interval, markdown_table, write_report
-from torchamp.channels import Channel, Gaussian, OneBit, Quantized
-from torchamp.operators import Matrix, Operator, RandomTransform, Wavelet
-from torchamp.priors import Clustered, LowRankMixture, Prior
+from torchamp.benchmarks.learned._imaging import Setting, measure, solve
+from torchamp.priors import LowRankMixture, Prior
 from torchamp.training import RecoveryData
 
 _METHODS = "Built-in", "Structured", "Fitted", "Trained", "Trained, 10 layers"
 _EXAMPLES = 4096
-
-
-class Setting(NamedTuple):
-    """`change` makes other signals of the images (count, side, side). `bits` is 0 for analogue."""
-
-    ratio: float
-    bits: int = 1
-    noise_db: float = 30
-    change: Callable[[Tensor], Tensor] = lambda x: x
-    keeps_mean: bool = False
-    correlated: bool = False
 
 
 def _points(x: Tensor) -> Tensor:
@@ -75,25 +62,24 @@ def run_real(options: Options, families: Sequence[str]) -> list[Path]:
     @cache
     def fitted(family: str, keeps_mean: bool) -> Prior:
         x = data(family).training_signals(examples)
-        return LowRankMixture.fit(_scaled(x, keeps_mean).to(options.device))
+        return LowRankMixture.fit(_scaled(x, keeps_mean)[0].to(options.device))
 
-    def measure(family: str, setting: Setting, method: str) -> Iterator[Row]:
+    def score(family: str, setting: Setting, method: str) -> Iterator[Row]:
         shape = data(family).shape
         x = setting.change(data(family).test_signals(count).view(count, *shape[1:])).flatten(1)
-        x = _scaled(x, setting.keeps_mean).to(options.device)
-        y, A, channel = _measure(x, setting, options.seed)
+        x, power = _scaled(x.to(options.device), setting.keeps_mean)
+        y, A, channel = measure(x, setting, options.seed)
         prior = fitted(family, setting.keeps_mean) if method == "Fitted" else None
-        solve = _solver(method, family, shape, prior, channel, A)
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            estimate, seconds = timed(partial(solve, y), options.device)
-        for snr in snr_db(estimate, x, unit_norm=not channel.carries_scale).tolist():
-            yield {"snr_db": snr, "seconds": seconds / count}
+        estimate, seconds = solve(method, family, shape, y, A, channel, prior)
+        snrs = snr_db(estimate, x, unit_norm=not channel.carries_scale)
+        psnrs = snrs - 10 * power.log10()  # white is 1
+        for snr, psnr in zip(snrs.tolist(), psnrs.tolist(), strict=True):
+            yield {"snr_db": snr, "psnr_db": psnr, "seconds": seconds / count}
 
     run.complete(
         Task(
             {"signals": family, "shift": shift, "method": method},
-            partial(measure, family, setting, method),
+            partial(score, family, setting, method),
         )
         for family in families
         for shift, setting in list(_settings(family).items())[: 2 if options.quick else None]
@@ -102,46 +88,11 @@ def run_real(options: Options, families: Sequence[str]) -> list[Path]:
     return _report(run, count, examples)
 
 
-def _scaled(x: Tensor, keeps_mean: bool) -> Tensor:
+def _scaled(x: Tensor, keeps_mean: bool) -> tuple[Tensor, Tensor]:
+    """The images with a mean square of 1, and the mean square (count,) that each had."""
     x = x if keeps_mean else x - x.mean(-1, keepdim=True)
-    return x / x.square().mean(-1, keepdim=True).sqrt()
-
-
-def _measure(x: Tensor, setting: Setting, seed: int) -> tuple[Tensor, Operator, Channel]:
-    n = x.shape[-1]
-    A: Operator = RandomTransform(round(setting.ratio * n), n, seed=seed, device=x.device)
-    if setting.correlated:
-        A = Matrix(draw_matrix(seeded(seed), A.shape[0], n, "correlated", 0.9).to(x.device))
-    z = A(x).cpu()
-    power = float(z.square().mean())
-    u = add_noise(seeded(seed, "noise"), z, power * 10 ** (-setting.noise_db / 10))
-    channel: Channel = OneBit() if setting.bits else Gaussian()
-    if setting.bits > 1:
-        channel = Quantized.uniform(setting.bits, 4.7 * power**0.5 / 2**setting.bits)
-    return channel.measure(u).to(x.device), A, channel
-
-
-def _solver(
-    method: str,
-    family: str,
-    shape: tuple[int, ...],
-    prior: Prior | None,
-    channel: Channel,
-    A: Operator,
-) -> Callable[[Tensor], Tensor]:
-    """A function from y to the image. Without examples, photographs are found as wavelets."""
-    if method.startswith("Trained"):
-        network = load(family, shape=shape, channel=channel).to(A.device)
-        if method != "Trained":
-            return lambda y: network(y, A).x
-        prior = network.prior
-    elif method != "Fitted" and family == "photographs":
-        W = Wavelet(shape[1:], device=A.device)
-        prior = Clustered(W) if method == "Structured" else None
-        return lambda y: W(recover(y, A @ W, prior=prior, channel=channel).x)
-    elif method == "Structured":
-        prior = Clustered(shape[1:])
-    return lambda y: recover(y, A, prior=prior, channel=channel).x
+    power = x.square().mean(-1)
+    return x / power.sqrt()[:, None], power
 
 
 def _report(run: Run, count: int, examples: int) -> list[Path]:
@@ -152,7 +103,9 @@ def _report(run: Run, count: int, examples: int) -> list[Path]:
     sections = [
         "# Priors on real signals",
         f"Each entry is the mean SNR in dB of {count} unseen signals, ± its 95% confidence "
-        "interval. Without a shift, the measurements are the signs of a `RandomTransform` at "
+        "interval, and then the mean PSNR with white as the peak. Where a mean or a norm is not "
+        "measured, the PSNR takes it to be known. "
+        "Without a shift, the measurements are the signs of a `RandomTransform` at "
         "30 dB: one for each pixel of a photograph's patch less its mean, and one for every four "
         f"of a digit. The fitted prior has seen {examples} examples.",
     ]
@@ -165,13 +118,15 @@ def _report(run: Run, count: int, examples: int) -> list[Path]:
             trials = [cells[family, shift, method] for shift in shifts]
             snrs = [interval([row["snr_db"] for row in cell]) for cell in trials]
             for shift, cell, snr in zip(shifts, trials, snrs, strict=True):
-                table[shift][method], ms = f"{snr:.1f}", round(1e3 * cell[0]["seconds"], 1)
+                psnr = interval([row["psnr_db"] for row in cell]).mean
+                table[shift][method] = f"{snr:.1f} ({psnr:.1f})"
+                ms = round(1e3 * cell[0]["seconds"], 1)
                 table["ms per signal"].setdefault(method, f"{ms:.0f}")
                 figures = {"snr_db": round(snr.mean, 2), "margin_db": round(snr.margin or 0, 2)}
                 rows.append(
                     {"signals": family, "shift": shift, "method": method}
                     | figures
-                    | {"ms_per_signal": ms}
+                    | {"ms_per_signal": ms, "psnr_db": round(psnr, 2)}
                 )
             places = [row + (place - 2) / 6 for row in range(len(shifts))]
             axes.barh(places, [snr.mean for snr in snrs], 1 / 6, label=method)

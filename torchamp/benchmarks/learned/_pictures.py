@@ -1,0 +1,117 @@
+"""The PSNR of each prior on a folder of the user's pictures, such as a published test set."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchamp import load
+from torchamp._files import naming
+from torchamp._files.pictures import SUFFIXES, is_picture, read_pictures
+from torchamp.benchmarks._harness import Options, Row, Run, Task
+from torchamp.benchmarks._networks import digest
+from torchamp.benchmarks._report import group, interval, markdown_table, write_report
+from torchamp.benchmarks.learned._imaging import Setting, measure, solve
+
+_SETTINGS = {
+    "Analogue, M/N = 0.1": Setting(0.1, bits=0, noise_db=torch.inf),
+    "Analogue, M/N = 0.25": Setting(0.25, bits=0, noise_db=torch.inf),
+    "Analogue, M/N = 0.5": Setting(0.5, bits=0, noise_db=torch.inf),
+    "Signs, M/N = 1": Setting(1, noise_db=torch.inf),
+    "Signs, M/N = 4": Setting(4, noise_db=torch.inf),
+}
+_METHODS = "Built-in", "Structured", "Trained", "Trained, 10 layers"
+_LUMA = 0.299, 0.587, 0.114  # of ITU-R BT.601
+_SIDES = 16, 2048  # four levels of wavelets need the least, and the most takes an hour or so
+_QUICK_SIDE = 32
+
+
+def run_pictures(options: Options, folder: Path, checkpoints: Sequence[str] = ()) -> list[Path]:
+    """Measure every method on each picture in `folder`, then report those pictures."""
+    pictures = _read(folder, options.quick)
+    settings = dict(list(_SETTINGS.items())[1::2]) if options.quick else _SETTINGS
+    shape = 1, _SIDES[0], _SIDES[0]  # with which a network that has no denoiser is refused
+    networks = {name: load(name, shape=shape) for name in ("photographs", *checkpoints)}
+    digests = {f"network {name}": digest(network) for name, network in networks.items()}
+    for name, picture in pictures.items():
+        digests[f"picture {name}"] = hashlib.sha256(picture.numpy().tobytes()).hexdigest()[:16]
+    run = Run("pictures", options, digests)
+    methods = {method: (method, "photographs") for method in _METHODS}
+    methods |= {f"{name} (checkpoint)": ("Trained, 10 layers", name) for name in checkpoints}
+
+    def score(picture: Tensor, setting: Setting, method: str, network: str) -> Iterator[Row]:
+        x = picture.flatten()[None].to(options.device)
+        y, A, channel = measure(x, setting, options.seed)
+        estimate, seconds = solve(method, network, (1, *picture.shape), y, A, channel)
+        if not channel.carries_scale:
+            estimate = x.norm() * torch.nn.functional.normalize(estimate, dim=-1)
+        error = (estimate.clamp(0, 1) - x).square().mean().clamp(min=1e-10)
+        yield {"psnr_db": round(-10 * float(error.log10()), 2), "seconds": round(seconds, 3)}
+
+    run.complete(
+        Task(
+            {"picture": name, "measurements": label, "method": method},
+            partial(score, picture, setting, *methods[method]),
+        )
+        for name, picture in pictures.items()
+        for label, setting in settings.items()
+        for method in methods
+    )
+    rows = [row for row in run.rows() if row["picture"] in pictures and row["method"] in methods]
+    return _report(run, rows, list(settings), list(methods), len(pictures))
+
+
+def _read(folder: Path, quick: bool) -> dict[str, Tensor]:
+    """The luminance (height, width) of each picture, from 0 to 1, by its file's name."""
+    if not (paths := sorted(filter(is_picture, folder.iterdir()))):
+        raise ValueError(f"{folder} holds no pictures. Give a folder of {', '.join(SUFFIXES)}.")
+    paths = paths[:2] if quick else paths
+    with naming(folder):
+        colours = [torch.from_numpy(picture) for picture in read_pictures(paths)]
+    pictures = {}
+    for path, planes in zip(paths, colours, strict=True):
+        grey = planes[0] if len(planes) == 1 else planes.movedim(0, -1) @ torch.tensor(_LUMA)
+        if not all(_SIDES[0] <= side <= _SIDES[1] for side in grey.shape):
+            raise ValueError(
+                f"{path} has the sides {tuple(grey.shape)}. Resize it so that each is from "
+                f"{_SIDES[0]} to {_SIDES[1]} pixels."
+            )
+        top, left = (max(side - _QUICK_SIDE, 0) // 2 for side in grey.shape)
+        grey = grey[top : top + _QUICK_SIDE, left : left + _QUICK_SIDE] if quick else grey
+        if not (grey.any() and grey.min() >= 0 and grey.max() <= 1 + 1e-6):
+            raise ValueError(
+                f"{path} has values from {grey.min():g} to {grey.max():g}, but PSNR needs a "
+                f"picture between 0 and 1 that is not all black. Rescale it or remove it."
+            )
+        pictures[path.name] = grey.contiguous()
+    return pictures
+
+
+def _report(
+    run: Run, rows: list[Row], settings: list[str], methods: list[str], count: int
+) -> list[Path]:
+    cells = group(rows, "measurements", "method")
+    means = {key: interval([row["psnr_db"] for row in cell]).mean for key, cell in cells.items()}
+    table = [
+        {"Measurements": setting} | {method: f"{means[setting, method]:.2f}" for method in methods}
+        for setting in settings
+    ]
+    page = (
+        f"# Your pictures\n\nMean PSNR in dB over {count} pictures, with white as the peak. The "
+        "luminance of each whole picture is measured through a `RandomTransform`, without noise. "
+        "An estimate from signs is given the norm of the picture. Every estimate is clipped to "
+        f"the range from black to white.\n\n{markdown_table(table)}"
+    )
+    figure = Figure((8, 4), layout="constrained")
+    axes, width = figure.subplots(), 1 / (len(methods) + 1)
+    for place, method in enumerate(methods):
+        places = [row + (place - (len(methods) - 1) / 2) * width for row in range(len(settings))]
+        axes.barh(places, [means[setting, method] for setting in settings], width, label=method)
+    axes.set_yticks(range(len(settings)), settings)
+    axes.set(xlabel="PSNR (dB)", ylim=(len(settings) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return write_report(run, rows, page, figure)
