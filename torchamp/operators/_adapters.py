@@ -1,4 +1,4 @@
-"""The operators of other libraries, recognised by their methods and never imported."""
+"""Adapters for deepinv and SciPy operators. They are recognised by their methods, not imported."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ _GIVE_SHAPE = "Pass operators.as_operator(physics, signal_shape=(C, H, W)) in it
 
 
 def from_physics(physics: Any, signal_shape: Sequence[int] | None) -> Operator:
-    """A deepinv operator, whose `A` and `A_adjoint` take batches of images, on flat vectors."""
+    """Wrap a deepinv operator, which acts on batches of images, so that it acts on flat vectors."""
     name = type(physics).__name__
     shape = tuple(_stated_shape(physics) if signal_shape is None else signal_shape)
     image, measured, returned = _round_trip(physics, shape)
@@ -45,7 +45,7 @@ def from_physics(physics: Any, signal_shape: Sequence[int] | None) -> Operator:
 
 
 def from_linear_operator(A: Any) -> Operator:
-    """A SciPy `LinearOperator`. Its products run in NumPy, and gradients reach the vectors."""
+    """Wrap a SciPy `LinearOperator`. It runs in NumPy, but is differentiable in the vectors."""
     dtype = working_dtype(as_tensor(np.empty(0, A.dtype), "A").dtype)
     try:
         A.rmatvec(torch.zeros(A.shape[0], dtype=dtype, device="cpu").numpy())
@@ -64,9 +64,11 @@ def _stated_shape(physics: Any) -> Sequence[int]:
 
 
 def _round_trip(physics: Any, shape: tuple[int, ...]) -> tuple[Tensor, Any, Tensor]:
-    """A blank image of the first type that `physics` takes, its measurements, and their adjoint.
+    """Find a dtype that `physics` accepts, by applying it and its adjoint to a blank image.
 
-    The tensors that it holds suggest the precision. Many real operators hold complex ones.
+    Returns the image, its measurements, and the adjoint applied to them. The precision of the
+    largest tensor in `physics` is tried first. Real is tried before complex, because many real
+    operators hold complex tensors.
     """
     held = list(getattr(physics, "__dict__", {}).values())
     if isinstance(physics, nn.Module):
@@ -104,7 +106,7 @@ def _in_numpy(product: Callable[..., Any], adjoint: Callable[..., Any], x: Tenso
 
 
 class _NumPyProduct(torch.autograd.Function):
-    """A product with columns in NumPy. The gradient of a linear map is its adjoint."""
+    """A product that NumPy computes on column vectors. Its backward pass applies the adjoint."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, product: Any, adjoint: Any) -> Tensor:

@@ -15,12 +15,15 @@ from torchamp.operators._simple import Orthonormal
 
 
 class Composition(Operator):
-    """`outer @ inner`. A factor that preserves lengths hands on the other one's norm and SVD."""
+    """The product `outer @ inner` of two operators.
+
+    If one factor is an isometry, the product's norm and SVD follow from those of the other.
+    """
 
     def __init__(self, outer: Any, inner: Any) -> None:
         if any(getattr(factor, "ndim", 2) < 2 for factor in (outer, inner)):
             raise ValueError("A @ B composes operators. For the product with vectors, call A(x).")
-        outer, inner, batch, dtype = _matched(outer, inner)
+        outer, inner, batch, dtype = _as_factors(outer, inner)
         if outer.shape[-1] != inner.shape[-2]:
             raise ValueError(
                 f"A @ B needs as many columns in A as rows in B, but they are {outer.shape} and "
@@ -36,27 +39,36 @@ class Composition(Operator):
         return self.inner.H(self.outer.H(z))
 
     def norm(self) -> Tensor:
-        """Exact if the inner factor has orthonormal rows, or the outer one such columns."""
+        """The Frobenius norm.
+
+        It is that of the other factor if the inner one has orthonormal rows, or the outer one has
+        orthonormal columns. Otherwise it is estimated.
+        """
         pairs = (self.outer.H, self.inner), (self.inner, self.outer)
-        wide = [(even, other) for even, other in pairs if even.shape[-2] <= even.shape[-1]]
-        for even, other in wide:
-            if _is_orthonormal(even):
+        wide = [
+            (candidate, other)
+            for candidate, other in pairs
+            if candidate.shape[-2] <= candidate.shape[-1]
+        ]
+        for candidate, other in wide:
+            if _is_orthonormal(candidate):
                 return other.norm().expand(self.shape[:-2])
         size = super().norm()
-        for even, other in wide:  # chosen on the device, which is not waited for
-            factor, holds = measured_gain(even)
+        for candidate, other in wide:  # `where` avoids synchronising with the device
+            factor, holds = measured_gain(candidate)
             size = torch.where(holds, other.norm() * factor[..., 0].nan_to_num(), size)
         return size
 
 
 class Kronecker(Operator):
-    """`torch.kron(left, right)`, never formed: it takes X to left·X·rightᵀ, flattened by rows.
+    """The Kronecker product `torch.kron(left, right)`, applied without being formed.
 
-    Its norm, squared entries and SVD come from those of the factors.
+    It maps a matrix X to `left·X·rightᵀ`, where both are flattened row by row, so its shape is
+    `(..., M₁·M₂, N₁·N₂)`. Its norm, squared entries and SVD come from those of the factors.
 
     Args:
-        left: (..., M₁, N₁), as anything that `as_operator` takes.
-        right: (..., M₂, N₂), likewise. The product is (..., M₁·M₂, N₁·N₂).
+        left: The left factor `(..., M₁, N₁)`, in any form that `as_operator` accepts.
+        right: The right factor `(..., M₂, N₂)`, in any such form.
 
     Example:
         >>> left, X, right = torch.randn(4, 2), torch.randn(2, 3), torch.randn(5, 3)
@@ -66,21 +78,33 @@ class Kronecker(Operator):
     """
 
     def __init__(self, left: Any, right: Any) -> None:
-        left, right, batch, dtype = _matched(left, right)
+        left, right, batch, dtype = _as_factors(left, right)
         m, n = left.shape[-2] * right.shape[-2], left.shape[-1] * right.shape[-1]
         super().__init__((*batch, m, n), dtype, left.device)
         self.left, self.right = left, right
 
     def forward(self, x: Tensor) -> Tensor:
+        """Compute `A·x`, of shape `(..., M)`, by applying one factor at a time.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         return self._apply(self.left, self.right, x)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Compute `Aᴴ·z`, of shape `(..., N)`, by applying one factor's adjoint at a time.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's dtype.
+        """
         return self._apply(self.left.H, self.right.H, z)
 
     def norm(self) -> Tensor:
+        """Return the Frobenius norm, which is the product of the factors' norms."""
         return self.left.norm() * self.right.norm()
 
     def squared(self) -> Operator | None:
+        """Return the operator whose entries are `|Aₘₙ|²/‖A‖²`, if both factors provide theirs."""
         left, right = self.left.squared(), self.right.squared()
         return None if left is None or right is None else Kronecker(left, right)
 
@@ -91,12 +115,15 @@ class Kronecker(Operator):
 
 
 def gain(A: Operator) -> Tensor | None:
-    """The factor (..., 1) up to which A's shorter side is orthonormal; None if it is not."""
+    """The factor c (..., 1) for which A/c is orthonormal, or None if none is found.
+
+    "Orthonormal" refers to the rows of a wide operator, and to the columns of a tall one.
+    """
     if _is_orthonormal(A):
         return torch.ones(1, dtype=real_dtype(A.dtype), device=A.device)
     if isinstance(A, Adjoint):
         return gain(A.inner)
-    factors = _alike_factors(A)
+    factors = _factors_of_same_aspect(A)
     first = gain(factors[0]) if factors else None
     if first is not None and (second := gain(factors[1])) is not None:
         return first * second
@@ -107,17 +134,20 @@ def gain(A: Operator) -> Tensor | None:
 
 
 def row_gain(A: Operator) -> Tensor | None:
-    """`gain`, if it is the rows that are orthonormal."""
+    """The factor c for which A/c has orthonormal rows, or None if none is found."""
     return gain(A) if A.shape[-2] <= A.shape[-1] else None
 
 
 def _on_rows(A: Operator, X: Tensor) -> Tensor:
-    """A times each row of X (..., K, N). K goes first, where it cannot meet A's batch axes."""
+    """Apply A to each row of X (..., K, N). The axis K is moved in front of A's batch axes."""
     return A(X.movedim(-2, 0)).movedim(0, -2)
 
 
-def _matched(A: Any, B: Any) -> tuple[Operator, Operator, tuple[int, ...], torch.dtype]:
-    """Both as operators in the higher precision, and the batch shape and type of their product."""
+def _as_factors(A: Any, B: Any) -> tuple[Operator, Operator, tuple[int, ...], torch.dtype]:
+    """Convert two factors to operators in the higher of their precisions.
+
+    Also returns the batch shape and the dtype of their product.
+    """
     A, B = as_operator(A), as_operator(B)
     if empty(A).device != empty(B).device:
         raise ValueError(
@@ -134,15 +164,15 @@ def _matched(A: Any, B: Any) -> tuple[Operator, Operator, tuple[int, ...], torch
 
 
 def _is_orthonormal(A: Operator) -> bool:
-    """Whether A's shorter side is so by construction."""
+    """Whether A's rows or columns, whichever are fewer, are orthonormal by construction."""
     if isinstance(A, Adjoint):
         return _is_orthonormal(A.inner)
-    if factors := _alike_factors(A):
+    if factors := _factors_of_same_aspect(A):
         return _is_orthonormal(factors[0]) and _is_orthonormal(factors[1])
     return isinstance(A, Orthonormal)
 
 
-def _alike_factors(A: Operator) -> tuple[Operator, ...]:
+def _factors_of_same_aspect(A: Operator) -> tuple[Operator, ...]:
     """A's two factors, if it has them and they are both wide or both tall."""
     if not isinstance(A, Composition | Kronecker):
         return ()

@@ -1,4 +1,4 @@
-"""Splitting the gains of the rows and columns off a matrix."""
+"""Matrix equilibration: scaling the rows and the columns so that they have equal norms."""
 
 import torch
 from torch import Tensor
@@ -13,29 +13,32 @@ from torchamp.operators._memory import remembered
 from torchamp.operators._sharded import Sharded
 
 _WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
-_SWEEPS = 3
-_PROBES = 64
+_SWEEPS = 3  # Sinkhorn–Knopp iterations
+_PROBES = 64  # random vectors from which unknown row norms are estimated
 
 
 def energies(A: Operator) -> tuple[Tensor, Tensor] | None:
-    """The squared norms of the rows (..., M) and columns (..., N) over their means, if known."""
+    """The squared norms of the rows (..., M) and of the columns (..., N), each scaled to mean 1.
+
+    Returns None if the operator does not know its squared entries.
+    """
     if isinstance(A, Matrix | Sharded):
         row, column = A.squared_sums(A.norm())
         return _relative(row), _relative(column)
     if (squared := A.squared()) is None:
         return None
     row, column = (side(empty(side).new_ones(side.shape[-1])) for side in (squared, squared.H))
-    return _relative(row.relu()), _relative(column.relu())  # an FFT rounds zeros either way
+    return _relative(row.relu()), _relative(column.relu())  # an FFT can round 0 to below 0
 
 
 def row_energy(A: Operator) -> Tensor:
-    """The squared norms of the rows (..., M) over their mean; from probes if they are unknown."""
+    """The squared row norms (..., M), scaled to mean 1. If they are unknown, they are estimated."""
     known = energies(A)
     return probed_row_energy(A, _PROBES).mean(0) if known is None else known[0]
 
 
 def probed_row_energy(A: Operator, count: int) -> Tensor:
-    """Independent samples (count, ..., M) of `row_energy`."""
+    """Estimates (count, ..., M) of `row_energy`, each from the product with one random vector."""
     vectors = probes(count, A.shape[-1], empty(A)).reshape(count, *(1 for _ in A.shape[:-2]), -1)
     images = A(vectors)
     squares = abs2(images / images.abs().amax((0, -1), keepdim=True))
@@ -43,7 +46,11 @@ def probed_row_energy(A: Operator, count: int) -> Tensor:
 
 
 def gains(squared: Operator) -> tuple[Tensor, Tensor]:
-    """Gains (..., M) and (..., N), of mean square 1, without which rows and columns are even."""
+    """The row gains (..., M) and column gains (..., N) that equilibrate a matrix.
+
+    They come from Sinkhorn–Knopp iterations on its `squared` entries, and have mean square 1.
+    Dividing the matrix by them makes its row norms nearly equal, and its column norms too.
+    """
     column = torch.ones(squared.shape[-1], dtype=squared.dtype, device=squared.device)
     weakest_column = torch.finfo(squared.dtype).eps ** 2  # too weak for any data to inform
     for _ in range(_SWEEPS):
@@ -53,7 +60,10 @@ def gains(squared: Operator) -> tuple[Tensor, Tensor]:
 
 
 def balance(A: Operator) -> tuple[Tensor, Operator, Tensor]:
-    """A = diag(row)·B·diag(column), as (row, B, column). B and its SVD are kept with `A`."""
+    """Factor A as diag(row)·B·diag(column) with B equilibrated, and return (row, B, column).
+
+    B and its SVD are cached on `A`.
+    """
     if isinstance(A, Kronecker):  # factor by factor, so that the product is never formed
         (row, left, column), (inner_row, right, inner_column) = balance(A.left), balance(A.right)
         return _outer(row, inner_row), Kronecker(left, right), _outer(column, inner_column)

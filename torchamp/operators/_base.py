@@ -12,18 +12,21 @@ from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import norm, probes, storable
 
-KEPT = "_kept"  # the attribute in which results are remembered
-_NORM_PROBES = 16
+KEPT = "_kept"  # the attribute in which an operator caches results, such as its SVD
+_NORM_PROBES = 16  # the number of random vectors from which the Frobenius norm is estimated
 
-# `@` and `svd` return concrete operators, which are built on this module. So the package's
-# `__init__` supplies the two functions.
+# `@` and `svd` return operators whose modules import this one. To avoid a circular import, the
+# package's `__init__` registers the two functions here.
 BUILDERS: dict[str, Callable[..., Any]] = {}
 
 
 class SVD(NamedTuple):
-    """A = U·diag(values)·Vᴴ, where the operators U (M, K) and V (N, K) have orthonormal columns.
+    """A thin singular value decomposition, `A = U·diag(values)·Vᴴ`.
 
-    The `values` (..., K) come in any order, and zeros among them may be left out.
+    Attributes:
+        U: The left singular vectors, as an operator `(M, K)` with orthonormal columns.
+        values: The singular values `(..., K)`, in any order. Those that are zero may be left out.
+        V: The right singular vectors, as an operator `(N, K)` with orthonormal columns.
     """
 
     U: "Operator"
@@ -32,14 +35,15 @@ class SVD(NamedTuple):
 
 
 class Operator(ABC):
-    """A linear map from (..., N) to (..., M). A subclass defines `forward` and `adjoint`.
+    """A linear map from vectors `(..., N)` to vectors `(..., M)`.
 
-    `A(x)` and `A.H(z)` are the products, for real or complex vectors; `A @ B` composes.
+    A subclass defines `forward` and `adjoint`. To apply an operator, call `A(x)` or `A.H(z)`, which
+    accept real or complex vectors and convert their dtype. `A @ B` composes two operators.
 
     Args:
-        shape: (M, N), after any batch axes.
-        dtype: The type of the entries, in single precision or more.
-        device: Where the products run.
+        shape: `(M, N)`, or `(..., M, N)` for a batch of operators.
+        dtype: The dtype of the entries, in single precision or more.
+        device: The device on which the products run.
 
     Example:
         >>> class RunningSum(Operator):
@@ -64,34 +68,62 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """A·x for vectors (..., N) of the operator's own type."""
+        """Compute the product `A·x`.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's own dtype.
+
+        Returns:
+            Vectors `(..., M)`.
+        """
 
     @abstractmethod
     def adjoint(self, z: Tensor) -> Tensor:
-        """Aᴴ·z, with the conjugate transpose, for vectors (..., M) of the operator's own type."""
+        """Compute the product `Aᴴ·z` with the conjugate transpose.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's own dtype.
+
+        Returns:
+            Vectors `(..., N)`.
+        """
 
     def norm(self) -> Tensor:
-        """The Frobenius norm (...). By default it is estimated from a few products."""
+        """Return the Frobenius norm, with one value for each operator in the batch.
+
+        By default it is estimated from products with a few vectors of random signs.
+        """
         size = norm(self(probe_vectors(self, _NORM_PROBES)).movedim(0, -2))
         return size if self.shape[-1] <= _NORM_PROBES else size / _NORM_PROBES**0.5
 
     def squared(self) -> "Operator | None":
-        """The operator with entries |A_mn|²/‖A‖², for per-entry variances; None if unknown."""
+        """Return the operator whose entries are `|Aₘₙ|²/‖A‖²`, or None if they are unknown.
+
+        `‖A‖` is the Frobenius norm. GAMP uses this operator to propagate a separate variance for
+        each entry.
+        """
         return None
 
     def svd(self) -> SVD:
-        """The thin SVD, computed once and kept for as long as the operator stays the same.
+        """Return the thin SVD, which is cached for as long as the operator stays the same.
 
-        Orthonormal rows or columns, up to a common factor, need no decomposition. Any other
-        operator without an SVD of its own is formed as a matrix, if it is small enough.
+        If the rows or the columns are orthonormal up to a common factor, no decomposition is
+        needed. Any other operator without an SVD of its own is formed as a dense matrix.
+
+        Raises:
+            ValueError: If a dense matrix is needed, and the operator is too large or is sharded.
         """
         return BUILDERS["svd"](self)
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
-        """A copy on another device or in another precision. Complex entries stay complex.
+        """Return a copy on another device or in another precision. Complex entries stay complex.
 
-        It moves the tensors, operators and modules that it holds, in lists, tuples and dicts too.
-        Only the entries of a dense matrix go below single precision.
+        The tensors, operators and modules in the operator's attributes are moved with it, including
+        those inside lists, tuples and dicts. Only the entries of a dense matrix are ever stored in
+        less than single precision.
+
+        Args:
+            *targets: A device, a dtype, or both.
         """
         moved = copy.copy(self)
         vars(moved).update(_move(vars(self) | {KEPT: {}}, targets))
@@ -101,7 +133,7 @@ class Operator(ABC):
 
     @property
     def H(self) -> "Operator":
-        """The adjoint, as an operator."""
+        """The adjoint (the conjugate transpose), as an operator."""
         return Adjoint(self)
 
     def __call__(self, x: Any) -> Tensor:
@@ -149,12 +181,15 @@ class Adjoint(Operator):
 
 
 def empty(A: Operator) -> Tensor:
-    """A tensor of A's type on A's device."""
+    """An empty tensor with A's dtype and device, for functions that take an example tensor."""
     return torch.empty(0, dtype=A.dtype, device=A.device)
 
 
 def probe_vectors(A: Operator, count: int) -> Tensor:
-    """Vectors (count, 1, ..., 1, N) that broadcast over A's batch; the basis, if as short."""
+    """Test vectors (count, 1, ..., 1, N) of random signs, which broadcast over A's batch.
+
+    If N ≤ `count`, the N vectors of the standard basis are returned instead.
+    """
     n = A.shape[-1]
     if n <= count:
         vectors = torch.eye(n, dtype=A.dtype, device=A.device)
@@ -164,7 +199,7 @@ def probe_vectors(A: Operator, count: int) -> Tensor:
 
 
 def _move(value: Any, targets: tuple[torch.dtype | torch.device | str, ...]) -> Any:
-    """A copy of `value` with its tensors moved. A dtype sets the precision, not the kind."""
+    """A copy of `value` with its tensors moved. Real ones stay real, and complex ones complex."""
     if isinstance(value, Tensor):
         dtype, device = value.dtype, value.device
         for target in targets:

@@ -1,4 +1,4 @@
-"""Tests of products that a user wrote, with errors that say what to change."""
+"""The dot-product test for operators that a user wrote, with errors that say what to change."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,7 @@ def check_adjoint(A: Operator, name: str, resolution: float) -> None:
     tolerance = max(_TOLERANCE, 4 * resolution)
 
     def agree(a: Tensor, b: Tensor) -> bool:
-        a, b = _precise(a), _precise(b)
+        a, b = _in_double(a), _in_double(b)
         return bool((a - b).norm() <= tolerance * a.norm())
 
     def apply(product: Callable[[Tensor], Tensor], label: str, v: Tensor, length: int) -> Tensor:
@@ -60,7 +60,7 @@ def check_adjoint(A: Operator, name: str, resolution: float) -> None:
 
 
 def check_image(image: Tensor, vectors: Tensor, length: int, label: str) -> Tensor:
-    """`image`, if it has the shape and the kind of entries that a product with `vectors` should."""
+    """Return `image`, the product with `vectors`, after checking its shape and dtype."""
     expected = (*vectors.shape[:-1], length)
     if image.shape != expected:
         raise ValueError(
@@ -78,9 +78,9 @@ def check_image(image: Tensor, vectors: Tensor, length: int, label: str) -> Tens
 
 def _inner(u: Tensor, v: Tensor) -> Tensor:
     """The inner product of each probe in `u` with each in `v`."""
-    return (_precise(u).flatten(1).conj() @ _precise(v).flatten(1).T).flatten()
+    return (_in_double(u).flatten(1).conj() @ _in_double(v).flatten(1).T).flatten()
 
 
-def _precise(tensor: Tensor) -> Tensor:
-    """A type in which sums neither round nor overflow, on a device that has it."""
+def _in_double(tensor: Tensor) -> Tensor:
+    """The tensor in complex128 for accurate sums, on the CPU since some devices lack that type."""
     return tensor.cpu().to(torch.complex128)

@@ -1,4 +1,4 @@
-"""Whatever users call a matrix, as an operator."""
+"""Conversion of every supported kind of matrix to an `Operator`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,14 +15,20 @@ from torchamp.operators._sparse import Sparse
 
 
 def as_operator(A: Any, *, signal_shape: Sequence[int] | None = None) -> Operator:
-    """`A` as an operator. `recover` does this itself; do it first to reuse an SVD across calls.
+    """Convert a matrix, or another library's operator, to an `Operator`.
+
+    `recover` does this itself. Convert `A` beforehand to reuse its SVD across several calls.
 
     Args:
-        A: An operator; a dense tensor or array (..., M, N); a sparse tensor or SciPy sparse matrix
-            (M, N), which is copied; a `DTensor` whose rows are sharded; a SciPy `LinearOperator`;
-            or an object with deepinv's methods `A` and `A_adjoint`, whose images and measurements
-            become flat vectors.
-        signal_shape: For deepinv, the shape (C, H, W) of one signal, if the object does not say.
+        A: An `Operator`, which is returned unchanged; a dense tensor or array `(..., M, N)`; a
+            sparse tensor or SciPy sparse matrix `(M, N)`, which is copied; a `DTensor` whose rows
+            are sharded; a SciPy `LinearOperator`; or an object with deepinv's methods `A` and
+            `A_adjoint`, whose images and measurements become flat vectors.
+        signal_shape: The shape `(C, H, W)` of one signal, for a deepinv object that does not state
+            it.
+
+    Returns:
+        An operator from `(..., N)` to `(..., M)`.
 
     Example:
         >>> as_operator(torch.eye(3).to_sparse())(torch.arange(3.0))

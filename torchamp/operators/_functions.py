@@ -22,14 +22,20 @@ def from_functions(
     dtype: torch.dtype = torch.float32,
     device: torch.device | str = "cpu",
 ) -> Operator:
-    """An operator from its two products. They are tested at once, and the norm is estimated.
+    """Build a matrix-free operator from functions that compute its two products.
+
+    The functions are tested at once, on random vectors, for being linear and adjoint to each other.
+    The operator's Frobenius norm is estimated from products when it is needed.
 
     Args:
-        forward: A·x, from a batch of vectors (B, N) to (B, M).
-        adjoint: Aᴴ·z, with the conjugate transpose, from (B, M) to (B, N).
-        shape: (M, N).
-        dtype: The type of the vectors that the functions are given, even after `.to()`.
-        device: Their device, likewise.
+        forward: Computes `A·x`, from a batch of vectors `(B, N)` to `(B, M)`.
+        adjoint: Computes `Aᴴ·z`, with the conjugate transpose, from `(B, M)` to `(B, N)`.
+        shape: The operator's shape, `(M, N)`.
+        dtype: The dtype of the vectors that the functions receive, even after `.to()`.
+        device: The device of the vectors that the functions receive, even after `.to()`.
+
+    Returns:
+        An operator from `(..., N)` to `(..., M)`.
 
     Raises:
         ValueError: If the functions are not linear, or not adjoint to each other.
@@ -44,7 +50,7 @@ def from_functions(
 
 
 class Functions(Operator):
-    """See `from_functions`. Errors call the operator by `name`."""
+    """The operator that `from_functions` returns. Error messages refer to it by `name`."""
 
     def __init__(
         self,
@@ -58,7 +64,8 @@ class Functions(Operator):
         if len(shape) != 2 or not all(isinstance(size, Integral) and size > 0 for size in shape):
             raise ValueError(f"shape must be (M, N), two whole numbers from 1, not {shape}.")
         super().__init__((int(shape[0]), int(shape[1])), working_dtype(dtype), device)
-        # Wrapped, so that `to` does not move a module away from the vectors that it is given.
+        # A function may be an `nn.Module`. `partial` hides it from `to`, which must not move it,
+        # since it will still receive vectors of the original dtype and device.
         self._forward, self._adjoint, self._name = partial(forward), partial(adjoint), name
         self.native_dtype = dtype if dtype.is_floating_point else self.dtype
         self._native_device = self.device

@@ -1,4 +1,4 @@
-"""The patterns of a single-pixel camera."""
+"""The fast Walsh–Hadamard transform, whose rows are the patterns of a single-pixel camera."""
 
 import math
 from collections.abc import Sequence
@@ -20,24 +20,26 @@ from torchamp.operators._simple import Diagonal, Reflections
 
 Order = Literal["coarse", "sequency", "natural"]
 
-_RADIX = 32  # small dense products beat butterflies
+_RADIX = 32  # dense products with blocks of this size are faster than radix-2 butterflies
 
 
 class Hadamard(Operator):
-    """Hadamard patterns with entries ±1, or 0/1, at a cost of N·log N.
+    """Rows of a Hadamard matrix, with entries ±1 or 0/1, applied in O(N log N) time.
 
-    A pattern is a product of one Walsh function along each axis. `A.H(torch.eye(M))` shows them.
+    Each row is a pattern, such as a single-pixel camera displays: the product of one Walsh function
+    along each axis. `A.H(torch.eye(M))` returns the patterns.
 
     Args:
         shape: The length of a signal, or the shape of an image. Each side is a power of two.
-        patterns: How many to take from the start of the order, or their places in it, or a bool
-            mask over it. By default all.
-        order: "coarse" sorts by the number of blocks of equal sign, and ties as "sequency" does.
-            "sequency" sorts by the number of sign changes along the first axis, then along the
-            next. "natural" is Sylvester's order, as in `scipy.linalg.hadamard(N)`.
-        binary: Use 0 in place of −1, as mirrors that are on or off do.
-        dtype: Sets the precision.
-        device: Where the products run.
+        patterns: Which patterns to take from the ordered list: a number of them from its start,
+            their indices in it, or a bool mask over it. By default all are taken.
+        order: How the patterns are ordered. `"sequency"` sorts them by the number of sign changes
+            along the first axis, then along the next. `"coarse"` sorts them by the number of blocks
+            of equal sign, and breaks ties by sequency. `"natural"` is Sylvester's order, as in
+            `scipy.linalg.hadamard(N)`.
+        binary: Whether to use 0 in place of −1, as for mirrors that are either on or off.
+        dtype: Sets the precision. The operator is always real.
+        device: The device on which the products run.
 
     Example:
         >>> Hadamard(4, 3, binary=True).H(torch.eye(3))
@@ -74,32 +76,45 @@ class Hadamard(Operator):
         self.block = torch.tensor(block, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Compute the inner products `(..., M)` of flattened signals with the patterns.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         z = self._transform(x)
         taken = z.index_select(-1, self.rows)
         return (taken + z[..., :1]) / 2 if self.binary else taken
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Sum the patterns with the weights `z`, which gives vectors `(..., N)`.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's dtype.
+        """
         x = self._transform(zero_filled(z, self.rows, self.shape[-1]))
         return (x + z.sum(-1, keepdim=True)) / 2 if self.binary else x
 
     def norm(self) -> Tensor:
+        """Return the exact Frobenius norm."""
         lit = torch.where(self.rows == 0, 1.0, 0.5 if self.binary else 1.0).to(self.dtype)
         return (lit.sum() * self.shape[-1]).sqrt()
 
     def svd(self) -> SVD:
+        """Return the thin SVD, which is found without forming the matrix."""
         return remembered(self, "svd", self._binary_svd) if self.binary else super().svd()
 
     def _binary_svd(self) -> SVD:
-        """A·Aᵀ = N/4·(I + 1·1ᵀ + 1·eᵀ + e·1ᵀ), where e marks the pattern that is all lit.
+        """The SVD of 0/1 patterns, in closed form.
 
-        So all but two singular values are equal, and the vectors of those two lie in span(1, e).
+        A·Aᵀ = N/4·(I + 1·1ᵀ + 1·eᵀ + e·1ᵀ), where e is the indicator of the all-ones pattern. So
+        all but two singular values are equal, and the left vectors of those two lie in span(1, e).
         """
         (m, n), lit = self.shape, torch.from_numpy(self._lit).double()
         plane = torch.stack([part / part.norm() for part in (lit, 1 - lit) if part.any()], -1)
         ones, e = plane.sum(0), lit @ plane
-        shifts, turn = torch.linalg.eigh((ones + e).outer(ones + e) - e.outer(e))
+        shifts, eigenvectors = torch.linalg.eigh((ones + e).outer(ones + e) - e.outer(e))
         values = (n / 4 * (1 + torch.nn.functional.pad(shifts, (0, m - len(shifts))))).sqrt()
-        U = Reflections(plane @ turn).to(self.dtype, self.device)
+        U = Reflections(plane @ eigenvectors).to(self.dtype, self.device)
         values = values.to(self.dtype).to(self.device)
         return SVD(U, values, self.H @ U @ Diagonal(1 / values))
 

@@ -1,4 +1,4 @@
-"""Plain questions about any operator: its rounding, its entries, whether its products are right."""
+"""Functions that inspect any operator: its rounding error, its entries and its adjoint."""
 
 import copy
 
@@ -21,7 +21,7 @@ _LARGEST_DENSE = 2**26  # entries of the largest matrix that is formed from an o
 
 
 def resolution(A: Operator) -> float:
-    """The relative rounding error of a product."""
+    """The relative rounding error of a product: the largest machine epsilon of any part of A."""
     dtypes = [A.dtype, A.native_dtype] if isinstance(A, Functions) else [A.dtype]
     if isinstance(A, Matrix) and A.entries.dtype == torch.bfloat16:
         dtypes = [torch.bfloat16]
@@ -31,8 +31,8 @@ def resolution(A: Operator) -> float:
 
 
 def recast(A: Operator) -> Operator:
-    """A, with any float16 or integer matrix in it converted now, and not for each product."""
-    if torch.compiler.is_compiling():  # which merges the conversions itself
+    """A with its float16 or integer matrices converted once, instead of in every product."""
+    if torch.compiler.is_compiling():  # the compiler merges the repeated conversions itself
         return A
     changes: dict[str, Tensor | Operator] = {}
     if isinstance(A, Matrix) and A.entries.dtype not in (A.dtype, torch.bfloat16):
@@ -42,13 +42,13 @@ def recast(A: Operator) -> Operator:
             changes[name] = new
     if not changes:
         return A
-    kept(A)
+    kept(A)  # creates the cache, so that the copy shares it
     vars(twin := copy.copy(A)).update(changes)
     return twin
 
 
 def check_products(A: Operator) -> None:
-    """Raise a ValueError if products that a user wrote are not adjoint. Ours cost nothing."""
+    """Raise a ValueError if a user's operator fails the adjoint test. Built-in ones are skipped."""
     if not readable(empty(A)):
         return
     for part in _parts(A):
@@ -59,7 +59,7 @@ def check_products(A: Operator) -> None:
 
 
 def can_form(A: Operator) -> bool:
-    """Whether `dense` is within reach."""
+    """Whether `dense` can form A as a matrix, which it cannot if A is too large or is sharded."""
     if isinstance(A, Scaled):
         return can_form(A.inner)
     if sharded_part(A):  # so that no rank ever holds all of it
@@ -68,7 +68,7 @@ def can_form(A: Operator) -> bool:
 
 
 def dense(A: Operator) -> Tensor:
-    """The entries (..., M, N)."""
+    """A as a dense matrix (..., M, N)."""
     if isinstance(A, Matrix):
         return A.entries.to(A.dtype)
     if isinstance(A, Scaled) and isinstance(A.inner, Matrix):
@@ -85,13 +85,17 @@ def dense(A: Operator) -> Tensor:
 
 
 def measured_gain(A: Operator) -> tuple[Tensor, Tensor]:
-    """A factor (..., 1), and whether up to it the shorter side is orthonormal on a few probes."""
+    """Test on two random vectors whether A has orthonormal rows or columns, up to a factor.
+
+    Returns the factor (..., 1) and a bool tensor. An operator that requires a gradient never
+    passes, because training may destroy its orthonormality.
+    """
     A = tall(A)
     z = A(x := probe_vectors(A, 2))
     factor = (norm(z.movedim(0, -2)) / norm(x.movedim(0, -2)))[..., None].detach()
     error = torch.linalg.vector_norm(A.H(z / factor) / factor - x, dim=-1)
     allowed = resolution(A) ** 0.5 * torch.linalg.vector_norm(x, dim=-1)
-    return factor, (error <= allowed).all() & (not z.requires_grad)  # training may end it
+    return factor, (error <= allowed).all() & (not z.requires_grad)
 
 
 def tall(A: Operator) -> Operator:
@@ -100,7 +104,7 @@ def tall(A: Operator) -> Operator:
 
 
 def columns(A: Operator, places: Tensor) -> Tensor:
-    """The columns (..., M) at `places` (..., 1), whose batch axes broadcast with A's."""
+    """The columns (..., M) at the indices `places` (..., 1), whose batch broadcasts with A's."""
     if isinstance(A, Scaled):
         return columns(A.inner, places) * A.factor
     if isinstance(A, Matrix) and A.entries.ndim == 2:
@@ -109,7 +113,7 @@ def columns(A: Operator, places: Tensor) -> Tensor:
 
 
 def sharded_part(A: Operator) -> Sharded | None:
-    """A itself or a factor of it, whose rows are spread over several ranks."""
+    """The part of A (or A itself) whose rows are spread over several ranks, if there is one."""
     return A if isinstance(A, Sharded) else next(filter(None, map(sharded_part, _parts(A))), None)
 
 

@@ -12,12 +12,22 @@ from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import norm, row_blocks, working_dtype
 from torchamp.operators._base import KEPT, Operator
 
+# The kernel squares the entries without scaling them. Outside this range of Frobenius norms, the
+# squares of weak columns could underflow in float32, or the sums overflow.
+_SMALLEST_NORM, _LARGEST_NORM = 1e-4, 1e15
+
 
 class Matrix(Operator):
-    """A dense matrix (M, N), or a batch (..., M, N). Wrap one to keep its SVD across calls.
+    """A dense matrix, or a batch of them, as an operator.
 
-    A bfloat16 matrix is multiplied in bfloat16, and everything else stays in float32. Integer and
-    float16 matrices are converted to float32, as float16 lacks the range for the messages.
+    Wrap a tensor in this class to reuse its SVD across calls.
+
+    A bfloat16 matrix is multiplied in bfloat16, while the rest of the computation stays in float32.
+    Integer and float16 matrices are converted to float32, because the range of float16 is too small
+    for the messages.
+
+    Args:
+        entries: A dense tensor or array of shape `(M, N)` or `(..., M, N)`, real or complex.
 
     Example:
         >>> A = Matrix(torch.randn(30, 10))
@@ -40,18 +50,36 @@ class Matrix(Operator):
         self.entries = entries
 
     def forward(self, x: Tensor) -> Tensor:
+        """Compute `A·x`, of shape `(..., M)`.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         return multiply(x, self._factor)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Compute `Aᴴ·z`, of shape `(..., N)`.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's dtype.
+        """
         return multiply(z.conj(), self._factor.mT).conj().resolve_conj()
 
     def norm(self) -> Tensor:
+        """Return the exact Frobenius norm of each matrix in the batch."""
         return norm(self.entries)
 
     def squared(self) -> Operator:
+        """Return the operator whose entries are `|Aₘₙ|²/‖A‖²`, as a new dense matrix."""
         return Matrix(abs2(self.entries.to(self.dtype) / self.norm()[..., None, None]))
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
+        """Return a copy on another device or in another precision.
+
+        Args:
+            *targets: A device, a dtype, or both. With float16 or bfloat16, real floating-point
+                entries are stored in that dtype, while the vectors stay in float32.
+        """
         moved = super().to(*targets)
         asked = [target for target in targets if isinstance(target, torch.dtype)]
         if asked and asked[-1].itemsize == 2 and moved.entries.is_floating_point():
@@ -59,7 +87,15 @@ class Matrix(Operator):
         return moved
 
     def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """The sums of |A_mn/unit|² over each row and each column, with no copy of the matrix."""
+        """Sum `|Aₘₙ/unit|²` over each row and over each column, without copying the matrix.
+
+        Args:
+            unit: The number by which the entries are divided, with one value for each matrix in the
+                batch. The Frobenius norm keeps the squares from overflowing.
+
+        Returns:
+            The row sums `(..., M)` and the column sums `(..., N)`.
+        """
         rows, columns = unit.new_empty(self.shape[:-1]), unit.new_zeros(())
         first, inverse = 0, unit.reciprocal()[..., None, None]
         for block in row_blocks(self.entries):
@@ -84,20 +120,23 @@ class Sums(NamedTuple):
 
 
 class Summed(Matrix):
-    """A matrix whose norm and sums come from one pass of a kernel. It lives for one call."""
+    """A matrix with its norm and its row and column sums, computed in one pass of a native kernel.
+
+    They would go stale if the entries changed, so an instance is used for one solver call only.
+    """
 
     sums: Sums
     size: Tensor
 
     @classmethod
     def of(cls, A: Operator) -> Operator:
-        """A with its sums; or A itself if there is no kernel for it, or its squares overflow."""
+        """A with its sums; or A itself if no kernel applies, or if its norm is extreme."""
         if type(A) is not Matrix or torch.compiler.is_compiling():
             return A
         if not vars(A).keys().isdisjoint(vars(Matrix)) or (sums := matrix_sums(A.entries)) is None:
             return A
         size = sums[0].sum().sqrt()
-        if not 1e-4 < float(size) < 1e15:  # so that the squares of weak columns count too
+        if not _SMALLEST_NORM < float(size) < _LARGEST_NORM:
             return A
         vars(A).setdefault(KEPT, {})
         summed = cls.__new__(cls)

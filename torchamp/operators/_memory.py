@@ -1,4 +1,4 @@
-"""Costly results, kept with an operator for as long as it stays the same."""
+"""A cache on each operator for costly results, which is valid until the operator changes."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,8 +12,12 @@ T = TypeVar("T")
 
 
 def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
-    """`compute()`, kept beside a product with A, which betrays any later change in place."""
-    if capturing(empty(A)) and name in kept(A):  # the pass before the capture has checked it
+    """Return `compute()`, cached on A under `name`.
+
+    A's product with a fixed vector is stored as a fingerprint, so the result is computed again if A
+    was changed in place. Nothing is cached while A needs a gradient or is being traced.
+    """
+    if capturing(empty(A)) and name in kept(A):  # the CUDA graph's warm-up has checked it
         return kept(A)[name][1]
     if not readable(empty(A)) or (image := A(probe_vectors(A, 1))).requires_grad:
         return compute()
@@ -26,5 +30,5 @@ def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
 
 
 def kept(A: Operator) -> dict[str, Any]:
-    """A's store of results. A shallow copy that is made after this call shares it."""
+    """A's cache, which is created if need be. A shallow copy made after this call shares it."""
     return vars(A).setdefault(KEPT, {})

@@ -1,4 +1,4 @@
-"""Operators with other rows: fewer of them, or I and Q apart."""
+"""Operators made of some rows of another, or of the real and imaginary parts of its rows."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchamp.operators._simple import Scaled
 
 
 def live_rows(A: Operator) -> Tensor:
-    """Whether each row (..., M) holds anything but zeros, from products with random numbers."""
+    """A mask (..., M) of the non-zero rows, found from products with random vectors."""
     x = torch.rand(2, A.shape[-1], generator=torch.Generator().manual_seed(0), device="cpu")
     x = x.to(empty(A)).reshape(2, *(1 for _ in A.shape[:-2]), -1)
     live = A(x[:1])[0] != 0
@@ -23,9 +23,10 @@ def live_rows(A: Operator) -> Tensor:
 
 
 def without_padding(A: Operator) -> tuple[Tensor, Tensor, Operator] | None:
-    """Which rows are live, their places, and those rows, if a wrapped operator has others too.
+    """Drop the zero rows of an operator that is given by functions.
 
-    deepinv's return zeros for what they do not measure.
+    deepinv's operators return zeros for what they do not measure. Returns the mask of the non-zero
+    rows, their indices, and the operator with only those rows; or None if nothing can be dropped.
     """
     outer = A
     while isinstance(outer, Composition):
@@ -41,19 +42,19 @@ def without_padding(A: Operator) -> tuple[Tensor, Tensor, Operator] | None:
 
 
 def rows_of(A: Operator, kept: Tensor) -> Operator:
-    """A with only the rows at the places `kept`."""
+    """A with only the rows at the indices `kept`."""
     if isinstance(A, Matrix):
         return Matrix(A.entries[..., kept, :])
     return _Rows(Samples(A.shape[-2], kept, dtype=A.dtype, device=A.device), A)
 
 
 def real_parts(A: Operator) -> Operator:
-    """The real operator (2M, N) that gives I and Q of each entry of A·x in turn, for real x."""
+    """The real operator (2M, N) that gives Re and Im of each entry of A·x in turn, for real x."""
     return Matrix(interleave(A.entries.mT).mT) if isinstance(A, Matrix) else _Parts(A)
 
 
 class _Rows(Composition):
-    """Samples of an operator's result. Unlike any composition, it knows its squared entries."""
+    """Some rows of an operator. Unlike a general composition, it can give its squared entries."""
 
     def norm(self) -> Tensor:
         if (squared := self.inner.squared()) is None:
@@ -66,11 +67,13 @@ class _Rows(Composition):
         return Scaled(Composition(self.outer, squared), 1 / self._share(squared))
 
     def _share(self, squared: Operator) -> Tensor:
-        """The part (..., 1) of the squared norm that lies in these rows."""
+        """The fraction (..., 1) of the squared Frobenius norm that lies in these rows."""
         return self.outer(squared(empty(squared).new_ones(self.shape[-1]))).sum(-1, keepdim=True)
 
 
 class _Parts(Operator):
+    """A complex operator on real vectors, with each row split into its real and imaginary parts."""
+
     def __init__(self, inner: Operator) -> None:
         *batch, m, n = inner.shape
         super().__init__((*batch, 2 * m, n), real_dtype(inner.dtype), inner.device)

@@ -30,9 +30,19 @@ class Subsampled(Orthonormal):
         super().__init__((len(self.taken), math.prod(self.sides)), self._dtype(dtype), device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Transform flattened signals, and return the selected entries `(..., M)`.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         return self._on_arrays(x, inverse=False).index_select(-1, self.taken)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Fill the unselected entries with zeros and invert the transform, to give `(..., N)`.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's dtype.
+        """
         return self._on_arrays(zero_filled(z, self.taken, self.shape[-1]), inverse=True)
 
     def _dtype(self, dtype: torch.dtype) -> torch.dtype:
@@ -42,20 +52,22 @@ class Subsampled(Orthonormal):
     def _transform(self, x: Tensor, inverse: bool) -> Tensor: ...
 
     def _on_arrays(self, x: Tensor, inverse: bool) -> Tensor:
-        if x.numel() == 0:  # which the FFT refuses
+        if x.numel() == 0:  # the FFT raises an error on an empty tensor
             return x
         return self._transform(x.unflatten(-1, self.sides), inverse).flatten(x.ndim - 1)
 
 
 class Samples(Subsampled):
-    """The samples or pixels that were taken. `.H` puts them back, with zeros between them.
+    """The operator that selects some samples of a signal, or some pixels of an image.
+
+    Its adjoint `.H` puts the samples back in their positions, and fills the rest with zeros.
 
     Args:
         shape: The length of a signal, or the shape of an image or a volume. N is its product.
-        taken: A bool mask of that shape, or distinct flat indices in the order of the
-            measurements. By default all.
-        dtype: Sets the precision.
-        device: Where the products run.
+        taken: The samples to take, as a bool mask of that shape, or as distinct flat indices in the
+            order of the measurements. By default all are taken.
+        dtype: Sets the precision. The operator is always real.
+        device: The device on which the products run.
 
     Example:
         >>> Samples(5, [4, 0])(torch.arange(5.0))
@@ -67,10 +79,17 @@ class Samples(Subsampled):
 
 
 class Fourier(Subsampled):
-    """Coefficients of the unitary discrete Fourier transform, as in MRI. It is always complex.
+    """Selected coefficients of the unitary discrete Fourier transform, as in MRI.
 
-    The arguments are those of `Samples`. Frequencies are laid out as by `torch.fft.fftn`, so pass
-    a mask that has zero frequency in its centre through `torch.fft.ifftshift`.
+    The frequencies are laid out as by `torch.fft.fftn`. If your mask has the zero frequency in its
+    centre, pass it through `torch.fft.ifftshift` first.
+
+    Args:
+        shape: The length of a signal, or the shape of an image or a volume. N is its product.
+        taken: The coefficients to take, as a bool mask of that shape, or as distinct flat indices
+            in the order of the measurements. By default all are taken.
+        dtype: Sets the precision. The operator is always complex.
+        device: The device on which the products run.
 
     Example:
         >>> Fourier(4, [0])(torch.ones(4))
@@ -86,9 +105,16 @@ class Fourier(Subsampled):
 
 
 class Cosine(Subsampled):
-    """Coefficients of the orthonormal DCT-II. `Cosine(shape).H` is the cosine basis.
+    """Selected coefficients of the orthonormal discrete cosine transform (DCT-II).
 
-    The arguments are those of `Samples`.
+    `Cosine(shape).H` is the cosine basis, which maps coefficients to a signal.
+
+    Args:
+        shape: The length of a signal, or the shape of an image or a volume. N is its product.
+        taken: The coefficients to take, as a bool mask of that shape, or as distinct flat indices
+            in the order of the measurements. By default all are taken.
+        dtype: Sets the precision. The operator is always real.
+        device: The device on which the products run.
 
     Example:
         >>> Cosine(4, [0])(torch.ones(4))
@@ -101,7 +127,7 @@ class Cosine(Subsampled):
 
 def cosine_transform(x: Tensor, sides: tuple[int, ...], inverse: bool) -> Tensor:
     """The orthonormal DCT-II of real or complex arrays that are flattened to (..., N)."""
-    if x.numel() == 0:  # which the FFT refuses
+    if x.numel() == 0:  # the FFT raises an error on an empty tensor
         return x
     arrays = (_cosines(part.unflatten(-1, sides), len(sides), inverse) for part in split(x))
     return join([array.flatten(x.ndim - 1) for array in arrays])
@@ -114,7 +140,7 @@ def _cosines(x: Tensor, axes: int, inverse: bool) -> Tensor:
 
 
 def _cosine(x: Tensor, inverse: bool) -> Tensor:
-    """The DCT-II along the last axis: a Fourier transform of twice the length, half a step late."""
+    """The DCT-II along the last axis, from an FFT of twice the length and a half-sample shift."""
     n = x.shape[-1]
     k = torch.arange(n, dtype=x.dtype, device=x.device)
     if inverse:  # `irfft` counts every frequency but the first twice
@@ -125,7 +151,7 @@ def _cosine(x: Tensor, inverse: bool) -> Tensor:
 
 
 def zero_filled(z: Tensor, places: Tensor, n: int) -> Tensor:
-    """Vectors (..., n) that hold `z` at `places`."""
+    """Vectors (..., n) that hold `z` at the indices `places`, and zeros elsewhere."""
     return z.new_zeros(*z.shape[:-1], n).index_copy(-1, places, z)
 
 

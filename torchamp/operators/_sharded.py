@@ -35,24 +35,24 @@ def from_dtensor(A: Any) -> Operator:
 
 
 class Sharded(Operator):
-    """`m` rows in all, of which this rank of the `group` has the `local` ones from row `first`."""
+    """A matrix of `m` rows, of which this rank of `group` holds `local`, from row `first` on."""
 
     def __init__(self, local: Matrix, first: int, m: int, group: Any) -> None:
         super().__init__((m, local.shape[-1]), local.dtype, local.device)
         self.local, self.first, self.group = local, first, group
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._joined(self.local.forward(_Shared.apply(x, self.group)))
+        return self._joined(self.local.forward(_Replicated.apply(x, self.group)))
 
     def adjoint(self, z: Tensor) -> Tensor:
-        own = _Shared.apply(z, self.group).narrow(-1, self.first, self.local.shape[-2])
-        return _Summed.apply(self.local.adjoint(own), self.group)
+        own = _Replicated.apply(z, self.group).narrow(-1, self.first, self.local.shape[-2])
+        return _SumOverRanks.apply(self.local.adjoint(own), self.group)
 
     def norm(self) -> Tensor:
         return norm(self._joined(self.local.norm()[None])[None])
 
     def squared(self) -> Operator:
-        unit = _Shared.apply(self.norm(), self.group)
+        unit = _Replicated.apply(self.norm(), self.group)
         return Sharded(
             Matrix(abs2(self.local.entries / unit[None, None])),
             self.first,
@@ -61,16 +61,20 @@ class Sharded(Operator):
         )
 
     def squared_sums(self, unit: Tensor) -> tuple[Tensor, Tensor]:
-        """As for a `Matrix`."""
-        rows, columns = self.local.squared_sums(_Shared.apply(unit, self.group))
-        return self._joined(rows), _Summed.apply(columns, self.group)
+        """The row and column sums of |Aₘₙ/unit|² over all ranks. See `Matrix.squared_sums`."""
+        rows, columns = self.local.squared_sums(_Replicated.apply(unit, self.group))
+        return self._joined(rows), _SumOverRanks.apply(columns, self.group)
 
     def check_shared(self, y: Tensor) -> None:
-        """Raise a ValueError on every rank unless all have this `y`. They would get out of step."""
+        """Raise a ValueError on every rank unless all have the same `y`.
+
+        Otherwise the ranks would take different branches, and their collective calls would not
+        match.
+        """
         values = y.detach().flatten().nan_to_num(0, 0, 0)
         values = interleave(values) if values.is_complex() else values
-        mark = (values * probes(1, len(values), values)[0]).sum()
-        ends = torch.stack([mark, values.new_full((), len(values))])
+        checksum = (values * probes(1, len(values), values)[0]).sum()
+        ends = torch.stack([checksum, values.new_full((), len(values))])
         torch.distributed.all_reduce(
             both := torch.cat([ends, -ends]), torch.distributed.ReduceOp.MAX, self.group
         )
@@ -81,9 +85,9 @@ class Sharded(Operator):
             )
 
     def _joined(self, own: Tensor) -> Tensor:
-        """The values (..., M) for all rows, from each rank's own. What it leaves out is zero."""
+        """Gather the values (..., M) of all rows, as the sum of each rank's zero-padded values."""
         after = self.shape[-2] - self.first - own.shape[-1]
-        return _Summed.apply(pad(own, (self.first, after)), self.group)
+        return _SumOverRanks.apply(pad(own, (self.first, after)), self.group)
 
 
 def _total(part: Tensor, group: Any) -> Tensor:
@@ -92,8 +96,8 @@ def _total(part: Tensor, group: Any) -> Tensor:
     return total
 
 
-class _Summed(torch.autograd.Function):
-    """The sum over the ranks. All go on to the same loss, so each has the whole gradient."""
+class _SumOverRanks(torch.autograd.Function):
+    """An all-reduce. Every rank computes the same loss from it, so its gradient is not reduced."""
 
     @staticmethod
     def forward(ctx: Any, part: Tensor, group: Any) -> Tensor:
@@ -104,8 +108,8 @@ class _Summed(torch.autograd.Function):
         return gradient, None
 
 
-class _Shared(torch.autograd.Function):
-    """A tensor that all ranks have, before each puts it to its own use. Their gradients add."""
+class _Replicated(torch.autograd.Function):
+    """The identity on a tensor that all ranks hold. Its backward pass sums their gradients."""
 
     @staticmethod
     def forward(ctx: Any, whole: Tensor, group: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""Operators with no entries of their own."""
+"""Small building blocks: the identity, scalings and Householder reflections."""
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ class Orthonormal(Operator):
     """An operator whose rows or columns, whichever are fewer, are orthonormal by construction."""
 
     def norm(self) -> Tensor:
+        """Return the Frobenius norm, which is the square root of the smaller of M and N."""
         return torch.full(
             (), min(self.shape) ** 0.5, dtype=real_dtype(self.dtype), device=self.device
         )
@@ -35,7 +36,10 @@ class Identity(Orthonormal):
 
 
 class Reflections(Orthonormal):
-    """A real orthogonal matrix whose first columns are, up to sign, the given orthonormal ones."""
+    """A real orthogonal matrix, stored as a product of Householder reflections.
+
+    Its first columns are, up to sign, the given orthonormal `columns`.
+    """
 
     def __init__(self, columns: Tensor) -> None:
         super().__init__((len(columns), len(columns)), columns.dtype, columns.device)
@@ -79,9 +83,10 @@ class Scaled(Operator):
         return SVD(U, values * self.factor, V)
 
     def unwrapped(self, dtype: torch.dtype) -> tuple[Product, Product, float] | None:
-        """If A is a plain matrix of this type: its two bare products, and the factor left to apply.
+        """For a `Summed` matrix of this dtype, its two raw products and the factor still to apply.
 
-        For a small matrix, the calls around a product would cost as much as the product.
+        Returns None for any other operator. This bypasses the operator's Python calls, which for a
+        small matrix would cost as much as the product itself.
         """
         A = self.inner
         if not (isinstance(A, Summed) and A.entries.dtype == dtype):
@@ -93,7 +98,7 @@ class Scaled(Operator):
 
 
 class Diagonal(Operator):
-    """Real gains (N,), one for each entry."""
+    """A diagonal matrix with the real entries `gains` (N,)."""
 
     def __init__(self, gains: Tensor) -> None:
         super().__init__((len(gains), len(gains)), gains.dtype, gains.device)

@@ -14,7 +14,7 @@ from torchamp.operators._base import Operator
 
 
 class Rows(NamedTuple):
-    """Compressed rows in plain tensors, which unlike sparse ones can be compiled and copied."""
+    """A CSR matrix in dense tensors, which unlike sparse ones can be compiled and copied."""
 
     starts: Tensor
     columns: Tensor

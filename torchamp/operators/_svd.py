@@ -15,7 +15,7 @@ from torchamp.operators._simple import Identity, Scaled
 
 
 def can_decompose(A: Operator, may_form: Callable[[Operator], bool] = can_form) -> bool:
-    """Whether `A.svd()` is within reach, if only such operators as `may_form` are formed."""
+    """Whether `A.svd()` is possible, if only operators that `may_form` accepts are made dense."""
     if isinstance(A, Scaled | Adjoint):
         return can_decompose(A.inner, may_form)
     if type(A).svd is not Operator.svd:
@@ -23,9 +23,9 @@ def can_decompose(A: Operator, may_form: Callable[[Operator], bool] = can_form) 
     if isinstance(A, Kronecker):
         return can_decompose(A.left, may_form) and can_decompose(A.right, may_form)
     if isinstance(A, Composition) and gain(A) is None:
-        if _after(A) is not None:
+        if _inner_gain(A) is not None:
             return can_decompose(A.outer, may_form)
-        if _before(A) is not None:
+        if _outer_gain(A) is not None:
             return can_decompose(A.inner, may_form)
     return may_form(A) or gain(A) is not None
 
@@ -36,7 +36,7 @@ def decompose(A: Operator) -> SVD:
 
 
 def _compute(A: Operator) -> SVD:
-    if (factor := gain(A)) is not None:  # A is its own singular vectors
+    if (factor := gain(A)) is not None:  # A/factor itself holds the singular vectors
         k = min(A.shape[-2:])
         U: Operator = Scaled(tall(A), 1 / factor)
         V: Operator = Identity((k, k), real_dtype(A.dtype), A.device)
@@ -49,23 +49,23 @@ def _compute(A: Operator) -> SVD:
         left, right = A.left.svd(), A.right.svd()
         values = (left.values[..., :, None] * right.values[..., None, :]).flatten(-2)
         return SVD(Kronecker(left.U, right.U), values, Kronecker(left.V, right.V))
-    if isinstance(A, Composition) and (factor := _after(A)) is not None:
+    if isinstance(A, Composition) and (factor := _inner_gain(A)) is not None:
         U, values, V = A.outer.svd()
         return SVD(U, values * factor, Scaled(A.inner.H, 1 / factor) @ V)
-    if isinstance(A, Composition) and (factor := _before(A)) is not None:
+    if isinstance(A, Composition) and (factor := _outer_gain(A)) is not None:
         U, values, V = A.inner.svd()
         return SVD(Scaled(A.outer, 1 / factor) @ U, values * factor, V)
     left_vectors, values, Vh = svd(dense(A))
     return SVD(Matrix(left_vectors), values, Matrix(Vh.mH.resolve_conj()))
 
 
-def _after(A: Composition) -> Tensor | None:
-    """The inner factor's gain, if the outer one's SVD can be handed on through it."""
+def _inner_gain(A: Composition) -> Tensor | None:
+    """The inner factor's gain, if its rows are orthonormal up to that and the outer has an SVD."""
     factor = row_gain(A.inner)
     return factor if factor is not None and can_decompose(A.outer) else None
 
 
-def _before(A: Composition) -> Tensor | None:
-    """The same with the factors' parts exchanged."""
+def _outer_gain(A: Composition) -> Tensor | None:
+    """The outer factor's gain, if its columns are orthonormal up to it and the inner has an SVD."""
     factor = row_gain(A.outer.H)
     return factor if factor is not None and can_decompose(A.inner) else None

@@ -11,18 +11,19 @@ from torchamp.operators._simple import Orthonormal
 
 
 class RandomTransform(Orthonormal):
-    """A random (M, N) operator with orthonormal columns, or rows if M < N, at the cost of two FFTs.
+    """A fast random operator `(M, N)` with orthonormal columns, or orthonormal rows if M < N.
 
-    For M ≥ N it flips signs at random, transforms, scatters the result to N random places among M,
-    flips signs, transforms, and flips signs again. For M < N it is the adjoint of that. The
-    transform is Fourier's if `dtype` is complex, and otherwise Hartley's.
+    A product costs two FFTs. For M ≥ N it flips signs at random, transforms, scatters the result to
+    N random positions among M, flips signs, transforms, and flips signs again. For M < N it is the
+    adjoint of that. The transform is the Fourier transform if `dtype` is complex, and otherwise the
+    Hartley transform.
 
     Args:
         m: The number of measurements. Any size works; those with small prime factors are fastest.
         n: The length of a signal.
-        seed: The same seed gives the same operator on every machine and device.
-        dtype: Real or complex.
-        device: Where the products run.
+        seed: The random seed. The same seed gives the same operator on every machine and device.
+        dtype: The dtype of the entries, which may be real or complex.
+        device: The device on which the products run.
 
     Example:
         >>> A, x = RandomTransform(1000, 300, seed=1), torch.randn(300)
@@ -45,7 +46,7 @@ class RandomTransform(Orthonormal):
             raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed}.")
         super().__init__((int(m), int(n)), working_dtype(dtype), device)
         short, long = sorted(self.shape)
-        random = np.random.RandomState(seed)  # the one generator whose stream is promised to stay
+        random = np.random.RandomState(seed)  # NumPy guarantees that this stream never changes
         self._places = torch.as_tensor(random.permutation(long)[:short].copy(), device=device)
         self._signs = tuple(
             torch.as_tensor(random.choice([-1, 1], size)).to(device, real_dtype(self.dtype))
@@ -53,9 +54,19 @@ class RandomTransform(Orthonormal):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Compute `A·x`, of shape `(..., M)`.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         return self._spread(x) if self.shape[0] >= self.shape[1] else self._collect(x)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Compute `Aᴴ·z`, of shape `(..., N)`.
+
+        Args:
+            z: Vectors `(..., M)` of the operator's dtype.
+        """
         return self._collect(z) if self.shape[0] >= self.shape[1] else self._spread(z)
 
     def _spread(self, short: Tensor) -> Tensor:
@@ -72,7 +83,7 @@ class RandomTransform(Orthonormal):
 
 def _transform(x: Tensor, *, inverse: bool = False) -> Tensor:
     """The unitary Fourier transform, or for real `x` Hartley's, which is its own inverse."""
-    if x.numel() == 0:  # which the FFT refuses
+    if x.numel() == 0:  # the FFT raises an error on an empty tensor
         return x
     if x.is_complex():
         return (torch.fft.ifft if inverse else torch.fft.fft)(x, norm="ortho")

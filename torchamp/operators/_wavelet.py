@@ -13,27 +13,31 @@ from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._simple import Orthonormal
 
-_BLOCK = 16  # results of one window: a product with a few more columns is far faster
+# The outputs that are computed from each window of the signal. One product with this many columns
+# is far faster than several products with two.
+_BLOCK = 16
 
 
 class Wavelet(Orthonormal):
-    """The basis (N, N) that takes wavelet coefficients to a signal; `.H` takes the signal to them.
+    """An orthogonal wavelet basis `(N, N)`, which maps wavelet coefficients to a signal.
 
-    Both are flat vectors. The edges are periodic, and the coefficients are laid out as by
+    Its adjoint `.H` is the discrete wavelet transform, from the signal to its coefficients. Both
+    are flat vectors. The boundaries are periodic, and the coefficients are laid out as by
     `pywt.coeffs_to_array(pywt.wavedecn(signal, name, "periodization", levels))`.
 
     Args:
         shape: The length of a signal, or the shape of an image or a volume. N is its product.
-        name: An orthogonal wavelet of PyWavelets: "haar", "db4", "sym8", "coif2" and so on.
-        levels: 2 to this power must divide every side. By default, as many as the sides allow,
-            up to `pywt.dwt_max_level`.
-        dtype: Sets the precision. The basis is real, and takes complex vectors too.
-        device: Where the products run.
+        name: The name of an orthogonal wavelet in PyWavelets, such as `"haar"`, `"db4"`, `"sym8"`
+            or `"coif2"`.
+        levels: The number of decomposition levels. Every side must be a multiple of `2**levels`. By
+            default there are as many as the sides allow, up to `pywt.dwt_max_level`.
+        dtype: Sets the precision. The basis is real, but accepts complex vectors too.
+        device: The device on which the products run.
 
     Attributes:
-        sides: The shape, as a tuple.
-        name: The wavelet's.
-        levels: How many there are.
+        sides: The shape of a signal, as a tuple.
+        name: The name of the wavelet.
+        levels: The number of decomposition levels.
 
     Example:
         >>> W = Wavelet((4, 4), "haar")
@@ -57,12 +61,27 @@ class Wavelet(Orthonormal):
         self.filters = torch.tensor(self._exact_filters, dtype=self.dtype, device=device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Synthesise flattened signals `(..., N)` from their wavelet coefficients.
+
+        Args:
+            x: Vectors `(..., N)` of the operator's dtype.
+        """
         return self._synthesise(x.unflatten(-1, self.sides), self.levels).flatten(x.ndim - 1)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        """Compute the wavelet coefficients `(..., N)` of flattened signals.
+
+        Args:
+            z: Vectors `(..., N)` of the operator's dtype.
+        """
         return self._analyse(z.unflatten(-1, self.sides), self.levels).flatten(z.ndim - 1)
 
     def to(self, *targets: torch.dtype | torch.device | str) -> Self:
+        """Return a copy on another device or in another precision.
+
+        Args:
+            *targets: A device, a dtype, or both.
+        """
         moved = super().to(*targets)  # rounded filters would not be orthogonal in float64
         moved.filters = moved.filters.new_tensor(self._exact_filters)
         return moved
@@ -90,7 +109,10 @@ class Wavelet(Orthonormal):
 
 
 def _filter(x: Tensor, band: Tensor) -> Tensor:
-    """Two filters, centred on each pair of a periodic x (..., n): (..., n/2, 2)."""
+    """Apply a two-channel filter bank to a periodic x (..., n), and downsample it to (..., n/2, 2).
+
+    `band` is one of the two banded matrices from `_filters`.
+    """
     n, margin = x.shape[-1], (len(band) - _BLOCK) // 2
     block = min(n & -n, _BLOCK)
     turns = margin // n + 1  # a long filter wraps round a short signal more than once
@@ -113,7 +135,8 @@ def _filters(name: str) -> np.ndarray:
     analysis = np.stack([wavelet.rec_lo, wavelet.rec_hi], -1)
     if len(analysis) % 4 == 0:  # so that the window starts at the first of a pair
         analysis = np.pad(analysis, ((1, 1), (0, 0)))
-    # Analysis is a circulant of 2 × 2 blocks. Its transpose has them transposed, in reverse.
+    # The analysis matrix is block circulant, with 2 × 2 blocks. Synthesis is its transpose, which
+    # has the same blocks transposed and in reverse order.
     synthesis = analysis.reshape(-1, 2, 2)[::-1].transpose(0, 2, 1).reshape(-1, 2)
     filters = np.stack([analysis, synthesis])
     shifts = range(0, _BLOCK, 2)
