@@ -1,4 +1,4 @@
-"""Seeded random problems and their score, for training, benchmarks and tests."""
+"""Seeded random problems and the reconstruction SNR, for training, benchmarks and tests."""
 
 import hashlib
 import math
@@ -14,6 +14,8 @@ MatrixKind = Literal[
 ]
 Values = Literal["gaussian", "laplace", "cauchy", "binary", "positive"]
 
+_LONGEST_LAG = 256  # columns this far apart are not mixed, as their weight is usually negligible
+
 
 def seeded(*key: int | str) -> Generator:
     """A CPU generator whose stream depends on `key` alone, such as (seed, "train", index)."""
@@ -24,10 +26,12 @@ def seeded(*key: int | str) -> Generator:
 def draw_matrix(
     generator: Generator, m: int, n: int, kind: MatrixKind = "gaussian", level: float = 0.0
 ) -> Tensor:
-    """An (m, n) matrix with squared Frobenius norm n.
+    """Draw an (m, n) matrix with squared Frobenius norm n.
 
-    `level` is the correlation of neighbouring columns, the condition number, the entries' mean
-    over their deviation, or the largest gain over the smallest, as `kind` requires.
+    The meaning of `level` depends on `kind`. It is the correlation of neighbouring columns for
+    "correlated", the condition number for "ill-conditioned", the entries' mean divided by their
+    standard deviation for "offset", and the ratio of the largest gain to the smallest for
+    "row-gains" and "column-gains". The other kinds ignore it.
     """
     if kind == "correlated" and not abs(level) < 1:
         raise ValueError(f"A correlated matrix needs a level between -1 and 1, not {level}.")
@@ -39,7 +43,12 @@ def draw_matrix(
             A = A / A.norm(dim=0)
         case "correlated":
             lag = (torch.arange(n)[:, None] - torch.arange(n)).abs()
-            A = A @ torch.linalg.cholesky(level ** lag.double()).T.where(lag < 256, 0).float()
+            A = (
+                A
+                @ torch.linalg.cholesky(level ** lag.double())
+                .T.where(lag < _LONGEST_LAG, 0)
+                .float()
+            )
         case "ill-conditioned":
             U, _, Vh = torch.linalg.svd(A, full_matrices=False)
             A = U * torch.logspace(0, -math.log10(level), min(m, n)) @ Vh
@@ -59,7 +68,7 @@ def draw_matrix(
 def draw_signals(
     generator: Generator, count: int, n: int, fraction: float | Tensor, values: Values = "gaussian"
 ) -> Tensor:
-    """Signals (count, n) with `fraction` (a number, or one for each) of the entries non-zero."""
+    """Draw signals (count, n) with `fraction` (a number, or one for each) of entries non-zero."""
     normal = torch.randn(count, n, generator=generator)
     match values:
         case "gaussian":
@@ -85,7 +94,10 @@ def add_noise(generator: Generator, z: Tensor, noise_var: float | Tensor) -> Ten
 
 
 def add_faults(generator: Generator, y: Tensor, channel: Any, rate: float | Tensor) -> Tensor:
-    """`y` with each value wrong at this `rate`, as `channel` spoils it; I and Q separately."""
+    """`y` with each value replaced, with probability `rate`, by a wrong one from `channel.spoil`.
+
+    Real and imaginary parts are treated separately.
+    """
     parts = []
     for part in split(y):
         wrong = torch.rand(y.shape, generator=generator) < rate
@@ -94,7 +106,7 @@ def add_faults(generator: Generator, y: Tensor, channel: Any, rate: float | Tens
 
 
 def quantize(u: Tensor, edges: Tensor | None = None) -> Tensor:
-    """The signs of `u`, or its bin numbers among `edges`; I and Q separately."""
+    """The signs of `u`, or its bin numbers among `edges`. Complex parts are treated separately."""
     if u.is_complex():
         parts = (quantize(part.contiguous(), edges).to(part.dtype) for part in (u.real, u.imag))
         return torch.complex(*parts)
@@ -102,7 +114,10 @@ def quantize(u: Tensor, edges: Tensor | None = None) -> Tensor:
 
 
 def snr_db(estimate: Tensor, x: Tensor, *, unit_norm: bool = True) -> Tensor:
-    """Each signal's SNR, capped at 60 dB. Signs carry no norm, so by default both are given 1."""
+    """The reconstruction SNR of each signal in decibels (minus the NMSE), capped at 60 dB.
+
+    Signs do not determine a signal's norm, so by default both vectors are scaled to unit norm.
+    """
     if unit_norm:
         estimate, x = (torch.nn.functional.normalize(v, dim=-1) for v in (estimate, x))
     error = (estimate - x).abs().square().sum(-1) / x.abs().square().sum(-1)

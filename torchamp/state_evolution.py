@@ -1,7 +1,8 @@
-"""The error of GAMP at each iteration, predicted without a matrix.
+"""State evolution, which predicts the error of GAMP at each iteration without drawing a matrix.
 
-The prediction is for real signals, a large matrix of independent Gaussian entries, no damping,
-and a solver that knows the prior and the noise. Built-in estimation comes close to that.
+The prediction holds for real signals, a large matrix with i.i.d. Gaussian entries, no damping, and
+a solver that knows the prior and the noise variance. A solver that estimates those parameters as it
+runs comes close to the prediction.
 """
 
 import math
@@ -18,16 +19,27 @@ from torchamp.priors import BernoulliGaussianMixture
 
 __all__ = ["Prediction", "measurements_needed", "predict"]
 
-_EXACT = 1e-12  # the relative error at which recovery counts as exact
-_LARGEST_RATIO = 2**16
+_EXACT = 1e-12  # the NMSE at which recovery counts as exact
+_LARGEST_RATIO = 2**16  # the largest M/N that `measurements_needed` tries
+
+# The recursion is taken to be at its fixed point when the NMSE falls by less than this fraction in
+# one iteration, or after this many iterations.
+_TOLERANCE, _MAX_ITERATIONS = 1e-5, 500
+
+# The Fisher information is integrated over q on a grid, in standard deviations of the noise.
+_GRID_STEP = 1 / 8
+_GRID_POINTS = 56  # on each side of an edge: 7 deviations, beyond which q gives no information
+_EDGE_REACH = 8  # an edge that is further than this from q is practically never crossed
 
 
 class Prediction(NamedTuple):
-    """The error after each iteration, as tensors (iterations,).
+    """The predicted error after each iteration, as tensors of shape `(iterations,)`.
 
     Attributes:
-        error: The squared error over the signal's squared norm.
-        snr_db: The SNR. For signs at threshold zero, it is between the vectors at unit norm.
+        error: The NMSE, which is the squared error divided by the signal's squared norm. It is not
+            in decibels.
+        snr_db: The reconstruction SNR in decibels. Signs taken at a threshold of zero do not
+            determine the signal's norm, so for them both vectors are first scaled to unit norm.
     """
 
     error: Tensor
@@ -42,13 +54,19 @@ def predict(
     *,
     row_norm: float | None = None,
 ) -> Prediction:
-    """The error after each iteration, with `ratio` = M/N measurements for each unknown.
+    """Predict the error of GAMP after each iteration.
 
     Args:
         prior: The true prior, with its `nonzero_fraction` and `variances` given.
-        channel: A real built-in channel, with the true `noise_var` given, and its `fault_rate` and
-            `offset` if it has any.
-        row_norm: The norm of A's rows. By default its columns have unit norm, as in the paper.
+        channel: A real `OneBit`, `Quantized` or `Gaussian` channel, with the true `noise_var`
+            given, and with its `fault_rate` and `offset` if it has any.
+        ratio: The measurement ratio M/N.
+        iterations: The number of iterations to predict.
+        row_norm: The norm of each row of A. By default the columns of A have unit norm, as in the
+            paper.
+
+    Returns:
+        The NMSE and the SNR after each iteration.
 
     Example:
         >>> prior = BernoulliGaussianMixture(nonzero_fraction=0.1, variances=[1.0])
@@ -68,7 +86,20 @@ def measurements_needed(
     *,
     row_norm: float | None = None,
 ) -> int:
-    """The least M with which a signal of length `n` converges to `snr_db`. See `predict`.
+    """Find the fewest measurements with which GAMP is predicted to converge to a given SNR.
+
+    Args:
+        prior: The true prior, as for `predict`.
+        channel: The true channel, as for `predict`.
+        n: The length N of a signal.
+        snr_db: The reconstruction SNR to reach, in decibels, as defined in `Prediction`.
+        row_norm: The norm of each row of A. By default the columns of A have unit norm.
+
+    Returns:
+        The number of measurements M.
+
+    Raises:
+        ValueError: If even M = 65536·N does not reach that SNR.
 
     Example:
         >>> prior = BernoulliGaussianMixture(nonzero_fraction=0.1, variances=[1.0])
@@ -79,8 +110,9 @@ def measurements_needed(
         raise ValueError(f"n must be at least 1 and snr_db finite, not {n} and {snr_db}.")
 
     def reached(m: int) -> float:
-        for last, error in pairwise(islice(_evolve(prior, channel, m / n, row_norm), 500)):
-            if last - error < 1e-5 * error:
+        errors = islice(_evolve(prior, channel, m / n, row_norm), _MAX_ITERATIONS)
+        for last, error in pairwise(errors):
+            if last - error < _TOLERANCE * error:
                 break
         return float(_snr_db(torch.tensor(error, dtype=torch.float64), channel))
 
@@ -99,7 +131,7 @@ def measurements_needed(
 def _evolve(
     prior: BernoulliGaussianMixture, channel: Channel, ratio: float, row_norm: float | None
 ) -> Iterator[float]:
-    """The relative error after each iteration, without end."""
+    """Run the state evolution recursion without end, and yield the NMSE after each iteration."""
     given = isinstance(prior, BernoulliGaussianMixture) and prior.settings
     if not (given and given.nonzero_fraction and given.variances and prior.power):
         raise ValueError(
@@ -113,43 +145,57 @@ def _evolve(
     gain = 1 / ratio if row_norm is None else row_norm**2
     x_var = power = prior.power
     while True:
-        s_var = _information(channel, gain * (power - x_var), gain * x_var + channel.noise_var)
-        x_var = _least_error(prior, power, 1 / max(ratio * gain * s_var, _EXACT / power))
+        s_var = _fisher_information(
+            channel, gain * (power - x_var), gain * x_var + channel.noise_var
+        )
+        x_var = _mmse(prior, power, 1 / max(ratio * gain * s_var, _EXACT / power))
         x_var = min(max(x_var, _EXACT * power), power)
         yield x_var / power
 
 
-def _information(channel: Channel, q_power: float, var: float) -> float:
-    """The mean τs: the Fisher information about q ~ N(0, q_power) in the bin of N(q, var)."""
+def _fisher_information(channel: Channel, q_power: float, var: float) -> float:
+    """The mean of GAMP's τs, which is the Fisher information about q in one measurement.
+
+    The measurement is the channel's output for an input N(q, var), and the mean is over
+    q ~ N(0, q_power).
+    """
     if not isinstance(channel, Gaussian | OneBit | Quantized):
         raise TypeError("State evolution knows the channels OneBit, Quantized and Gaussian only.")
-    stray = (channel.flaws.fault_rate or 0) / (1 - 1 / channel.levels)
+    # A fault gives a wrong level. Equivalently, a level is drawn from all of them at this rate.
+    redraw_rate = (channel.flaws.fault_rate or 0) / (1 - 1 / channel.levels)
     if isinstance(channel, Gaussian):
-        if stray:
+        if redraw_rate:
             raise ValueError("State evolution has no glitches. Lower ratio by their share instead.")
         return 1 / var
     edges, shifts = _levels(channel)
 
-    # In deviations of the noise, only a q within a few of an edge is informative.
-    edges, shifts, cell = edges / var**0.5, shifts / var**0.5, 1 / 8
-    q = cell * ((edges[:, None] / cell).round() + torch.arange(-56, 57)).unique()
+    # Only a q within a few standard deviations of an edge is informative, so the grid covers those.
+    edges, shifts, cell = edges / var**0.5, shifts / var**0.5, _GRID_STEP
+    around = torch.arange(-_GRID_POINTS, _GRID_POINTS + 1)
+    q = cell * ((edges[:, None] / cell).round() + around).unique()
     spread = max((q_power / var) ** 0.5, 1e-6)
     below, above = (
         torch.special.ndtr((q[:, None] + shifts + side) / spread) for side in (-cell / 2, cell / 2)
     )
-    first, end = torch.searchsorted(edges, q - 8), torch.searchsorted(edges, q + 8)
+    first, end = (
+        torch.searchsorted(edges, q - _EDGE_REACH),
+        torch.searchsorted(edges, q + _EDGE_REACH),
+    )
     nearby = first[:, None] + torch.arange(int((end - first).max()))
     t = edges[nearby.clamp(max=len(edges) - 1)] - q[:, None]
     zero = torch.zeros_like(t[:, :1])
-    chance = torch.special.ndtr(t).diff(prepend=zero, append=zero + 1)
+    probability = torch.special.ndtr(t).diff(prepend=zero, append=zero + 1)
     slope = _density(t).diff(prepend=zero, append=zero)
-    chance, slope = (1 - stray) * chance + stray / channel.levels, (1 - stray) * slope
-    information = (slope.square() / (chance + 1e-15)).sum(-1)
+    probability, slope = (
+        (1 - redraw_rate) * probability + redraw_rate / channel.levels,
+        (1 - redraw_rate) * slope,
+    )
+    information = (slope.square() / (probability + 1e-15)).sum(-1)
     return float(information @ (above - below).mean(-1)) / var
 
 
 def _levels(channel: OneBit | Quantized) -> tuple[Tensor, Tensor]:
-    """The edges, and about a thousand of the thresholds that shift them."""
+    """The quantiser's edges, and up to about a thousand quantiles of the shifts added to them."""
     zero = torch.zeros(1, dtype=torch.float64)
     if isinstance(channel, Quantized):
         if not isinstance(channel.edges, tuple):
@@ -164,8 +210,8 @@ def _levels(channel: OneBit | Quantized) -> tuple[Tensor, Tensor]:
     return edges, shifts[len(shifts) // 2048 :: len(shifts) // 1024 + 1]
 
 
-def _least_error(prior: BernoulliGaussianMixture, power: float, r_var: float) -> float:
-    """The mean posterior variance of x given r = x + N(0, r_var)."""
+def _mmse(prior: BernoulliGaussianMixture, power: float, r_var: float) -> float:
+    """The MMSE of x given r = x + N(0, r_var), which is the mean posterior variance."""
     one = torch.ones(1, dtype=torch.float64)
     estimates = prior.start(0 * one, power * one)
     fraction, weights, means, variances = prior.report(estimates)

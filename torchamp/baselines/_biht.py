@@ -1,4 +1,4 @@
-"""Hard thresholding on the disagreement between signs."""
+"""Binary iterative hard thresholding, and its variant that is robust to sign flips."""
 
 import math
 from numbers import Integral
@@ -19,24 +19,47 @@ from torchamp.baselines._common import (
     largest,
 )
 
+_STEP_DECAY = 10  # the iterations after which the step size has fallen to half of its first value
+
 
 @torch.no_grad()
 def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> Tensor:
-    """Normalised binary iterative hard thresholding (Jacques et al., 2013), of unit norm.
+    """Recover a signal by normalised binary iterative hard thresholding (Jacques et al., 2013).
 
-    Repeats x ← H(x + μAᴴ(y − sign(Ax))) and normalises, where H keeps the `sparsity` largest
-    entries. The step μ starts at the one that is right on average for a Gaussian matrix, and
-    decays, since a constant one oscillates. Returns the iterate with the fewest wrong signs.
+    Each iteration sets `x ← H(x + μAᴴ(y − sign(Ax)))` and normalises x, where H keeps the
+    `sparsity` largest entries. The step size μ starts at the value that is right on average for a
+    Gaussian matrix. It then decays, because the iterates oscillate with a constant step.
+
+    Args:
+        y: The signs `(..., M)`.
+        A: The matrix `(M, N)` or `(..., M, N)`.
+        sparsity: The number of non-zero entries to keep.
+        max_iterations: The largest number of iterations.
+
+    Returns:
+        The iterate `(..., N)` that disagrees with the fewest signs. It has unit norm.
     """
     return aop(y, A, sparsity, 0, max_iterations=max_iterations)
 
 
 @torch.no_grad()
 def aop(y: Tensor, A: Tensor, sparsity: int, flips: int, *, max_iterations: int = 100) -> Tensor:
-    """Adaptive outlier pursuit (Yan, Yang and Osher, 2012): `biht`, told the number of flips.
+    """Recover a signal by adaptive outlier pursuit (Yan, Yang and Osher, 2012).
 
-    Whenever an iterate has no more wrong signs than the best so far, the `flips` signs that it gets
-    most wrong are left out of the following steps. I and Q count separately.
+    This is `biht` for a known number of sign flips. Whenever an iterate disagrees with no more
+    signs than the best one so far, the `flips` signs that it violates most are treated as outliers,
+    and are left out of the following steps.
+
+    Args:
+        y: The signs `(..., M)`.
+        A: The matrix `(M, N)` or `(..., M, N)`.
+        sparsity: The number of non-zero entries to keep.
+        flips: The number of signs that the noise has flipped. The real and imaginary parts of a
+            complex measurement count separately.
+        max_iterations: The largest number of iterations.
+
+    Returns:
+        The iterate `(..., N)` that disagrees with the fewest signs. It has unit norm.
     """
     check_iterations(max_iterations)
     y, A = checked(y, A)
@@ -56,7 +79,7 @@ def aop(y: Tensor, A: Tensor, sparsity: int, flips: int, *, max_iterations: int 
     mismatch, trusted = y, torch.ones_like(torch.cat(split(y), -1))
     fewest = torch.full_like(inner(y, y), math.inf)
     for k in range(max_iterations):
-        x = x + step / (1 + k / 10) * multiply(mismatch, adjoint)
+        x = x + step / (1 + k / _STEP_DECAY) * multiply(mismatch, adjoint)
         x = normalize(x * largest(x, sparsity), dim=-1)
         z = multiply(x, A)
         mismatch = y - quantize(z)

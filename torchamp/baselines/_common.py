@@ -9,7 +9,10 @@ from torchamp._numerics.inputs import as_tensor, broadcast
 
 
 def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
-    """`y` with the whole batch shape and `A`'s device and precision, 0/1 read as signs; and `A`."""
+    """Validate `y` and `A`, and return them as dense tensors of one dtype on `A`'s device.
+
+    `y` is expanded to the whole batch shape, and bits (0/1) are converted to signs (-1/+1).
+    """
     y, A = as_tensor(y, "y"), as_tensor(A, "A").to_dense()
     if A.ndim < 2 or 0 in A.shape[-2:] or y.shape[-1:] != A.shape[-2:-1]:
         raise ValueError(
@@ -27,7 +30,8 @@ def checked(y: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
         if not tensor.isfinite().all():
             raise ValueError(f"{name} holds a NaN or an infinity. Drop those measurements.")
     is_bit = (y == 0) | (y == 1)
-    are_signs = (is_bit | (y == -1)).all()  # among analogue values, a row of zeros is only silent
+    # The whole batch is tested, so that a zero row among analogue values is not taken for bits.
+    are_signs = (is_bit | (y == -1)).all()
     is_bits = are_signs & is_bit.all(-1, keepdim=True)
     return torch.where(is_bits, 2 * y - 1, y).expand(*batch, -1), A
 

@@ -7,6 +7,9 @@ from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
 from torchamp.baselines._common import checked, divide
 
+# Conjugate gradients stop at a relative residual of this many epsilons, which is rounding error.
+_RESIDUAL_EPSILONS = 30
+
 
 class LeastSquares:
     """The normal equations Gx = b, where G = AᴴA and b = Aᴴy.
@@ -33,7 +36,7 @@ class LeastSquares:
         return divide(x * self.y_norm, self.column_norms)
 
     def gram(self, x: Tensor) -> Tensor:
-        """Gx."""
+        """The product Gx with the Gram matrix."""
         for factor in self._factors:
             x = multiply(x, factor)
         return x
@@ -43,7 +46,7 @@ class LeastSquares:
         x = start * support
         direction = residual = (self.b - self.gram(x)) * support
         error = inner(residual, residual)
-        goal = (30 * torch.finfo(x.dtype).eps) ** 2 * inner(self.b, self.b)
+        goal = (_RESIDUAL_EPSILONS * torch.finfo(x.dtype).eps) ** 2 * inner(self.b, self.b)
         for _ in range(max_iterations or 2 * self.n):
             if not (active := error > goal).any():
                 break
