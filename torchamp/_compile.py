@@ -1,4 +1,4 @@
-"""One compiled iteration, reused at every depth and batch size."""
+"""`torch.compile` for one iteration, so that the code is reused at every depth and batch size."""
 
 import inspect
 import warnings
@@ -12,7 +12,12 @@ from torch import Tensor
 from torchamp._numerics.trees import map_tensors
 from torchamp.layers import Layer, Problem, State
 
-Step = Callable[..., Any]  # of a layer, a state and a problem; its results have the batch axes
+# A function of a layer, a state and a problem. Every tensor that it returns has the batch axes.
+Step = Callable[..., Any]
+
+# Each dtype, shape of problem and kind of layer is compiled separately, and torch's default of 8
+# such variants is soon reached.
+_RECOMPILE_LIMIT = 64
 
 
 def iterate(layer: Layer, state: State, problem: Problem) -> State:
@@ -20,14 +25,15 @@ def iterate(layer: Layer, state: State, problem: Problem) -> State:
 
 
 class Compiled:
-    """A `step` under `torch.compile`. If that fails, as without a C++ compiler, it runs eagerly.
+    """A `step` under `torch.compile`, which runs eagerly if compilation fails.
 
-    Compiling a whole network would unroll it, and take longer with every layer.
+    Only one iteration is compiled. Compiling a whole network would unroll it, so that the time to
+    compile would grow with the number of layers.
     """
 
     def __init__(self, step: Step, **options: Any) -> None:
         self.step, self.options = step, options
-        self.compiled: Step | None = _compile(step, **options) if options else _usual(step)
+        self.compiled: Step | None = _compile(step, **options) if options else _compile_once(step)
         self.had_batches = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,18 +44,20 @@ class Compiled:
             return self.step(layer, state, problem, *rest)
         shared = state.x.ndim == 2 and len(problem.A.shape) == 2
         several = shared and len(state.x) > 1
-        if shared and self.had_batches and not several:  # a last one is not worth compiling for
+        if shared and self.had_batches and not several:
+            # A batch of one would be compiled afresh, so duplicate the signal and reuse the code.
             twice = problem.map(lambda tensor: torch.cat([tensor, tensor]), state)
             return map_tensors(lambda tensor: tensor[:1], self(layer, *twice, *rest))
         self.had_batches |= several
         if torch.is_grad_enabled() and any(
             leaf.requires_grad for leaf in (problem.unit, state.x, *layer.parameters())
         ):
-            state = map_tensors(_tracked, state)  # or the first layer would be compiled separately
-        state, problem = problem.map(_any_batch if several else _dense, state)
+            # The first layer's state needs no gradient, so it would be compiled separately.
+            state = map_tensors(_requiring_grad, state)
+        state, problem = problem.map(_with_dynamic_batch if several else _with_usual_strides, state)
         try:
             new = self.compiled(layer, state, problem, *rest)
-        except _failure() as error:
+        except _backend_error() as error:
             self.compiled = None
             warnings.warn(
                 f"Compilation failed, so torchamp runs eagerly. The CPU needs a C++ compiler, and "
@@ -70,28 +78,28 @@ class Compiled:
 
 
 def _compile(step: Step, **options: Any) -> Step:
-    if "recompile_limit" in inspect.signature(torch.compile).parameters:  # an older torch allows 8
-        options = {"recompile_limit": 64, **options}
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:  # an older torch lacks it
+        options = {"recompile_limit": _RECOMPILE_LIMIT, **options}
     return torch.compile(step, **options)
 
 
-def _failure() -> type[Exception]:
-    """The base of the backends' failures. Where torch has it, a missing Triton raises no other."""
+def _backend_error() -> type[Exception]:
+    """The exception that a failed backend raises. `ShortenTraceback` covers missing Triton too."""
     errors = torch._dynamo.exc
     return getattr(errors, "ShortenTraceback", errors.BackendCompilerFailed)
 
 
-_usual = cache(_compile)
+_compile_once = cache(_compile)
 
 
-def _tracked(tensor: Tensor) -> Tensor:
+def _requiring_grad(tensor: Tensor) -> Tensor:
     if tensor.requires_grad or not (tensor.is_floating_point() or tensor.is_complex()):
         return tensor
     return tensor.detach().requires_grad_()
 
 
-def _dense(tensor: Tensor) -> Tensor:
-    """The tensor with the usual strides, since compiled code is specialised to them."""
+def _with_usual_strides(tensor: Tensor) -> Tensor:
+    """The tensor with standard contiguous strides, since compiled code is specialised to them."""
     if tensor.stride() == _usual_strides(tensor.shape):
         return tensor
     return tensor.contiguous().view(-1).view(tensor.shape)
@@ -102,7 +110,8 @@ def _usual_strides(shape: torch.Size) -> tuple[int, ...]:
     return torch.empty(shape, device="meta").stride()
 
 
-def _any_batch(tensor: Tensor) -> Tensor:
+def _with_dynamic_batch(tensor: Tensor) -> Tensor:
+    """The tensor with standard strides, marked so that its batch size is compiled as a variable."""
     tensor = tensor.contiguous().view(-1).view(tensor.shape)
     torch._dynamo.maybe_mark_dynamic(tensor, 0)
     return tensor

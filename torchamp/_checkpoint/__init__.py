@@ -1,21 +1,22 @@
-"""Networks in safetensors files: no pickle, and no import of anything that a file names.
+"""Saving networks as safetensors files. Loading uses no pickle, and imports nothing a file names.
 
-Format 1. The metadata's one entry, "torchamp", is JSON with the keys `version`, `network` (the
-plain arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its `arguments`) and
-`sha256`. The tensors are those of `state_dict`, but the shared prior's and channel's appear once,
-as "prior.*" and "channel.*". A 1-bit channel's thresholds are the tensor "thresholds". A complex
-tensor is stored as real pairs, with ":complex" after its name.
+Format 1. The metadata has one entry, "torchamp", which is JSON with the keys `version`, `network`
+(the constructor arguments of `UnrolledAMP`), `prior` and `channel` (each a `kind` and its
+`arguments`) and `sha256`. The tensors are those of `state_dict`, except that the prior and the
+channel, which all layers share, appear only once, as "prior.*" and "channel.*". A 1-bit channel's
+thresholds are the tensor "thresholds". A complex tensor is stored as real pairs, with ":complex"
+after its name.
 
 Format 2 adds the priors "clustered", "groups", "low-rank" and "u-net"; the `settings` of a
 `Denoiser`; a channel's `fault_rate`, `offset`, `ideal` and `codes`, and names in its `fixed`; and
 the tensor "edges" where those differ between measurements.
 
 Format 3 adds the priors "non-negative", "smooth" and "symbols"; the `offset` of any channel; and
-the learned estimator, as "estimator.*". It also holds networks that the plain arguments do not
-describe. Their header has a `stack` in place of `network` and `prior`: see `describe_stack`. Their
-tensors have the names of `state_dict`, and one that is shared appears under the first of its names.
+the learned estimator, as "estimator.*". It also holds networks that the constructor arguments do
+not describe. Their header has a `stack` in place of `network` and `prior`: see `describe_stack`.
+Their tensors have the names of `state_dict`, and a shared tensor appears under its first name.
 
-A network gets the earliest format that can hold it.
+A network is saved in the earliest format that can hold it.
 """
 
 from torchamp._checkpoint.api import is_plain, load, locate, save, serialise

@@ -43,8 +43,13 @@ Header = Mapping[str, Any]
 def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
     """Write a network's settings and weights to a safetensors file, atomically.
 
-    The file holds no code. For your own prior, channel or denoising module, `load` will need an
-    instance, into which it puts the weights. For your own layers it will need the whole network.
+    The file holds no code. If the network has a prior, a channel or a denoising module of your own,
+    you must give `load` an instance of it to receive the weights. If it has layers of your own, you
+    must give `load` the whole network, as `into`.
+
+    Args:
+        network: The network to save.
+        path: The file to write. An existing file is replaced.
     """
     content = serialise(network)
     with atomic_file(os.path.expanduser(path)) as file:
@@ -52,7 +57,7 @@ def save(network: UnrolledAMP, path: str | os.PathLike[str]) -> None:
 
 
 def serialise(network: UnrolledAMP) -> bytes:
-    """What `save` writes."""
+    """The bytes of the file that `save` writes."""
     if not isinstance(network, UnrolledAMP):
         raise TypeError(f"save takes an UnrolledAMP and then a path, not a {type(network)}.")
     check_stack(layers_of(network))
@@ -74,10 +79,10 @@ def serialise(network: UnrolledAMP) -> bytes:
 
 
 def is_plain(network: UnrolledAMP) -> bool:
-    """Whether the network is just what `UnrolledAMP` makes of its settings and parts."""
+    """Whether the `UnrolledAMP` constructor can rebuild it from its settings, prior and channel."""
     if "algorithm" not in network.settings:
         return False
-    twin = _plain(network.settings, network.prior, network.channel)
+    twin = _from_settings(network.settings, network.prior, network.channel)
     return describe_stack(network) == describe_stack(twin)
 
 
@@ -89,19 +94,32 @@ def load(
     shape: Sequence[int] | None = None,
     into: UnrolledAMP | None = None,
 ) -> UnrolledAMP:
-    """The network in a file that `save` wrote, or the shipped one of that name, on the CPU.
+    """Load a network from a file that `save` wrote, or load one that ships with torchamp.
 
     Args:
-        source: A file or a run's folder; "photographs" or "digits"; "estimator"; or
-            "gaussian", "binary", "correlated" or "ill-conditioned", each of which has a twin
-            without the built-in estimation, such as "gaussian-learned-only".
-        prior: Takes the place of the saved prior, and receives its weights. It is needed if
-            that was your own class or module. A `priors.Denoiser` also gets the saved `rms`.
-        channel: The same for the channel.
-        shape: That of the signals, for a network with a denoiser: (1, height, width) for grey
-            photographs, and (3, height, width) for colour. By default, that of its training.
-        into: A network that was built as the saved one was, which is needed if that had classes
-            of your own. It receives the weights and any built-in parts, and is returned.
+        source: A file, the folder of a finished training run, or the name of a shipped network. The
+            names are `"photographs"`, `"digits"`, `"estimator"`, `"gaussian"`, `"binary"`,
+            `"correlated"` and `"ill-conditioned"`. Each of the last four also has a version without
+            built-in parameter estimation, such as `"gaussian-learned-only"`.
+        prior: A prior that replaces the saved one and receives its weights. It is required if the
+            saved prior was your own class, or held your own module. A `priors.Denoiser` also
+            receives the saved `rms`.
+        channel: A channel that replaces the saved one and receives its weights. It is required if
+            the saved channel was your own class.
+        shape: The shape of the signals, for a network with a denoiser: `(1, height, width)` for
+            grey photographs, and `(3, height, width)` for colour. The default is the shape that it
+            was trained on.
+        into: A network that was built in the same way as the saved one. It is required if that had
+            a network or layer class of your own. It receives the weights, and the saved built-in
+            priors and channel. It cannot be combined with `prior` or `channel`.
+
+    Returns:
+        The network, on the CPU; or `into` itself, if that was given.
+
+    Raises:
+        FileNotFoundError: If `source` is not a file, a finished run or the name of a shipped
+            network.
+        ValueError: If the file is damaged, or does not match the other arguments.
 
     Example:
         >>> len(load("correlated").layers)
@@ -116,14 +134,16 @@ def load(
         trained = {name.rpartition("channel.")[2] for name in tensors if "channel." in name}
         levels |= {name: nn.Parameter(level) for name, level in levels.items() if name in trained}
         if into is None:
-            _fill(network := _built(header, tensors, levels, prior, channel), header, tensors)
+            _load_weights(
+                network := _from_header(header, tensors, levels, prior, channel), header, tensors
+            )
         else:
             with _restored_on_error(into):
-                _fill(network := _adapted(into, header, levels), header, tensors)
+                _load_weights(network := _adapted(into, header, levels), header, tensors)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except (AttributeError, IndexError, KeyError, TypeError) as error:
-        if not (prior is channel is into is None):  # the fault may be theirs
+        if not (prior is channel is into is None):  # the caller's objects may be at fault
             raise
         raise ValueError(f"{path}: {damaged(repr(error))}") from error
     if shape is not None:
@@ -166,14 +186,14 @@ def _network_file(source: str | os.PathLike[str]) -> Path:
         raise
 
 
-def _plain(settings: Mapping[str, Any], prior: Prior, channel: Channel) -> UnrolledAMP:
-    """The untrained network with these plain arguments and parts."""
+def _from_settings(settings: Mapping[str, Any], prior: Prior, channel: Channel) -> UnrolledAMP:
+    """An untrained network from the `UnrolledAMP` constructor."""
     check_count(settings["depth"])
-    with torch.random.fork_rng([]):  # an estimator's starting weights are not the caller's draws
+    with torch.random.fork_rng([]):  # initialising weights must not advance the caller's generator
         return UnrolledAMP(**settings, prior=prior, channel=channel)
 
 
-def _built(
+def _from_header(
     header: Header,
     tensors: Mapping[str, Tensor],
     levels: Mapping[str, Tensor],
@@ -183,8 +203,8 @@ def _built(
     """The untrained network that the header describes."""
     stack = header.get("stack", {})
     saved = _saved_priors(header)
-    is_hidden = len(saved) > 1 and (prior or any(each["kind"] == "own" for each in saved))
-    if "own" in stack or is_hidden:
+    needs_whole_network = len(saved) > 1 and (prior or any(each["kind"] == "own" for each in saved))
+    if "own" in stack or needs_whole_network:
         raise ValueError(
             f"It has a {stack.get('own', 'prior for each layer')} of your own, and a checkpoint "
             f"holds no code. Build the network as it was built for saving, and call "
@@ -193,7 +213,7 @@ def _built(
     priors = [build("prior", each) for each in saved] if prior is None else [prior]
     channel = build("channel", header["channel"], **levels) if channel is None else channel
     if not stack:
-        return _plain(header["network"], priors[0], channel)
+        return _from_settings(header["network"], priors[0], channel)
     network = build_stack(stack, priors, channel)
     attach(network, stack["attached"], tensors)
     return network
@@ -201,7 +221,7 @@ def _built(
 
 @contextmanager
 def _restored_on_error(network: UnrolledAMP) -> Iterator[None]:
-    """A context after which a network that was refused has the parts that it had before."""
+    """A context that restores the offsets, priors, channels and estimators if loading fails."""
     offsets = network.offsets
     parts = [(layer, layer.prior, layer.channel, layer.estimator) for layer in layers_of(network)]
     try:
@@ -214,9 +234,9 @@ def _restored_on_error(network: UnrolledAMP) -> Iterator[None]:
 
 
 def _adapted(network: UnrolledAMP, header: Header, levels: Mapping[str, Tensor]) -> UnrolledAMP:
-    """The user's network, with the saved built-in parts in place of any that differ from them."""
+    """The user's network, with any prior or channel that differs replaced by the saved one."""
     stack = header.get("stack") or describe_stack(
-        _plain(header["network"], network.prior, network.channel)
+        _from_settings(header["network"], network.prior, network.channel)
     )
     check_matches(stack, network)
     saved, device = _saved_priors(header), next(network.parameters(), torch.empty(0)).device
@@ -241,7 +261,10 @@ def _adapted(network: UnrolledAMP, header: Header, levels: Mapping[str, Tensor])
 
 
 def _differs(part: nn.Module, saved: Mapping[str, Any]) -> bool:
-    """Whether a part has other settings than a saved one. A denoiser's are set with its weights."""
+    """Whether a prior or a channel differs from a saved one in its kind or its arguments.
+
+    A denoiser's `settings` are not compared, because they are loaded with its weights.
+    """
     ours = json.loads(json.dumps(describe(part)))
     if ours["kind"] == "own" and saved["kind"] != "own":
         raise ValueError(
@@ -255,7 +278,7 @@ def _saved_priors(header: Header) -> list[Any]:
     return header["stack"]["priors"] if "stack" in header else [header["prior"]]
 
 
-def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -> None:
+def _load_weights(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -> None:
     """Give `network` the stored weights, in their stored precision."""
     slots = network.state_dict(keep_vars=True)
     names = _stored_names(slots, header)
@@ -287,12 +310,13 @@ def _fill(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -
 def _stored_names(weights: Mapping[str, Any], header: Header) -> dict[str, str]:
     """The name in the file of each of the weights."""
     if "stack" not in header:
-        return {name: _bare(name) for name in weights}
+        return {name: _without_layer_prefix(name) for name in weights}
     first: dict[int, str] = {}
     return {name: first.setdefault(id(weight), name) for name, weight in weights.items()}
 
 
-def _bare(name: str) -> str:
+def _without_layer_prefix(name: str) -> str:
+    """A weight's name without "layers.N.", if it belongs to a part that the layers share."""
     return re.sub(r"^layers\.\d+\.(?=prior\.|channel\.|estimator\.)", "", name)
 
 
@@ -300,6 +324,6 @@ def _check_finite(network: UnrolledAMP) -> None:
     for name, weight in network.named_parameters():
         if not is_lazy(weight) and not weight.isfinite().all():
             raise ValueError(
-                f"The weight {_bare(name)} holds NaN or infinity. Train again, and skip "
-                f"the steps whose gradient is not finite."
+                f"The weight {_without_layer_prefix(name)} holds NaN or infinity. Train again, "
+                f"and skip the steps whose gradient is not finite."
             )

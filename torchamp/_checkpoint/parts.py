@@ -1,4 +1,4 @@
-"""Priors and channels as JSON values. A built-in one gives and takes its own arguments."""
+"""Conversion of priors and channels to and from JSON values."""
 
 import math
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ _KINDS = {cls: kind for role in _BUILT_IN.values() for kind, cls in role.items()
 
 
 def describe(part: Any) -> dict[str, Any]:
-    """A prior or a channel as JSON values. Any but a built-in one is of the kind "own"."""
+    """A prior or a channel as JSON values. A user's own class is recorded with the kind "own"."""
     if isinstance(part, Denoiser):
         return _describe_denoiser(part)
     if type(part) not in _KINDS:
@@ -39,7 +39,7 @@ def describe(part: Any) -> dict[str, Any]:
 
 
 def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
-    """The "prior" or "channel" that `describe` described."""
+    """Rebuild a prior or a channel from `describe`'s result. `role` is "prior" or "channel"."""
     if description["kind"] == "own":
         raise ValueError(
             f"Its {role} is a {description['name']}, and a checkpoint holds no code. Build one as "
@@ -47,7 +47,7 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
         )
     check_size(description)
     if description["kind"] == "u-net":
-        with torch.random.fork_rng([]):  # its starting weights are not the caller's draws
+        with torch.random.fork_rng([]):  # initialising must not advance the caller's generator
             module = UNet(**description["arguments"]).eval()
         return Denoiser(module, **description.get("settings", {}))
     kind = _BUILT_IN[role][description["kind"]]
@@ -55,14 +55,14 @@ def build(role: str, description: Mapping[str, Any], **tensors: Tensor) -> Any:
 
 
 def levels_of(channel: Channel) -> dict[str, Tensor]:
-    """Those arguments of a built-in channel that are tensors."""
+    """The thresholds or edges of a built-in channel, by name, if they are tensors."""
     if type(channel) not in _KINDS:
         return {}
     return {name: v for name in LEVELS if isinstance(v := getattr(channel, name, None), Tensor)}
 
 
 def earliest_format(prior: Prior, channel: Channel) -> int:
-    """The first format that had these two."""
+    """The earliest version of the file format that can hold this prior and this channel."""
     ours, arguments = describe(prior), describe(channel).get("arguments", {})
     if ours["kind"] in ("non-negative", "smooth", "symbols"):
         return 3
@@ -78,10 +78,12 @@ def earliest_format(prior: Prior, channel: Channel) -> int:
 
 
 def check_size(description: Mapping[str, Any]) -> None:
+    """Raise a ValueError if building the described prior would take too much memory."""
     arguments = description.get("arguments", {})
     components = arguments.get("components") or 0
     sizes = [*arguments.get("sides", ()), arguments.get("rank", 1), arguments.get("size", 1)]
     widths = [*arguments.get("widths", ()), arguments.get("channels", 0)]
+    # An estimate of a U-Net's weights: six convolutions for each width, with 3 taps on each axis.
     kernels = 6 * 3 ** min(arguments.get("dimensions", 0), 3) * sum(w**2 for w in widths)
     if math.prod(sizes) * max(components, 1) + kernels > _MOST_ENTRIES:
         raise ValueError(f"A checkpoint's prior holds at most {_MOST_ENTRIES} entries.")

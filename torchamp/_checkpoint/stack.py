@@ -1,4 +1,4 @@
-"""Networks layer by layer, for those that the plain arguments of `UnrolledAMP` do not describe."""
+"""Layer-by-layer descriptions, for networks that the `UnrolledAMP` constructor cannot rebuild."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,10 +16,12 @@ from torchamp.priors import Prior
 
 
 def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
-    """The network as JSON values: what it `learn`s, its distinct `priors`, and its `layers`.
+    """Describe the network as JSON values.
 
-    `own` names the first of its classes or modules that is the user's. Without one, the network
-    can be built again, with the tensors that were `attached` to it.
+    The key `learn` lists what is trained, `priors` the distinct priors, and `layers` each layer's
+    settings. If the network has a class or a module of the user's, `own` names the first. Otherwise
+    it can be rebuilt from the description, and `attached` lists the tensors that the user added to
+    it, with True for a parameter and False for a buffer.
     """
     layers = layers_of(network)
     priors = list(dict.fromkeys(layer.prior for layer in layers))
@@ -34,12 +36,12 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
         ],
         "attached": {},
     }
-    twin = build_stack(stack, priors, network.channel) if _is_stock(network) else None
+    twin = build_stack(stack, priors, network.channel) if _is_built_in(network) else None
     theirs = dict(twin.named_modules(remove_duplicate=False)) if twin else {}
     added = [m for name, m in network.named_modules() if type(theirs.get(name)) is not type(m)]
     added += list(dict.fromkeys(layer.estimator for layer in layers if layer.estimator))[1:]
     if twin is None or added:
-        names = (type(each).__name__ for each in (network, *layers) if type(each) not in _STOCK)
+        names = (type(each).__name__ for each in (network, *layers) if type(each) not in _BUILT_IN)
         return stack | {"own": next(names, type(added[0]).__name__ if twin else "replaced method")}
     known = twin.state_dict().keys()
     extra = {name: v for name, v in network.state_dict(keep_vars=True).items() if name not in known}
@@ -59,7 +61,7 @@ def build_stack(stack: Mapping[str, Any], priors: Sequence[Prior], channel: Chan
         layer.damping = saved["damping"] and Damping(*saved["damping"])
         layer.update_damping = Damping(*saved["update_damping"])
         layers.append(layer)
-    with torch.random.fork_rng([]):  # an estimator's starting weights are not the caller's draws
+    with torch.random.fork_rng([]):  # initialising weights must not advance the caller's generator
         return UnrolledAMP.from_layers(layers, learn=stack["learn"])
 
 
@@ -80,10 +82,10 @@ def check_matches(stack: Mapping[str, Any], network: UnrolledAMP) -> None:
         raise ValueError(
             f"It has {len(stack['layers'])} layers, and the network has {len(layers)}. {remedy}"
         )
-    if "own" in stack and _is_stock(network) and "own" not in describe_stack(network):
+    if "own" in stack and _is_built_in(network) and "own" not in describe_stack(network):
         raise ValueError(f"It was saved with a {stack['own']}, which the network lacks. {remedy}")
     for place, (saved, layer) in enumerate(zip(stack["layers"], layers, strict=True)):
-        if saved["name"] not in (type(layer).__name__, *(kind.__name__ for kind in _STOCK)):
+        if saved["name"] not in (type(layer).__name__, *(kind.__name__ for kind in _BUILT_IN)):
             raise ValueError(
                 f"Layer {place} was a {saved['name']}, and the network's is a "
                 f"{type(layer).__name__}. {remedy} If the class was only renamed, subclass it "
@@ -97,13 +99,13 @@ def check_matches(stack: Mapping[str, Any], network: UnrolledAMP) -> None:
                 )
 
 
-_STOCK: tuple[type, ...] = (UnrolledAMP, *METHODS.values())
+_BUILT_IN: tuple[type, ...] = (UnrolledAMP, *METHODS.values())
 
 
-def _is_stock(network: UnrolledAMP) -> bool:
-    """Whether the network and its layers are of the built-in classes, with their own methods."""
+def _is_built_in(network: UnrolledAMP) -> bool:
+    """Whether the network and its layers are of the built-in classes, with no method replaced."""
     parts = network, *network.layers
-    return all(type(part) in _STOCK and not _has_replaced_methods(part) for part in parts)
+    return all(type(part) in _BUILT_IN and not _has_replaced_methods(part) for part in parts)
 
 
 def _has_replaced_methods(part: nn.Module) -> bool:
@@ -111,7 +113,7 @@ def _has_replaced_methods(part: nn.Module) -> bool:
 
 
 def _settings(layer: Layer) -> dict[str, Any]:
-    """A layer's own settings. Each damping is its start and whether it is trained."""
+    """A layer's settings. Each damping is a pair: its initial value, and whether it is trained."""
 
     def pair(damping: Damping | None) -> list[Any] | None:
         return None if damping is None else [damping.start, damping.offset is not None]

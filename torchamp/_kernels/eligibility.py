@@ -1,4 +1,8 @@
-"""Whether a kernel may stand in for the torch code. It may only where nobody could tell."""
+"""Whether a kernel may replace the torch code.
+
+It may only if nothing depends on that code being run: no gradient, trace, hook, subclass or
+replaced method.
+"""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -13,7 +17,7 @@ Class = TypeVar("Class", bound=type)
 
 _PRECISIONS = {torch.float32: 32, torch.complex64: 32, torch.float64: 64, torch.complex128: 64}
 _PLAIN = (Tensor, nn.Parameter)
-_METHODS: dict[type, dict[str, Any]] = {}  # of each mirrored class, as they were defined
+_METHODS: dict[type, dict[str, Any]] = {}  # the original methods of each `mirrored` class
 
 
 def mirrored(cls: Class) -> Class:
@@ -25,7 +29,7 @@ def mirrored(cls: Class) -> Class:
 
 
 def obstacle(modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> str | None:
-    """Why the work of these modules on these tensors must be left to torch, if it must."""
+    """The reason why no kernel may run for these modules and tensors, or None if one may."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return "the code is being traced"
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:

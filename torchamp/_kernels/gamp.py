@@ -14,18 +14,19 @@ from torchamp._kernels.library import Call
 from torchamp._numerics.trees import leaves, map_tensors
 
 _LOG = logging.getLogger("torchamp")
-# Signals for each thread: enough for the products' full speed, and few enough to stay in the cache.
-_AT_A_TIME = 256
+# The signals that each thread works on at once: enough for the matrix products to reach full speed,
+# and few enough to stay in the cache.
+_SIGNALS_PER_THREAD = 256
 
 
 class NativeGAMP:
-    """Runs `GAMPLayer`s on a copy of a state, which it changes in place.
+    """Runs `GAMPLayer`s by native kernels, which update a copy of the state in place.
 
     Attributes:
-        state: That copy.
-        status: Each signal's `Status` (...), if they may stop. A signal that stops keeps its
-            state, and costs nothing more if the signals share their matrix.
-        iterations: How many iterations (...) each signal has had, likewise.
+        state: The copy of the state.
+        status: Each signal's `Status` (...), if a stopping rule was given. A signal that stops
+            keeps its state, and costs nothing more if the signals share their matrix.
+        iterations: The number of iterations (...) of each signal, if a stopping rule was given.
     """
 
     @classmethod
@@ -38,9 +39,10 @@ class NativeGAMP:
         wanted: Tensor | None = None,
         until: tuple[float, int] | None = None,
     ) -> Self | None:
-        """A run of these layers for the `wanted` signals, or None if they must run in torch.
+        """Prepare to run these layers, or return None if they must run in torch.
 
-        `until` holds the `tol` at which a signal stops, and the most iterations that it gets.
+        `wanted` is a mask of the signals to work on. `until` is the stopping rule: the tolerance at
+        which a signal has converged, and the largest number of iterations.
         """
         reason = _obstacle(layers, state, problem)
         if not torch.compiler.is_compiling():
@@ -62,8 +64,8 @@ class NativeGAMP:
         self._packs, self._m, self._n = len(problem.A.shape) == 2, q.shape[-1], x.shape[-1]
         A = problem.A.mean
         general: tuple[Any, Any, float] = (
-            partial(_checked, A, self._m),
-            partial(_checked, A.H, self._n),
+            partial(_checked_product, A, self._m),
+            partial(_checked_product, A.H, self._n),
             1.0,
         )
         self._forward, self._adjoint, factor = A.unwrapped(x.dtype) or general
@@ -72,10 +74,11 @@ class NativeGAMP:
             running = running[wanted.expand(batch).flatten()]
         self.status, self.iterations = (running.new_zeros(batch) for _ in range(2))
 
-        # A product takes one row for each running signal, or else all rows with their batch axes.
+        # If the signals share a matrix, the operand of a product packs the running signals into
+        # consecutive rows. Otherwise it holds every signal, with the batch axes.
         count = len(running)
         if self._packs and until:
-            count = min(count, _AT_A_TIME * torch.get_num_threads())
+            count = min(count, _SIGNALS_PER_THREAD * torch.get_num_threads())
         rows = (count,) if self._packs else batch
         self._rows = count
         self._operands = [
@@ -122,7 +125,11 @@ class NativeGAMP:
         return self._call.fields.remaining
 
     def advance(self, layer: Any) -> None:
-        """One iteration of `layer`. If signals may stop, some may have to wait for their turn."""
+        """Run one iteration of `layer`.
+
+        With a stopping rule and a shared matrix, only a limited number of signals advance. The
+        others start as those stop.
+        """
         call, fields, m, n = self._call, self._call.fields, self._m, self._n
         if layer is not self._layer:
             self._adopt(layer)
@@ -130,7 +137,7 @@ class NativeGAMP:
             self._rows = fields.remaining
             self._operands = [operand[: self._rows] for operand in self._operands]
         s, s_var, x, x_var = self._operands
-        products = []  # which must outlive the kernels that read them
+        products = []  # keeps the tensors alive while the kernels read them through pointers
 
         def keep(product: Tensor) -> int:
             products.append(product)
@@ -140,15 +147,16 @@ class NativeGAMP:
         call.run("gamp_measure", m)
         fields.product = keep(self._adjoint(s))
         if self._per_entry:
-            fields.product_var = keep(_checked(self._var.H, n, s_var))
+            fields.product_var = keep(_checked_product(self._var.H, n, s_var))
         fields.operand, fields.operand_var = self._addresses[2:]
         call.run("gamp_denoise", 4 * n)  # an entry costs at least as much as four measurements
         fields.product = keep(self._forward(x))
         if self._per_entry:
-            fields.product_var = keep(_checked(self._var, m, x_var))
+            fields.product_var = keep(_checked_product(self._var, m, x_var))
         call.run("gamp_predict", m // 4)
 
     def _adopt(self, layer: Any) -> None:
+        """Copy the layer's settings, such as its damping, into the kernels' arguments."""
         fields, like = self._call.fields, self.state.x_var
         fields.estimates, fields.adapts = bool(layer.estimate), layer.damping is None
         fields.anchor, fields.least_damping = layer.anchor.value, layer.least_damping
@@ -158,8 +166,8 @@ class NativeGAMP:
         self._layer = layer
 
 
-def _checked(A: Any, length: int, operand: Tensor) -> Tensor:
-    """A product with any operator, in the form in which a kernel reads it."""
+def _checked_product(A: Any, length: int, operand: Tensor) -> Tensor:
+    """Apply any operator, check the result's shape, and make it contiguous for a kernel to read."""
     product = A(operand)
     if product.shape != (*operand.shape[:-1], length):
         raise ValueError(

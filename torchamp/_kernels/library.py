@@ -21,17 +21,24 @@ _FIELD_TYPES = {"int64_t": ctypes.c_int64, "double": ctypes.c_double}
 
 
 class Kernels(NamedTuple):
-    """The libraries for float32 and float64, by the size of a real, or else why there are none."""
+    """The loaded libraries, keyed by the bytes in a real number (4 or 8), and their description.
+
+    If there are no libraries, the description says why.
+    """
 
     libraries: dict[int, ctypes.CDLL]
     description: str
 
 
 def kernel_info() -> str:
-    """Whether torchamp runs on its native CPU kernels, in a sentence that says why if it does not.
+    """Report whether torchamp's native CPU kernels are available, and if not, why.
 
-    This describes the installation. To see why one call took the torch path all the same, as a
-    call that needs a gradient does, set the logger "torchamp" to the level DEBUG.
+    This describes the installation. A particular call may still run in plain PyTorch, for example
+    because it needs a gradient. To see why, set the logger `"torchamp"` to the level `DEBUG`.
+
+    Returns:
+        A sentence that starts with `"native: "` if the kernels are available, and with `"torch: "`
+        if they are not.
 
     Example:
         >>> kernel_info().startswith(("native: ", "torch: "))
@@ -42,7 +49,7 @@ def kernel_info() -> str:
 
 
 def unavailable() -> str | None:
-    """Why no kernel can run, if that is so."""
+    """The reason why no kernel can run in this process, or None if they can."""
     if os.environ.get(SWITCH, "").lower() in ("0", "off", "false", "no"):
         return f"the kernels are switched off by {SWITCH}={os.environ[SWITCH]}"
     kernels = installed()
@@ -62,7 +69,7 @@ def switched_off() -> Iterator[None]:
 
 @cache
 def installed() -> Kernels:
-    """The widest kernels that torch finds this processor able to run."""
+    """The kernels for the widest SIMD instruction set that torch detects on this processor."""
     names, capability = list(recipe.INSTRUCTION_SETS), torch.backends.cpu.get_cpu_capability()
     first = names.index(capability.lower()) if capability.lower() in names else -1
     for instructions in names[first:]:
@@ -95,8 +102,11 @@ def load(folder: Path, instructions: str) -> Kernels | None:
 
 
 class Call:
-    """The arguments of some kernels, as a structure of interface.h, and the tensors that it points
-    to. Those must be contiguous, and have the sizes that the structure states."""
+    """The arguments for a kernel, held in one of the C structures that interface.h declares.
+
+    It keeps alive the tensors that the structure points to. They must be contiguous, and have the
+    sizes that the structure states.
+    """
 
     def __init__(self, structure: str, like: Tensor, **fields: Any) -> None:
         self.library = installed().libraries[like.element_size() // (1 + like.is_complex())]
@@ -105,11 +115,15 @@ class Call:
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
-        """Give fields their values: numbers, tensors, or dicts for the structures inside."""
+        """Set fields of the structure to numbers, tensors, or dicts for nested structures."""
         self._set(self.fields, fields, ())
 
     def run(self, kernel: str, length: int) -> None:
-        """Run a kernel on signals of about `length` values. Python's other threads go on."""
+        """Run a kernel, with the GIL released.
+
+        `length` is the approximate work for one signal, in values. It decides whether to use
+        threads.
+        """
         batch = self.fields.batch
         if batch.signals * length >= _PARALLEL_FROM and not _forked:
             batch.threads, batch.parallel = torch.get_num_threads(), _parallel()
@@ -131,6 +145,7 @@ class Call:
 
 @cache
 def _structures() -> dict[str, type[ctypes.Structure]]:
+    """A ctypes class for each structure in interface.h, by name, parsed from the header itself."""
     types: dict[str, Any] = dict(_FIELD_TYPES)
     header = (recipe.SOURCES / "interface.h").read_text(encoding="utf-8")
     for body, name in re.findall(r"typedef struct \{(.*?)\} (\w+);", header, re.DOTALL):
@@ -142,7 +157,7 @@ def _structures() -> dict[str, type[ctypes.Structure]]:
 
 @cache
 def _parallel() -> int:
-    """The address of the function that starts torch's own threads, or 0 if there is none."""
+    """The address of `GOMP_parallel` in torch's OpenMP runtime, or 0 if there is none."""
     try:
         function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (AttributeError, OSError):

@@ -1,6 +1,6 @@
-"""Single passes of a built-in channel, of a mixture and over a matrix, for any layer to use.
+"""Kernels for single steps that any layer can use: a channel, a mixture prior, a matrix's sums.
 
-Each function returns None where the torch code must run instead. None changes its arguments.
+Each returns None if the torch code must run instead. They do not change their arguments.
 """
 
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ from torchamp._kernels.library import Call
 from torchamp._numerics.trees import map_tensors
 
 _KINDS = {"analogue": 0, "signs": 1, "bins": 2}  # ChannelKind in channel.h
-_ROWS_IN_A_BLOCK = 256  # of a matrix, whose squares are summed in its own precision
+_ROWS_IN_A_BLOCK = 256  # a matrix's columns are summed in blocks, which limits rounding error
 
 
 def channel_pass(
     channel: Any, observed: Sequence[Tensor], q: Tensor, q_var: Tensor, estimates: Any
 ) -> tuple[Tensor, Tensor, Any] | None:
-    """`Channel.forward`."""
+    """The native version of `Channel.forward`."""
     if obstacle([channel], [q, q_var, *observed, *estimates]):
         return None
     if not (_is_variance(q_var, q) and fits_channel(observed, estimates, q)):
@@ -41,7 +41,7 @@ def channel_pass(
 
 
 def mixture_update(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
-    """`BernoulliGaussianMixture.update`."""
+    """The native version of `BernoulliGaussianMixture.update`."""
     if not _suits_mixture(prior, r, r_var, estimates):
         return None
     estimates = map_tensors(copied, estimates)
@@ -52,7 +52,7 @@ def mixture_update(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
 def mixture_posterior(
     prior: Any, r: Tensor, r_var: Tensor, estimates: Any
 ) -> tuple[Tensor, Tensor] | None:
-    """`BernoulliGaussianMixture.posterior`."""
+    """The native version of `BernoulliGaussianMixture.posterior`."""
     if not _suits_mixture(prior, r, r_var, estimates):
         return None
     x, x_var = r.new_empty(r.shape), r_var.new_empty(r.shape)
@@ -120,7 +120,7 @@ def mixture_fields(prior: Any, estimates: Any, n: int) -> dict[str, Any]:
 
 
 def fits_channel(observed: Sequence[Tensor], estimates: Any, q: Tensor) -> bool:
-    """Whether the tensors have just the sizes and types that a kernel will take them to have."""
+    """Whether the channel's tensors have exactly the shapes and types that the kernel assumes."""
     batch, parts = q.shape[:-1], 1 + q.is_complex()
     return (
         q.numel() > 0
@@ -135,7 +135,7 @@ def fits_channel(observed: Sequence[Tensor], estimates: Any, q: Tensor) -> bool:
 
 
 def fits_mixture(estimates: Any, r: Tensor) -> bool:
-    """The same for a mixture's estimates."""
+    """Whether the mixture's estimates have exactly the shapes and types that the kernel assumes."""
     (mass, means, variances), belief = estimates
     return (
         r.numel() > 0
@@ -146,7 +146,7 @@ def fits_mixture(estimates: Any, r: Tensor) -> bool:
 
 
 def packed(tensor: Tensor) -> Tensor:
-    """The tensor with its values in memory just as they read."""
+    """The tensor as C can read it: contiguous, with no lazy conjugation or negation."""
     is_plain = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
     return tensor if is_plain else copied(tensor)
 

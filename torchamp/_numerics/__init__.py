@@ -1,1 +1,1 @@
-"""Arithmetic on tensors and on trees of them. Nothing here knows of message passing."""
+"""Arithmetic on tensors and on nested tuples of them, independent of message passing."""

@@ -7,17 +7,20 @@ from torch import Tensor
 
 
 def abs2(x: Tensor) -> Tensor:
-    """|x|², real, with a gradient at zero."""
+    """The squared magnitude |x|², as a real tensor whose gradient is defined at zero too."""
     return sum_of_squares(split(x))
 
 
 def half(like: Tensor) -> float:
-    """The log-likelihood that a squared error of one variance costs: ½, or 1 if complex."""
+    """The factor c in the Gaussian exponent −c·|x|²/variance: ½ if real, and 1 if complex."""
     return 1.0 if like.is_complex() else 0.5
 
 
 def split(z: Tensor) -> tuple[Tensor, ...]:
-    """The one or two real parts of `z`. Real arithmetic is vectorised and fused; complex is not."""
+    """The real and imaginary parts of `z`, or just `(z,)` if it is real.
+
+    Working on the parts is faster, as torch vectorises and fuses real arithmetic but not complex.
+    """
     return (z.real.contiguous(), z.imag.contiguous()) if z.is_complex() else (z,)
 
 
@@ -33,7 +36,7 @@ def sum_of_squares(parts: Sequence[Tensor]) -> Tensor:
 
 
 def interleave(z: Tensor) -> Tensor:
-    """Complex (..., M) as real (..., 2M): I and Q of each entry in turn."""
+    """A complex tensor (..., M) as a real one (..., 2M), with real and imaginary parts in turn."""
     return torch.view_as_real(z.resolve_conj()).flatten(-2)
 
 
@@ -48,7 +51,7 @@ def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
 
 
 def as_json(number: complex) -> float | list[float]:
-    """A number as a checkpoint holds it: a complex one is a pair."""
+    """A number as a JSON value for a checkpoint. A complex one becomes [real, imaginary]."""
     return [number.real, number.imag] if isinstance(number, complex) else number
 
 

@@ -1,4 +1,4 @@
-"""What users pass, as tensors and numbers."""
+"""Conversion of the user's arguments to tensors, numbers and shapes, with validation."""
 
 import sys
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """A table whose columns differ in type, as pandas gives it, in one type that holds them all."""
+    """Convert an object array, as pandas gives for mixed columns, to one numeric dtype."""
     kinds = set(map(type, array.flat))
     if others := [kind for kind in kinds if not issubclass(kind, Number | np.bool_)]:
         first = next(k for k, value in enumerate(array.flat) if type(value) in others)
@@ -44,7 +44,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def is_dtensor(value: Any) -> bool:
-    """Whether `value` is a `DTensor`. It cannot be before that slow import has been made."""
+    """Whether `value` is a `DTensor`. None exists before its module is loaded, which is slow."""
     if type(value) is Tensor:
         return False
     module = sys.modules.get("torch.distributed.tensor")
@@ -52,20 +52,20 @@ def is_dtensor(value: Any) -> bool:
 
 
 def as_analogue(values: Any) -> Tensor:
-    """Values to be quantised, in a type that does not round the edges."""
+    """Values to be quantised, in at least float32, so that the edges are not rounded to match."""
     values = as_tensor(values, "u")
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def as_number(value: Any, name: str) -> float:
-    """A real setting, which all signals share."""
+    """A setting that must be one real number for the whole batch, as a float."""
     if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
         raise ValueError(f"{name} must be one real number, which all signals share, not {value}.")
     return float(tensor.item())
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
-    """The sides of a signal, an image or a volume."""
+    """The shape of a signal, an image or a volume, as a tuple of positive integers."""
     sides = np.atleast_1d(shape).tolist()
     if not sides or not all(isinstance(side, int) and side > 0 for side in sides):
         raise ValueError(f"shape must be a length or a tuple of lengths, not {shape}.")

@@ -9,6 +9,8 @@ from torchamp._numerics.complex import abs2
 
 Map = Callable[[Tensor], Tensor]
 
+_POWER_ITERATIONS = 3  # few are needed, as the leading eigenvector matters only if it dominates
+
 
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """Re⟨u, v⟩, of shape (..., 1)."""
@@ -18,7 +20,10 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
 def conjugate_gradients(
     product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int
 ) -> Tensor:
-    """A better solution than `x` (..., N) of product(x) = b, for a positive definite product."""
+    """Take `steps` of preconditioned conjugate gradients on product(x) = b, from `x` (..., N).
+
+    `product` must be positive definite. The start is first rescaled by an exact line search.
+    """
     tiny, image = torch.finfo(b.dtype).tiny ** 0.5, product(x)
     fit = inner(x, b) / (inner(x, image) + tiny)  # so that a poor start is no worse than zero
     x, residual = x * fit, b - image * fit
@@ -35,12 +40,14 @@ def conjugate_gradients(
 
 
 def preconditioner(images: Tensor) -> Map:
-    """An approximate inverse of I + B·Bᴴ, from B's `images` (count, ..., M) of random vectors.
+    """An approximate inverse of I + B·Bᴴ, from `images` (count, ..., M): B times random vectors.
 
-    It inverts a diagonal plus the strongest direction, which a mean in B would let hide the rest.
+    The matrix is modelled as diagonal plus rank one, and inverted by the Sherman–Morrison formula.
+    The rank-one term is the leading eigenvector, found by power iteration. It is needed when B's
+    entries have a non-zero mean, which gives one eigenvalue far above the others.
     """
     lead = images[0]
-    for _ in range(3):
+    for _ in range(_POWER_ITERATIONS):
         lead = lead * inner(lead, lead).add(1e-12).rsqrt()
         loadings = torch.linalg.vecdot(lead, images)[..., None]
         along, lead = loadings * lead, (loadings.conj() * images).mean(0)

@@ -1,6 +1,7 @@
 """Derivatives of the log probability that a standard normal variable lies in a tail or a bin.
 
-Everything is arithmetic and `exp`. torch's `erfcx` and `log_ndtr` are not vectorised on the CPU,
+φ and Φ are the standard normal density and distribution function. The derivatives are built from
+arithmetic and `exp` alone, because torch's `erfcx` and `log_ndtr` are not vectorised on the CPU,
 have wrong gradients in the tail in float32, and are missing or inexact on MPS and in ONNX.
 """
 
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from torchamp._numerics.tensors import exp_floored
 
-# Laplace's continued fraction is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))). Its remainder is
-# k = 3·P/Q, with these monic polynomials (highest power first, the leading 1 left out), fitted
-# for the least relative error over t ≥ 0.
+# Laplace's continued fraction for the inverse Mills ratio is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))).
+# Its remainder is approximated as k = 3·P/Q, with these monic polynomials (highest power first, the
+# leading 1 left out), fitted for the least relative error over t ≥ 0.
 _REMAINDER = {
     torch.float32: (
         (11.7972602, 71.3239512, 247.034644, 442.278807),
@@ -31,9 +32,10 @@ _REMAINDER = {
 
 
 def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R = φ(c)/Φ(c), R + c and R·(R + c), each free of cancellation, as are their gradients.
+    """The inverse Mills ratio R = φ(c)/Φ(c), together with R + c and R·(R + c).
 
-    The first and last are the slope and the negated curvature of log Φ at `c`.
+    R is the first derivative of log Φ at `c`, and R·(R + c) is minus the second. All three, and
+    their gradients, are computed without catastrophic cancellation.
     """
     positive = c.detach().sign().clamp(min=0)  # a float mask: `lerp` is far cheaper than `where`
     t = torch.lerp(-c, c, positive)  # |c|, but with a gradient at 0
@@ -45,8 +47,8 @@ def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def positive_part(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For u ~ N(c, 1): log Pr(u > 0), and the mean and the variance of u given that."""
-    near = c.clamp(max=8)  # from there on, the cut is lost in the rounding
+    """For u ~ N(c, 1): log Pr(u > 0), and the mean and the variance of u truncated to u > 0."""
+    near = c.clamp(max=8)  # beyond 8 deviations, the truncation's effect is below rounding error
     ratio, excess, curvature = tail(near)
     log_mass = -0.5 * near * near - (math.sqrt(2 * math.pi) * ratio).log()
     return log_mass, excess + (c - near), (1 - curvature).clamp(min=0)
@@ -62,9 +64,14 @@ def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
-    """The `channels.Score` of the bin [near, near + width], whose centre must not be negative."""
-    # The direct form cancels in a narrow bin and the series fails in a wide one. Each is given
-    # widths that it can take, so that neither has a NaN gradient where the other is chosen.
+    """The derivatives of the log probability of the bin [near, near + width].
+
+    They are the three fields of `channels.Score`. `near` is the edge nearer to zero, so the bin's
+    centre must not be negative.
+    """
+    # The closed form suffers cancellation in a narrow bin, and the series is inaccurate in a wide
+    # one. Both are evaluated, each with the width clamped to its own range, so that neither has a
+    # NaN gradient where the other is chosen.
     limit, narrow = _narrowness(near, width)
     wide = _wide(near, torch.lerp(width, limit, narrow))
     series = _narrow(near, torch.lerp(limit, width, narrow))
@@ -72,7 +79,10 @@ def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
 
 
 def probability(near: Tensor, width: Tensor) -> Tensor:
-    """The probability of that bin: the difference of two tails, or a series where that cancels."""
+    """The probability of the bin [near, near + width], whose centre must not be negative.
+
+    It is the difference of two tails, or a Taylor series in a bin so narrow that they would cancel.
+    """
     limit, narrow = _narrowness(near, width)
     between = (torch.erfc(near * math.sqrt(0.5)) - torch.erfc((near + width) * math.sqrt(0.5))) / 2
     width = torch.lerp(limit, width, narrow)
@@ -84,13 +94,13 @@ def probability(near: Tensor, width: Tensor) -> Tensor:
 
 
 def _narrowness(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """The width below which a series is the more accurate, and 1 where the bin is that narrow."""
+    """The width below which the series is more accurate, and a 0/1 mask of the bins below it."""
     limit = 1.5 * torch.finfo(near.dtype).eps ** (1 / 8) / (1 + near.detach().abs())
     return limit, (limit - width.detach()).sign().clamp(min=0)
 
 
 def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The bin as the tail beyond its near edge less the tail beyond its far edge."""
+    """`interval` in closed form: the tail beyond the near edge minus that beyond the far edge."""
     far = near + width
     (mean, excess, curvature), (far_mean, far_excess, far_curvature) = tail(-near), _lower_tail(far)
     overlap = exp_floored(-0.5 * width * (near + far)) * mean / far_mean
@@ -106,7 +116,7 @@ def _wide(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _narrow(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Series in the half-width, across which the density is a slightly bent exponential."""
+    """`interval` for a narrow bin, by Taylor series in its half-width."""
     centre, half2 = near + 0.5 * width, 0.25 * width * width
     tilt2 = centre * centre * half2
     spread = half2 * (1 / 3 - 2 / 45 * half2)
@@ -116,6 +126,7 @@ def _narrow(near: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _monic(t: Tensor, coefficients: tuple[float, ...]) -> Tensor:
+    """Evaluate a polynomial with leading coefficient 1 by Horner's rule."""
     value = t + coefficients[0]
     for coefficient in coefficients[1:]:
         value = (value * t).add_(coefficient)

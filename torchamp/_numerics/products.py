@@ -1,4 +1,4 @@
-"""The dense matrix product, by the fastest kernel at hand."""
+"""Dense matrix products, by the fastest routine that PyTorch has for the processor."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +18,8 @@ _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
 )
 _PREFERS_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
 _SMALL = 2**17  # entries of A below which oneDNN's set-up costs more than it saves
-_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}
-CPU_MODES = {  # those that this processor has
+_ROUNDING = {"tf32": 2**-10, "bf16": 2**-7}  # the machine epsilon of each reduced-precision mode
+CPU_MODES = {  # the reduced-precision modes that this processor supports
     *(["bf16"] if _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported() else []),
     *(["tf32"] if getattr(torch.cpu, "_is_amx_fp16_supported", bool)() else []),
 }
@@ -35,12 +35,12 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
         return _by_real_product(x, A)
     if x.dtype == A.dtype == torch.float32 and _suits_onednn(x, A):
         plain = not (torch.compiler.is_compiling() or x.requires_grad or A.requires_grad)
-        return (_onednn if plain else _registered)(x, A)
+        return (_onednn if plain else _onednn_custom_op)(x, A)
     return x @ A.mT
 
 
 def multiplier(A: Tensor) -> Product:
-    """`multiply` by one matrix (M, N) of the vectors' own type, for vectors (B, N)."""
+    """A function that multiplies vectors (B, N) by the matrix A (M, N) of the same dtype."""
     if _PREFERS_ONEDNN:
         return lambda x: multiply(x, A).contiguous()
     transposed = A.mT
@@ -48,7 +48,7 @@ def multiplier(A: Tensor) -> Product:
 
 
 def reduced_precision(device: torch.device) -> float:
-    """The rounding error of a float32 product, if PyTorch was allowed TF32 or bfloat16 for it."""
+    """The epsilon of float32 products if PyTorch may use TF32 or bfloat16 for them, and else 0."""
     if device.type not in ("cpu", "cuda", "xpu") or torch.compiler.is_compiling():
         return 0.0  # the setting cannot be traced, but then neither can a loop that must stop
     mode = _product_mode("cuda" if device.type == "cuda" else "mkldnn")
@@ -64,7 +64,7 @@ def _product_mode(backend: str) -> str:
 
 
 def _by_real_product(x: Tensor, A: Tensor) -> Tensor:
-    """A complex product as one real product with A's memory, where I and Q alternate."""
+    """A complex product as one real product, with A viewed as interleaved real numbers."""
     if A.is_contiguous():
         rows = interleave(torch.cat([x.conj(), 1j * x.conj()]))
         return torch.complex(*multiply(rows, interleave(A)).chunk(2))
@@ -87,9 +87,9 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]
 
 
 # oneDNN's operator has no gradient, and the compiler accepts it only with constant weights.
-_registered = torch.library.custom_op("torchamp::onednn_product", _onednn, mutates_args=())
-_registered.register_fake(lambda x, A: x.new_empty(x.shape[0], A.shape[0]))
-_registered.register_autograd(_backward, setup_context=_save)
+_onednn_custom_op = torch.library.custom_op("torchamp::onednn_product", _onednn, mutates_args=())
+_onednn_custom_op.register_fake(lambda x, A: x.new_empty(x.shape[0], A.shape[0]))
+_onednn_custom_op.register_autograd(_backward, setup_context=_save)
 
 
 def _suits_onednn(x: Tensor, A: Tensor) -> bool:

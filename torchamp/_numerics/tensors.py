@@ -1,4 +1,4 @@
-"""Arithmetic that stays within floating point, whatever the type, the units or the mode."""
+"""Tensor helpers that avoid overflow and underflow, on any device and under any tracing mode."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -10,8 +10,10 @@ from torch import Tensor
 from torchamp._numerics.complex import interleave
 
 TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
-_CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries
-_DEVICE_BLOCKS = 16
+_CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries in a block of `row_blocks`
+_DEVICE_BLOCKS = 16  # off the CPU, blocks are enlarged so that there are at most this many
+# A norm in this range can be computed without scaling: no square that matters leaves float32.
+_SMALLEST_NORM, _LARGEST_NORM = 1e-9, 1e15
 
 is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # new in torch 2.7
 
@@ -27,9 +29,10 @@ def widest_dtype(like: Tensor) -> torch.dtype:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether `tensor` has values to branch on.
+    """Whether Python code can read the values of `tensor`, and so branch on them.
 
-    It has none on `meta`, while it is traced or captured as a CUDA graph, or under `vmap`.
+    It cannot on the `meta` device, during compilation, tracing or the capture of a CUDA graph, or
+    under `vmap`.
     """
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
@@ -54,7 +57,10 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    """A few numbers in nested tuples, written on the device. A copy from the host would wait."""
+    """A small tensor from nested tuples of numbers, with the dtype and device of `like`.
+
+    Off the CPU it is filled in on the device, because a copy from the host would synchronise.
+    """
     if like.is_cpu:
         return torch.tensor(values, dtype=like.dtype, device=like.device)
     if isinstance(values, tuple):
@@ -63,12 +69,12 @@ def constant(values: Any, like: Tensor) -> Tensor:
 
 
 def finite(values: Tensor) -> Tensor:
-    """`values` with zeros for NaN and infinity. The quick way has no complex gradient."""
+    """`values` with NaN and infinity set to zero. (`nan_to_num` has no complex gradient.)"""
     return values.where(values.isfinite(), 0) if values.is_complex() else values.nan_to_num(0, 0, 0)
 
 
 def exp_floored(exponent: Tensor) -> Tensor:
-    """`exp`, kept so far above zero that the result's square is no denormal: those are slow."""
+    """`exp` with a floor, so that even the result's square is not a denormal. Those are slow."""
     exponent = exponent.clamp(min=0.4 * math.log(torch.finfo(exponent.dtype).tiny))
     if torch.compiler.is_compiling():  # `exp2` is faster, but would be redone for each use
         return exponent.exp()
@@ -76,11 +82,12 @@ def exp_floored(exponent: Tensor) -> Tensor:
 
 
 def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
-    """A (..., M, N) in runs of rows, so that no temporary is as large as A.
+    """Split A (..., M, N) into blocks of rows, so that no temporary need be as large as A.
 
-    On a CPU each fits the cache. Elsewhere they are few, since each costs some launches. Write
-    their results into one tensor: small ones kept in a list stop glibc from reusing the
-    temporaries' memory, and the process grows by the size of A.
+    On a CPU each block fits in the cache. On other devices the blocks are few and large, since each
+    costs several kernel launches. Callers should write the blocks' results into one tensor: small
+    results kept in a list stop glibc from reusing the temporaries' memory, and the process then
+    grows by the size of A.
     """
     if torch.compiler.is_compiling():
         return (A,)
@@ -90,9 +97,10 @@ def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
 
 def norm(x: Tensor) -> Tensor:
     """The Frobenius norm over the last two axes, even where the squares would overflow."""
-    if x.is_cpu and x.dtype == working_dtype(x.dtype) and readable(x):  # a look is free here
+    # On the CPU, checking a result costs no synchronisation, so try the unscaled norm first.
+    if x.is_cpu and x.dtype == working_dtype(x.dtype) and readable(x):
         plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
-        if ((plain > 1e-9) & (plain < 1e15)).all():
+        if ((plain > _SMALLEST_NORM) & (plain < _LARGEST_NORM)).all():
             return plain
     first, *others = row_blocks(x)
     if not others:
@@ -104,6 +112,7 @@ def norm(x: Tensor) -> Tensor:
 
 
 def _guarded_norm(x: Tensor) -> Tensor:
+    """The Frobenius norm, computed after dividing by the largest entry to avoid overflow."""
     x = interleave(x) if x.is_complex() else x.to(working_dtype(x.dtype))
     peak = x.detach().amax((-2, -1)).maximum(-x.detach().amin((-2, -1)))
     peak = peak.clamp(min=torch.finfo(x.dtype).tiny)
@@ -131,9 +140,9 @@ def storable(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
 
 
 def probes(count: int, n: int, like: Tensor, *, circular: bool = False) -> Tensor:
-    """Fixed vectors (count, n) of pseudo-random signs. They use no generator's state.
+    """Fixed Rademacher vectors (count, n), from an integer hash instead of a random generator.
 
-    If `circular` and `like` is complex, each sign lies on the real or the imaginary axis.
+    If `circular` is set and `like` is complex, the entries are ±1 or ±i.
     """
     bits = torch.arange(1, count * n + 1, device=like.device)
     for _ in range(3):

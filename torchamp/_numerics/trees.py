@@ -1,4 +1,4 @@
-"""Nested tuples of tensors that all start with the same batch axes."""
+"""Operations on trees: nested tuples of tensors that all start with the same batch axes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -11,8 +11,8 @@ from torchamp._numerics.tensors import is_exporting, readable
 
 Tree = TypeVar("Tree")
 
-_CACHED_BYTES = 2**19  # of one temporary, for each thread
-_MOST_LANES = 4
+_CACHED_BYTES = 2**19  # the size of one temporary, per thread, that `in_cache` aims for
+_MOST_LANES = 4  # the longest axis that `lanes` unrolls, since each slice adds code to compile
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
@@ -43,22 +43,25 @@ def leading(value: Tensor, like: Tensor) -> Tensor:
 
 
 def end_to_end(values: Tensor, places: Tensor) -> Tensor:
-    """The rows of `values` (..., K) at `places` in the flat batch, as one long row (1, ...)."""
+    """Select rows of `values` (..., K) by their flat batch indices, and join them into one row."""
     return values.flatten(0, -2)[places].reshape(1, -1)
 
 
 def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
-    """For each signal, `one` where `first` (...) holds, and `other` elsewhere."""
+    """`torch.where` for each signal: `one` where the mask `first` (...) is true, else `other`."""
     return map_tensors(lambda a, b: torch.where(leading(first[..., None], a), a, b), one, other)
 
 
 def pick(tree: Tree, places: Tensor) -> Tree:
-    """The signals at `places` in the flat batch, of tensors with one axis after the batch's."""
+    """Select signals by their flat batch indices `places`, from a tree of tensors (..., K)."""
     return map_tensors(lambda tensor: tensor.reshape(-1, tensor.shape[-1])[places], tree)
 
 
 def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
-    """A copy of `whole`, with the flat batch `part` in place of the signals in `mask` (...)."""
+    """A copy of `whole` in which the signals in `mask` (...) are replaced by those of `part`.
+
+    `part` has one batch axis, with an entry for each true value in `mask`.
+    """
     if mask.ndim == 1:
         places = mask.nonzero()[:, 0]
         return map_tensors(lambda a, b: a.index_copy(0, places, b), whole, part)
@@ -66,10 +69,11 @@ def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
 
 
 def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1) -> Tree:
-    """`function`, which treats each signal alone, applied to a few rows of `like` at a time.
+    """Apply `function` to blocks of the batch that are small enough for the CPU's cache.
 
-    Eager arithmetic on a CPU is bound by memory unless its temporaries fit in the cache. Each is
-    taken to be `copies` times as large as `like`.
+    `function` must treat each signal independently. Eager arithmetic on a CPU is limited by memory
+    bandwidth unless its temporaries fit in the cache. To choose the size of a block, each temporary
+    is assumed to be `copies` times as large as `like`.
     """
     if like.ndim != 2 or not (like.is_cpu and readable(like)):
         return function(*arguments)
@@ -86,9 +90,9 @@ def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copie
 
 
 def few_at_a_time(function: Callable[..., Tree], tensors: Sequence[Tensor], rows: int) -> Tree:
-    """`function`, whose temporaries dwarf its results, applied to `rows` signals at a time.
+    """Apply `function` to `rows` signals at a time, to limit the memory of its temporaries.
 
-    The results go straight into their places, for the reason given in `row_blocks`.
+    The results are written straight into one output, for the reason given in `row_blocks`.
     """
     first, total = function(*(tensor[:rows] for tensor in tensors)), tensors[0].shape[0]
     if total <= rows:
@@ -102,10 +106,11 @@ def few_at_a_time(function: Callable[..., Tree], tensors: Sequence[Tensor], rows
 
 
 def lanes(tree: Tree, axis: int) -> list[Tree]:
-    """`tree` in the pieces along a short `axis` that are fastest to work through in a Python loop.
+    """Split `tree` along a short `axis` into the pieces that are fastest to loop over in Python.
 
-    Eagerly that is one piece, as each operation is a kernel. The compiler fuses operations only if
-    their shapes agree, so it gets one for each place, and then holds a whole formula in registers.
+    In eager mode the whole tree is one piece, since every operation has a fixed overhead. Under
+    `torch.compile` each index is its own piece. The compiler only fuses operations whose shapes
+    agree, and unrolling the axis lets it keep a whole formula in registers.
     """
     length = tree_flatten(tree)[0][0].shape[axis]
     if length > _MOST_LANES or not torch.compiler.is_compiling() or is_exporting():
@@ -114,13 +119,13 @@ def lanes(tree: Tree, axis: int) -> list[Tree]:
 
 
 def concatenate(trees: Sequence[Tree], axis: int = 0) -> Tree:
-    """Trees of one structure, as one."""
+    """Concatenate the corresponding tensors of several trees that have the same structure."""
     if len(trees) == 1:
         return trees[0]
     return map_tensors(lambda *pieces: torch.cat(pieces, axis), *trees)
 
 
 def exportable(cls: type[Tree]) -> type[Tree]:
-    """Let `torch.export.save` write this named tuple. Saved programs hold its name: keep it."""
+    """Register a named tuple for `torch.export.save`. Saved programs hold its name: keep it."""
     _register_namedtuple(cls, serialized_type_name=f"torchamp.{cls.__name__}")
     return cls
