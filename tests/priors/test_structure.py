@@ -16,7 +16,7 @@ from torchamp.channels import Gaussian
 from torchamp.operators import RandomTransform, Wavelet
 from torchamp.priors import Clustered, Groups, LowRankMixture
 from torchamp.priors._neighbours import grid, pyramid
-from torchamp.priors._scales import RUNGS, variances
+from torchamp.priors._scales import SCALES, variances
 
 ONE = torch.ones(1, dtype=torch.float64)
 
@@ -41,10 +41,10 @@ def test_the_posterior_of_a_group_matches_enumeration():
     )
     estimates, var = prior.start(r, ONE), variances(ONE)[:, 0]
     total, moments = 0, 0
-    for kind, rungs in itertools.product(range(3), itertools.product(range(RUNGS), repeat=2)):
-        v, noise = var[list(rungs)], r_var[::2]
+    for kind, scales in itertools.product(range(3), itertools.product(range(SCALES), repeat=2)):
+        v, noise = var[list(scales)], r_var[::2]
         density = torch.distributions.Normal(0, (v + noise).sqrt()).log_prob(r[::2]).sum().exp()
-        chance = estimates.shares[kind] * estimates.weights[kind, list(rungs)].prod() * density
+        chance = estimates.shares[kind] * estimates.weights[kind, list(scales)].prod() * density
         mean = r[::2] * v / (v + noise)
         total, moments = (
             total + chance,

@@ -19,7 +19,7 @@ from torchamp.cli import main
 from torchamp.layers._aligned import is_aligned
 from torchamp.operators import Hadamard, Matrix, RandomTransform, Wavelet
 from torchamp.priors import Clustered, UNet
-from torchamp.priors._unet import _opponents
+from torchamp.priors._unet import _swap_colour_space
 from torchamp.training import RecoveryData, _corpora
 
 
@@ -44,7 +44,7 @@ def test_a_symmetric_one_treats_a_picture_and_its_opposite_alike():
 
 
 def test_the_colour_basis_is_orthonormal_and_starts_with_grey():
-    basis = _opponents(torch.eye(3))
+    basis = _swap_colour_space(torch.eye(3))
     assert_close(basis @ basis.T, torch.eye(3))
     assert_close(basis[:, 0], torch.full((3,), 3**-0.5))
 

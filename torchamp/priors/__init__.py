@@ -1,4 +1,9 @@
-"""Signal models p(x)."""
+"""Priors: models p(x) of the signal.
+
+The default, `BernoulliGaussianMixture`, takes the entries to be independent and mostly zero. Use
+one of the others if you know more about the signal, or subclass `Prior`. All but `NonNegative` take
+complex signals, and all but a module of your own are saved whole in a checkpoint.
+"""
 
 from torchamp.priors._base import Prior
 from torchamp.priors._clustered import Clustered

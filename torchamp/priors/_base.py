@@ -6,31 +6,51 @@ from typing import Any
 
 from torch import Tensor, nn
 
-# A named tuple of tensors, each of which starts with the batch axes. Every prior has its own.
+# What a prior estimates for each signal: a named tuple of tensors, each of which starts with the
+# batch axes. Every prior defines its own type.
 Estimates = Any
 
 
 class Prior(nn.Module, ABC):
-    """A model of the signal. A subclass defines `start` and `posterior`, and may define the rest.
+    """The base class of priors, which model the distribution p(x) of the signal.
 
-    The module holds settings only. What it estimates for each signal travels in a named tuple of
-    tensors that start with the batch axes. Damping averages two such tuples, so the average of two
-    valid ones must be valid. No method may branch on a tensor's value.
+    In each iteration, message passing gives the prior a pseudo-measurement `r = x + N(0, r_var)` of
+    the signal (the cavity distribution, in the terms of expectation propagation). The prior
+    denoises it, and may re-estimate its own parameters from it. A subclass must define `start` and
+    `posterior`. Every other method and attribute is optional.
+
+    The module itself holds only settings. The parameters that it estimates for each signal, called
+    its estimates, are passed in and out as a named tuple of tensors whose leading axes are the
+    batch axes. Damping takes a weighted average of two such tuples, so the average of two valid
+    ones must be valid. No method may branch on a tensor's value.
+
+    A prior that needs white noise, but whose coefficients in an orthonormal basis do not, can
+    define three more members so that expectation propagation (EP) can use it. `coefficients` is the
+    prior of those coefficients, and takes the same estimates. `to_basis(x)` and `from_basis(u)` are
+    the transform and its inverse. `Smooth` is an example.
 
     Attributes:
-        power: E|x|², if the prior says what it is.
-        scale_free: True if the prior fits x and 2x equally well. It then defines `rescale`, and
-            signs alone yield the unit-norm signal.
-        holds_widths_only: True if all that fixes the scale is the variances of zero-mean
-            components, whose number is unknown. The solver then corrects the scale itself.
-        needs_white_noise: True if `r_var` must be the same for every entry.
-        prefers_white_noise: True if the prior does best so. Where A samples unevenly and has an
-            SVD, `recover` then uses GVAMP instead of EP.
-        has_structure: True if entries depend on each other. `recover` then does not judge an
-            answer as a few separate non-zeros.
+        power: The mean square `E|x|²` of an entry, if the prior knows it. Set it if the prior fixes
+            the signal's scale and the channel does not.
+        scale_free: True if the prior can fit a signal of any scale equally well. It must then
+            define `rescale`. If the measurements carry no scale either, as with signs, the signal
+            is returned with unit norm.
+        holds_widths_only: True if the only thing that fixes the signal's scale is the fixed
+            variances of zero-mean components, while the number of entries in them is estimated.
+            Message passing finds such a scale slowly, so the solver corrects it in a step of its
+            own.
+        needs_white_noise: True if `r_var` must be the same for every entry. This rules out EP,
+            unless the prior has `coefficients`, and the other retries of `recover`, except those
+            that change the channel.
+        prefers_white_noise: True if the prior accepts an `r_var` for each entry, but does best with
+            a single one. Where A samples unevenly and has an SVD, `recover` then uses GVAMP with
+            one variance instead of EP.
+        has_structure: True if the entries depend on each other. `recover` then skips the checks
+            that treat an answer as a few independent non-zeros.
         is_real: True if x is real whatever A is. A complex A then implies `real=True`.
-        is_exchangeable: True if the entries are independent and alike, whatever their number. A
-            pooled batch is then fitted as one long signal, and otherwise the updates are averaged.
+        is_exchangeable: True if the entries are independent and identically distributed, whatever
+            their number. With `pool=True`, `update` then receives the whole batch as one long
+            signal. Otherwise each signal is updated separately, and the results are averaged.
     """
 
     power: float | None = None
@@ -44,50 +64,122 @@ class Prior(nn.Module, ABC):
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:
-        """Starting estimates for signals like `x` (..., N), of mean square `power` (..., 1)."""
+        """Return the estimates from which the first iteration starts.
+
+        Args:
+            x: A tensor `(..., N)` with the shape, dtype and device of the signals.
+            power: The mean square `(..., 1)` that the entries of each signal are expected to have.
+
+        Returns:
+            A named tuple of tensors whose leading axes are the batch axes of `x`.
+        """
 
     @abstractmethod
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> tuple[Tensor, Tensor]:
-        """The mean and variance (..., N) of x, given r = x + N(0, r_var).
+        """Denoise `r = x + N(0, r_var)`: return the posterior mean and variance of x.
 
-        `r_var` is (..., 1) or (..., N). Variance means E|x − mean|², for complex x too.
+        Args:
+            r: The noisy signals `(..., N)`.
+            r_var: The variance of their noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's current estimates.
+
+        Returns:
+            The mean and the variance, each `(..., N)`. The variance is `E|x − mean|²`, so for
+            complex x it is the sum over the real and imaginary parts.
         """
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> Estimates:
-        """Estimates under which `r` is more likely. By default nothing is estimated."""
+        """Return estimates under which `r` has a higher marginal likelihood, as by an EM step.
+
+        The layer damps the step by averaging the old and the new estimates. By default nothing is
+        estimated.
+
+        Args:
+            r: The noisy signals `(..., N)`.
+            r_var: The variance of their noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's current estimates.
+        """
         return estimates
 
     def record(self, r: Tensor, r_var: Tensor, estimates: Estimates) -> Estimates:
-        """The estimates with whatever `report` needs to know of `r`. That is never damped."""
+        """Return the estimates, with whatever `report` needs to know of `r` stored in them.
+
+        This is called after the update has been damped, so what it stores is never damped. By
+        default nothing is stored.
+
+        Args:
+            r: The noisy signals `(..., N)`.
+            r_var: The variance of their noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's current estimates.
+        """
         return estimates
 
     def constrain(self, x: Tensor) -> Tensor:
-        """The nearest `x` that is possible. EP's answer, that of a Gaussian model, may not be."""
+        """Return the nearest signal that the prior allows. By default that is `x` itself.
+
+        The answer of EP is the mean of a Gaussian approximation, so it can lie outside the prior's
+        support.
+
+        Args:
+            x: The estimated signals `(..., N)`.
+        """
         return x
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
-        """The estimates for the signal times `factor` (..., 1)."""
+        """Return the estimates that describe the signal multiplied by `factor`.
+
+        A prior that is `scale_free` must define this.
+
+        Args:
+            estimates: The prior's current estimates.
+            factor: A positive factor `(..., 1)` for each signal.
+        """
         raise NotImplementedError(f"{type(self).__name__} is scale_free, so it must have rescale.")
 
     def report(self, estimates: Estimates) -> Estimates:
-        """What `Solution.prior` shows of the estimates."""
+        """Return what `Solution.prior` shows. By default that is the estimates themselves.
+
+        Args:
+            estimates: The prior's final estimates.
+        """
         return estimates
 
     def expecting(self, fraction: float) -> "Prior":
-        """A prior for another try at signals with about this share of non-zeros, which is 1 for a
-        compressible signal. It reports the same fields. By default there is no other."""
+        """Return the prior with which `recover` retries a signal of the given sparsity.
+
+        Args:
+            fraction: Roughly the fraction of the entries that are non-zero. 1 stands for a
+                compressible signal, whose entries are of all sizes.
+
+        Returns:
+            A prior whose `report` has the same fields. The default is `self`, which means that
+            there is no other prior to try.
+        """
         return self
 
     @property
     def has_basis(self) -> bool:
-        """Whether the prior has `to_basis` and `from_basis`, which are orthonormal, and a prior of
-        the `coefficients` that takes per-entry variances. Such layers then work in that basis."""
+        """Whether the prior defines `coefficients` and the orthonormal transform to them.
+
+        Layers that keep a variance for each entry, such as EP, then solve for the coefficients
+        instead of x.
+        """
         return hasattr(self, "coefficients") and hasattr(self, "from_basis")
 
     def start_offsets(self) -> dict[str, Tensor]:
-        """Zeros, one for each starting value that a network can learn to move."""
+        """Name the starting values that a network with `learn="init"` can train.
+
+        Returns:
+            A tensor of zeros for each name. The network makes them parameters, and passes their
+            trained values to `move_start`. By default there are none.
+        """
         return {}
 
     def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
-        """The starting estimates moved by `offsets`, and still valid."""
+        """Return the starting estimates moved by trained offsets. They must still be valid.
+
+        Args:
+            estimates: The estimates that `start` returned.
+            offsets: The trained values of the tensors of `start_offsets`, under the same names.
+        """
         return estimates

@@ -1,4 +1,4 @@
-"""Entries that tend to be large where their neighbours are."""
+"""A prior under which entries tend to be large where their neighbours are."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -14,17 +14,31 @@ from torchamp.operators import Wavelet
 from torchamp.priors import _neighbours
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
-from torchamp.priors._scales import RUNGS, Rungs, as_mixture, heights, softmax, starting_logits
-from torchamp.priors._shifts import spun
+from torchamp.priors._scales import (
+    SCALES,
+    ScaleLikelihoods,
+    as_mixture,
+    exponents,
+    softmax,
+    starting_logits,
+)
+from torchamp.priors._shifts import cycle_spin
 
-_LOGIT_RIDGE, _SLOPE_RIDGE = 0.1, 4.0  # the precisions of their Gaussian priors
-_LONGEST_STEP = 2.0
-_TILTS = 3
+# The precisions of the zero-mean Gaussian priors on the logits and on the slopes.
+_LOGIT_RIDGE, _SLOPE_RIDGE = 0.1, 4.0
+_LONGEST_STEP = 2.0  # a Newton step is shortened until no parameter changes by more
+_WEIGHT_SHAPES = 3  # the columns of `_weight_shapes`
 
 
-class Tendency(NamedTuple):
-    """Each rung's log weight (..., K, 1) less its start, how (..., 3, F) each feature tilts them,
-    and the mean weights that result."""
+class WeightModel(NamedTuple):
+    """The logistic regression of an entry's mixture weights on its F features.
+
+    Attributes:
+        logits: The intercepts (..., K, 1), as differences from `starting_logits`.
+        slopes: How strongly (..., 3, F) each feature adds each of `_weight_shapes` to the logits.
+        weights: Each component's responsibility (..., K, 1), averaged over the entries.
+        power: The signal's power (..., 1), which sets the components' variances.
+    """
 
     logits: Tensor
     slopes: Tensor
@@ -33,16 +47,23 @@ class Tendency(NamedTuple):
 
 
 class Clustered(Prior):
-    """Large entries come in clusters, and the measurements alone say how strongly.
+    """A prior for signals whose large entries lie together, on a grid or in a wavelet pyramid.
 
-    Each entry is from a mixture of a spike and zero-mean Gaussians. Its weights tilt towards the
-    wide ones with the size of the entry's neighbours, by slopes that Newton steps estimate for
-    each signal. Where there is no structure, the slopes stay near zero.
+    Each entry comes from a mixture of a spike at zero and fifteen zero-mean Gaussians, whose
+    variances rise by factors of three. Its log mixture weights are linear in the log magnitudes of
+    its neighbourhoods. These are boxes around the entry, and in a wavelet pyramid also its parent,
+    its children and the same position in the other bands. Each iteration takes one Newton step on
+    the slopes of this regression, for each signal, so no training is needed. If the signal has no
+    such structure, the slopes stay near zero. An entry is left out of its own neighbourhoods, so
+    the Onsager correction needs no extra term.
+
+    In a wavelet basis, the estimate is also averaged over four shifts of the signal (cycle
+    spinning), with the weight that minimises Stein's unbiased estimate of the error. A signal that
+    is sparse in that very basis gives the shifted estimates no weight.
 
     Args:
         layout: The shape of the grid on which the entries lie, or the `operators.Wavelet` whose
-            coefficients they are. Those have neighbours in other bands too, and the estimate is
-            averaged over shifts of the signal.
+            coefficients they are. In the second case, A is the sensor times that basis.
 
     Example:
         >>> from torchamp.operators import Wavelet
@@ -69,82 +90,105 @@ class Clustered(Prior):
         self.counts = nn.Buffer(torch.from_numpy(counts).short(), persistent=False)
         self.traits = nn.Buffer(torch.from_numpy(traits).bool(), persistent=False)
 
-    def start(self, x: Tensor, power: Tensor) -> Tendency:
+    def start(self, x: Tensor, power: Tensor) -> WeightModel:
         if self.places.shape[1] != x.shape[-1]:
             raise ValueError(
                 f"The layout {self.sides} does not hold the {x.shape[-1]} entries of a signal. "
                 f"Make its product equal the number of columns of A; snapshots add a first axis."
             )
         batch, features = power.shape[:-1], len(self.counts) + len(self.traits)
-        logits = power.new_zeros(*batch, RUNGS, 1)
+        logits = power.new_zeros(*batch, SCALES, 1)
         weights = softmax(logits + starting_logits(power))
-        return Tendency(logits, power.new_zeros(*batch, _TILTS, features), weights, power)
+        return WeightModel(
+            logits, power.new_zeros(*batch, _WEIGHT_SHAPES, features), weights, power
+        )
 
-    def posterior(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> tuple[Tensor, Tensor]:
-        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=RUNGS)
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
+        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=SCALES)
 
-    def update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
-        return in_cache(self._update, r, r_var, estimates, like=r, copies=RUNGS)
+    def update(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> WeightModel:
+        return in_cache(self._update, r, r_var, estimates, like=r, copies=SCALES)
 
-    def _posterior(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> tuple[Tensor, Tensor]:
-        def plain(r: Tensor) -> tuple[Tensor, Tensor]:
-            rungs = Rungs.of(r, r_var, estimates.power)
-            logits = _logits(estimates, self._features(rungs, estimates))
-            return rungs.posterior(rungs.chances(logits))
+    def _posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
+        def unshifted(r: Tensor) -> tuple[Tensor, Tensor]:
+            likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
+            logits = _logits(estimates, self._features(likelihoods, estimates))
+            return likelihoods.posterior(likelihoods.responsibilities(logits))
 
         if self.basis is None or r_var.shape[-1] > 1:  # a shift would mix the noise levels
-            return plain(r)
+            return unshifted(r)
         in_place = (self.basis.dtype, self.basis.device) == (r_var.dtype, r.device)
-        return spun(plain, r, self.basis if in_place else self.basis.to(r_var.dtype, r.device))
+        return cycle_spin(
+            unshifted, r, self.basis if in_place else self.basis.to(r_var.dtype, r.device)
+        )
 
-    def _update(self, r: Tensor, r_var: Tensor, estimates: Tendency) -> Tendency:
-        """A Newton step on the likelihood of r, with the scores' scatter as its curvature."""
-        rungs = Rungs.of(r, r_var, estimates.power)
-        features = self._features(rungs, estimates)
+    def _update(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> WeightModel:
+        """A Newton step on the marginal likelihood of r, with Gaussian priors on the parameters.
+
+        The Hessian is approximated by the empirical Fisher information: the sum over the entries of
+        the outer products of their scores.
+        """
+        likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
+        features = self._features(likelihoods, estimates)
         logits = _logits(estimates, features)
-        chances = rungs.chances(logits)
-        by_logit = chances - softmax(logits)
-        by_slope = (_tilts(r_var).mT @ by_logit)[..., None, :] * features[..., None, :, :]
-        scores = torch.cat([by_logit, by_slope.flatten(-3, -2)], -2)
+        responsibilities = likelihoods.responsibilities(logits)
+        logit_scores = responsibilities - softmax(logits)
+        slope_scores = (_weight_shapes(r_var).mT @ logit_scores)[..., None, :] * features[
+            ..., None, :, :
+        ]
+        scores = torch.cat([logit_scores, slope_scores.flatten(-3, -2)], -2)
 
-        now = torch.cat([estimates.logits, estimates.slopes.flatten(-2)[..., None]], -2)
-        is_logit = torch.arange(now.shape[-2], device=now.device) < RUNGS
-        ridge = torch.where(is_logit, _LOGIT_RIDGE, _SLOPE_RIDGE).to(now)
-        gradient = scores.sum(-1, keepdim=True) - ridge[:, None] * now
+        current = torch.cat([estimates.logits, estimates.slopes.flatten(-2)[..., None]], -2)
+        is_logit = torch.arange(current.shape[-2], device=current.device) < SCALES
+        ridge = torch.where(is_logit, _LOGIT_RIDGE, _SLOPE_RIDGE).to(current)
+        gradient = scores.sum(-1, keepdim=True) - ridge[:, None] * current
         step = torch.linalg.solve_ex(scores @ scores.mT + ridge.diag(), gradient).result
-        new = now + step * _LONGEST_STEP / step.abs().amax(-2, True).clamp(min=_LONGEST_STEP)
-        slopes = new[..., RUNGS:, 0].unflatten(-1, (_TILTS, -1))
-        return Tendency(new[..., :RUNGS, :], slopes, chances.mean(-1, True), estimates.power)
+        new = current + step * _LONGEST_STEP / step.abs().amax(-2, True).clamp(min=_LONGEST_STEP)
+        slopes = new[..., SCALES:, 0].unflatten(-1, (_WEIGHT_SHAPES, -1))
+        return WeightModel(
+            new[..., :SCALES, :], slopes, responsibilities.mean(-1, True), estimates.power
+        )
 
-    def rescale(self, estimates: Tendency, factor: Tensor) -> Tendency:
+    def rescale(self, estimates: WeightModel, factor: Tensor) -> WeightModel:
         return estimates._replace(power=estimates.power * factor.square())
 
-    def report(self, estimates: Tendency) -> Mixture:
+    def report(self, estimates: WeightModel) -> Mixture:
         return as_mixture(estimates.weights, estimates.power)
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `from_saved`, as plain values for a checkpoint."""
         wavelet = {"name": self.basis.name, "levels": self.basis.levels} if self.basis else {}
         return {"sides": self.sides} | wavelet
 
     @classmethod
     def from_saved(cls, sides: Any, **wavelet: Any) -> Self:
+        """Rebuild the prior from a checkpoint.
+
+        Args:
+            sides: The shape of the grid.
+            **wavelet: The `name` and `levels` of the wavelet, if the layout is one.
+        """
         return cls(Wavelet(sides, **wavelet) if wavelet else sides)
 
     def extra_repr(self) -> str:
         return f"sides={self.sides}, levels={self.levels}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`Module.to` and its kin move the basis too."""
+        """Make `Module.to` and similar methods move the basis too, which is not a module."""
         if self.basis is not None:
             moved = fn(torch.empty(0, dtype=self.basis.dtype, device=self.basis.device))
             self.basis = self.basis.to(moved.dtype, moved.device)
         return super()._apply(fn, recurse)
 
-    def _features(self, rungs: Rungs, estimates: Tendency) -> Tensor:
-        """The log size (..., F, N) of each entry's neighbours, were they independent, and its
-        traits. An entry is no neighbour of itself, so x_var is still τr times the divergence."""
-        x, x_var = rungs.posterior(rungs.chances(estimates.weights.log()))
-        # A low power, so that several neighbours count for more than one large one.
+    def _features(self, likelihoods: ScaleLikelihoods, estimates: WeightModel) -> Tensor:
+        """The features (..., F, N): each neighbourhood's centred log magnitude, then the traits.
+
+        The magnitudes come from a first denoising pass that treats the entries as independent. An
+        entry is not its own neighbour, so its features do not depend directly on its own r, and the
+        posterior variance is still r_var times the derivative that the Onsager correction needs.
+        """
+        x, x_var = likelihoods.posterior(likelihoods.responsibilities(estimates.weights.log()))
+        # The fourth root makes several moderate neighbours count for more than one large one.
         size = ((abs2(x) + x_var) / estimates.power + 1e-8).sqrt().sqrt()
         places, counts = self.places.to(size.device), self.counts.to(size)
         padded = nn.functional.pad(size, (0, 1))
@@ -158,15 +202,19 @@ class Clustered(Prior):
         return torch.cat([logs, self.traits.to(size).expand(*size.shape[:-1], -1, -1)], -2)
 
 
-def _tilts(like: Tensor) -> Tensor:
-    """The ways (K, 3) in which a feature can move the log weights: shift, spread, and switch."""
-    height = heights(like) / 4
-    return torch.cat([height, height.square() / 2, (2 * height).tanh()], -1)
+def _weight_shapes(like: Tensor) -> Tensor:
+    """The three patterns (K, 3) that a feature can add to the log weights of the components.
+
+    The linear one shifts the weight towards larger variances, the quadratic one spreads it to both
+    ends, and the tanh switches it between the variances below and above the signal's power.
+    """
+    exponent = exponents(like) / 4
+    return torch.cat([exponent, exponent.square() / 2, (2 * exponent).tanh()], -1)
 
 
-def _logits(estimates: Tendency, features: Tensor) -> Tensor:
+def _logits(estimates: WeightModel, features: Tensor) -> Tensor:
     return (
         starting_logits(features)
         + estimates.logits
-        + _tilts(features) @ (estimates.slopes @ features)
+        + _weight_shapes(features) @ (estimates.slopes @ features)
     )

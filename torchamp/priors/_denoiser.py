@@ -1,4 +1,4 @@
-"""Any torch module as the prior."""
+"""A plug-and-play prior, which wraps any torch module that removes Gaussian noise."""
 
 import inspect
 import math
@@ -14,34 +14,39 @@ from torchamp._numerics.tensors import TINY, probes
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
-NUDGE = 0.1  # the probe's size, in deviations of the noise in r
-_LEAST_DIVERGENCE = 1e-4
-_LEVEL_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
+NUDGE = 0.1  # the finite-difference step for the divergence, in standard deviations of r's noise
+_LEAST_DIVERGENCE = 1e-4  # keeps the variance positive, though the random estimate may not be
+_SIGMA_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
 
 
 @exportable
 class Gain(NamedTuple):
-    """The factor (...) from the solver's units to the denoiser's."""
+    """The factor (...) that converts a signal from the solver's units to the denoiser's."""
 
     gain: Tensor
 
 
 class Denoiser(Prior):
-    """A module that removes white Gaussian noise stands in for the posterior mean.
+    """A prior whose posterior mean is computed by a module that removes white Gaussian noise.
 
-    The Onsager term needs the denoiser's divergence, which is estimated from a second call along
-    a fixed random direction (Ramani, Blu and Unser, 2008). Gradients flow through both calls, so
-    a network trains the denoiser with its layers.
+    Any torch module will do, as in denoising-based AMP. The Onsager correction needs the denoiser's
+    divergence, which is estimated by a finite difference: a second call, with the input perturbed
+    along a fixed random direction (Ramani, Blu and Unser, 2008). Gradients flow through both calls,
+    so an unrolled network trains the denoiser together with its layers. `Solution.prior` has no
+    mixture to show.
 
     Args:
-        module: A `UNet`, or your own. It is called as `module(r, sigma)`, with `r` (B, *shape) and
-            the noise's deviation (B,), or as `module(r)` if it needs no more and has no argument
-            named sigma, ths, std, noise_std or noise_level. It must be deterministic and treat
-            each signal alone, so put dropout and batch normalisation in eval mode.
-        shape: The shape of one signal as the module wants it, such as (1, 64, 64).
-        rms: The root mean square of the signals that the module expects. Without it the module
-            sees the true scale, or the unit-norm signal if the measurements carry no scale.
-            Training takes it from the data.
+        module: A `UNet`, or a module of your own. It is called as `module(r, sigma)`, with the
+            noisy signals `r` as `(B, *shape)` and the noise's standard deviation `sigma` as `(B,)`.
+            If the second argument is optional, it must be named `sigma`, `ths`, `std`, `noise_std`
+            or `noise_level`. A module without such an argument is called as `module(r)`. It must be
+            deterministic and treat each signal separately, so put dropout and batch normalisation
+            in eval mode.
+        shape: The shape of one signal as the module expects it, such as `(1, 64, 64)`. By default
+            the signals are passed as flat vectors.
+        rms: The root mean square of the signals that the module expects. They are scaled to it
+            before each call. Without it the module sees the true scale, or the unit-norm signal if
+            the measurements carry no scale. Training sets it from the data.
 
     Example:
         >>> prior = Denoiser(nn.Conv2d(1, 1, 3, padding=1), shape=(1, 16, 16), rms=0.5)
@@ -77,29 +82,49 @@ class Denoiser(Prior):
         gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r, circular=True)[0]
         sigma = r_var.mean(-1, keepdim=True).sqrt()
         x = self._denoise(r * gain, sigma * gain) / gain
-        nudged = self._denoise((r + NUDGE * sigma * probe) * gain, sigma * gain) / gain
-        divergence = (probe.conj() * (nudged - x)).real.mean(-1, keepdim=True) / (NUDGE * sigma)
+        perturbed = self._denoise((r + NUDGE * sigma * probe) * gain, sigma * gain) / gain
+        divergence = (probe.conj() * (perturbed - x)).real.mean(-1, keepdim=True) / (NUDGE * sigma)
         return x, (divergence.clamp(min=_LEAST_DIVERGENCE) * r_var).expand(x.shape)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Gain) -> Gain:
-        """The gain stays unless `r` contradicts it, even with `r_var` off by all of its size."""
+        """Change the gain only if the signal power that it assumes is inconsistent with `r`.
+
+        The signal's power should be the mean square of `r` minus `r_var`. Since `r_var` may be
+        inaccurate, any power within `r_var` of that value is accepted.
+
+        Args:
+            r: The noisy signals `(..., N)`.
+            r_var: The variance of their noise, `(..., 1)` or `(..., N)`.
+            estimates: The prior's current estimates.
+        """
         if self.rms is None:
             return estimates
-        most = abs2(r).mean(-1) + TINY
-        power = (self.rms / estimates.gain).square().clamp(most - 2 * r_var.mean(-1), most)
+        r_power = abs2(r).mean(-1) + TINY
+        power = (self.rms / estimates.gain).square().clamp(r_power - 2 * r_var.mean(-1), r_power)
         return Gain(self.rms * power.rsqrt())
 
     def rescale(self, estimates: Gain, factor: Tensor) -> Gain:
-        return estimates  # the factor undoes a drift in the power, or else `update` follows it
+        # The gain stays. Either the factor only undoes a drift in the signal's power, or `update`
+        # will adapt the gain to the new power.
+        return estimates
 
     def denoise(self, signals: Tensor, sigma: Tensor) -> Tensor:
-        """The module's answer for `signals` (B, ...) in its own shape and units, and σ (B,)."""
+        """Call the module once, on signals that are already in its own shape and units.
+
+        Args:
+            signals: The noisy signals `(B, *shape)`.
+            sigma: The standard deviation `(B,)` of each signal's noise.
+
+        Returns:
+            The denoised signals, with the shape and dtype of `signals`.
+        """
         dtype = signals.dtype
         weights = (weight for weight in self.module.parameters() if weight.is_floating_point())
         if not signals.is_complex():  # the module may be in another precision than A
             signals = signals.to(next(weights, signals).dtype)
         sigma = sigma.to(signals.real.dtype)
-        for part in self.module.modules():  # deepinv's would go on from their last answer
+        # Some of deepinv's iterative denoisers would otherwise start from their previous answer.
+        for part in self.module.modules():
             if getattr(part, "restart", None) is False:
                 part.restart = True  # type: ignore[assignment]
         if isinstance(name := self._takes_sigma, str):
@@ -114,7 +139,16 @@ class Denoiser(Prior):
         return x.to(dtype)
 
     def adopt(self, shape: Sequence[int] | None, rms: float | None) -> None:
-        """Take the settings with which the weights were trained. The shape may differ."""
+        """Fill in `shape` and `rms`, where they are unset, with the values used in training.
+
+        Args:
+            shape: The shape of the training signals. A shape that is already set is kept, and may
+                differ from it.
+            rms: The root mean square of the training signals.
+
+        Raises:
+            ValueError: If `rms` is already set to another value.
+        """
         if (
             rms is not None
             and self.rms is not None
@@ -135,11 +169,11 @@ class Denoiser(Prior):
 
 
 def _takes_sigma(module: nn.Module) -> bool | str:
-    """Whether the noise level is the second argument, or else the name under which it is taken."""
+    """How the module takes σ: True as its second argument, a name by keyword, or False for not."""
     arguments = list(inspect.signature(module.forward).parameters.values())[1:]
     for place, argument in enumerate(arguments):
         positional = argument.kind in (argument.POSITIONAL_ONLY, argument.POSITIONAL_OR_KEYWORD)
-        named = argument.name in _LEVEL_NAMES
+        named = argument.name in _SIGMA_NAMES
         if place == 0 and positional and (named or argument.default is argument.empty):
             return True
         if named:

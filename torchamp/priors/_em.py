@@ -1,4 +1,8 @@
-"""The E and M steps for a spike at zero plus Gaussians, seen through Gaussian noise.
+"""The E and M steps for a spike-and-slab prior whose slab is a mixture of Gaussians.
+
+The data are r = x + N(0, τr). In the paper's notation, κ is the non-zero fraction, and component i
+has the weight ξᵢ, the mean μᵢ and the variance γxᵢ. ψᵢ is its responsibility for an entry, and ψ₀
+that of the spike. A component's mass is κ·ξᵢ.
 
 Tensors are (..., C, D, N): C candidate mixtures, fitted side by side, of D components each.
 """
@@ -13,13 +17,20 @@ from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
 from torchamp._numerics.tensors import exp_floored
 from torchamp._numerics.trees import concatenate, exportable, lanes
 
-_EMPTY = 1e-6  # members that even an abandoned component is counted to have
-_MOST_MISSING = 0.95  # caps the acceleration at twenty EM steps
+_PSEUDO_COUNT = 1e-6  # added to each component's count, so that an empty one divides safely
+_MOST_MISSING_INFORMATION = 0.95  # caps the acceleration at 1/(1 − 0.95) = 20 EM steps
 
 
 @exportable
 class Mixture(NamedTuple):
-    """The estimated κ (...), and ξ, μ and γx (..., components)."""
+    """An estimated spike-and-slab prior, as `Solution.prior` shows it.
+
+    Attributes:
+        nonzero_fraction: κ, the probability `(...)` that an entry is not zero.
+        weights: ξ, the weights `(..., components)` of the Gaussians, which sum to 1.
+        means: μ, their means `(..., components)`.
+        variances: γx, their variances `(..., components)`.
+    """
 
     nonzero_fraction: Tensor
     weights: Tensor
@@ -41,75 +52,86 @@ class Components(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """Sums over the entries (..., C, D, 1), weighed by their chance ψᵢ of being in component i."""
+    """The sufficient statistics (..., C, D, 1): sums and means over the entries, weighted by ψᵢ."""
 
-    members: Tensor
-    overlap: Tensor  # of ψ₀, the chance of being zero
+    members: Tensor  # Σψᵢ, the expected number of entries in component i
+    overlap: Tensor  # Σψᵢ·ψ₀, which is large if the component is hard to tell from the spike
     shift: Tensor  # the mean of r − μᵢ
     growth: Tensor  # the mean of |r − μᵢ|² − γxᵢ − τr
-    log_likelihood: Tensor  # (..., C, 1, 1): the paper's objective, less the first candidate's
+    # (..., C, 1, 1): the log marginal likelihood of r, minus that under the first candidate
+    log_likelihood: Tensor
 
 
 class _Fit(NamedTuple):
-    """Some components, and how each entry of r lies to them."""
+    """Some of the components, and how well each of them explains each entry of r."""
 
     components: Components
-    offset: list[Tensor]  # r − μᵢ, as its real parts
+    offset: list[Tensor]  # r − μᵢ, split into real and imaginary parts if it is complex
     distance: Tensor  # |r − μᵢ|²
-    spread: Tensor  # γxᵢ + τr
-    weight: Tensor  # ψᵢ times a factor that a candidate's components share
+    marginal_var: Tensor  # γxᵢ + τr
+    weight: Tensor  # ψᵢ before it is normalised over the spike and the components
 
 
 def _expect(
     r: Tensor, r_var: Tensor, candidates: Components
 ) -> tuple[list[_Fit], Tensor, Tensor, Tensor]:
-    """The E step: the components, the spike's and the total weight, and their unit's log."""
+    """The E step, with the responsibilities left unnormalised.
+
+    Returns:
+        The components' fits, the spike's weight, the total weight that normalises them, and the
+        logarithm that was subtracted from all log weights to keep them from overflowing.
+    """
     parts, rate = split(r), -half(r)
-    empty = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
-    top = spike = torch.addcmul(empty.log(), sum_of_squares(parts), rate / r_var)
+    spike_mass = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
+    top = spike = torch.addcmul(spike_mass.log(), sum_of_squares(parts), rate / r_var)
     fits = []
     for some in lanes(candidates, -2):
         offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
-        distance, spread = sum_of_squares(offset), some.variances + r_var
-        peak = torch.sub(some.mass.log(), (spread / r_var).log(), alpha=half(r))
-        logit = torch.addcmul(peak, distance, rate / spread)
-        fits.append(_Fit(some, offset, distance, spread, logit))
+        distance, marginal_var = sum_of_squares(offset), some.variances + r_var
+        peak = torch.sub(some.mass.log(), (marginal_var / r_var).log(), alpha=half(r))
+        logit = torch.addcmul(peak, distance, rate / marginal_var)
+        fits.append(_Fit(some, offset, distance, marginal_var, logit))
         top = top.maximum(logit.amax(-2, keepdim=True)).detach()
     fits = [fit._replace(weight=exp_floored(fit.weight - top)) for fit in fits]
     spike = exp_floored(spike - top)
-    return fits, spike, _over(-2, [fit.weight for fit in fits]) + spike, top
+    return fits, spike, _sum_lanes(-2, [fit.weight for fit in fits]) + spike, top
 
 
 def posterior(
     r: Tensor, r_var: Tensor, components: Components, belief: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean and the variance (..., N) of x, with this `belief` in each candidate."""
+    """The posterior mean and variance (..., N) of x, averaged over the candidates.
+
+    `belief` (..., C, 1, 1) is the probability of each candidate.
+    """
     r, r_var = r[..., None, None, :], r_var[..., None, None, :]
-    zero, chances, means, variances = [], [], [], []
-    for candidates, trust in lanes((components, belief), -3):
+    zero, responsibilities, means, variances = [], [], [], []
+    for candidates, weight_of_candidate in lanes((components, belief), -3):
         fits, spike, total, _ = _expect(r, r_var, candidates)
-        share = trust / total
+        share = weight_of_candidate / total
         zero.append(spike * share)
-        for some, offset, _, spread, weight in fits:
-            gain, parts = some.variances / spread, zip(split(some.means), offset, strict=True)
-            chances.append(weight * share)
+        for some, offset, _, marginal_var, weight in fits:
+            gain, parts = some.variances / marginal_var, zip(split(some.means), offset, strict=True)
+            responsibilities.append(weight * share)
             means.append([torch.addcmul(mean, gain, part) for mean, part in parts])
             variances.append(gain * r_var)
 
     def average(values: Iterable[Tensor]) -> Tensor:
-        return _over((-3, -2), [c * value for c, value in zip(chances, values, strict=True)])
+        return _sum_lanes(
+            (-3, -2), [c * value for c, value in zip(responsibilities, values, strict=True)]
+        )
 
     x = [average(part) for part in zip(*means, strict=True)]
-    # The law of total variance, since E|x|² − |E x|² would cancel.
+    # The law of total variance, since E|x|² − |E x|² would lose precision by cancellation.
     for place, mean in enumerate(means):
-        for ours, overall in zip(mean, x, strict=True):
-            variances[place] = torch.addcmul(variances[place], gap := ours - overall, gap)
-    x_var = torch.addcmul(average(variances), _over(-3, zero), sum_of_squares(x))
+        for own, overall in zip(mean, x, strict=True):
+            variances[place] = torch.addcmul(variances[place], gap := own - overall, gap)
+    x_var = torch.addcmul(average(variances), _sum_lanes(-3, zero), sum_of_squares(x))
     return join(x).squeeze((-3, -2)), x_var.squeeze((-3, -2))
 
 
 def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
-    """All that the M step needs of `r` (..., N), from one pass over it."""
+    """The E step: the sufficient statistics of `r` (..., N), from one pass over it."""
     r, r_var = r[..., None, None, :], r_var[..., None, None, :]
     sums, densities = [], []
     for candidates in lanes(components, -3):
@@ -117,22 +139,38 @@ def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
         share = total.reciprocal()
         sums.append(concatenate([_sums(fit, share, spike * share) for fit in fits], -2))
         densities.append(total.log() + top)
-    # Only differences matter, and they survive a long float32 sum only if taken first.
+    # Only the differences between candidates matter. They are taken entry by entry, because
+    # rounding in a long float32 sum would swamp them.
     first = densities[0][..., :1, :, :].detach()
     likelihoods = [(density - first).sum(-1, keepdim=True) for density in densities]
     return Statistics(*concatenate(sums, -3), torch.cat(likelihoods, -3))
 
 
 def _sums(fit: _Fit, share: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    _, offset, distance, spread, weight = fit
-    chance = weight * share
-    count, overlap = chance.sum(-1, True) + _EMPTY, (chance * zero).sum(-1, True)
-    if spread.shape[-1] == 1:
-        shift = join([(chance * part).sum(-1, True) / count for part in offset])
-        return count, overlap, shift, (chance * distance).sum(-1, True) / count - spread
-    trust = spread.amin(-1, keepdim=True).detach() / spread
-    shift = join([_average(part, chance * trust) for part in offset])
-    return count, overlap, shift, _average(distance - spread, chance * trust.square())
+    _, offset, distance, marginal_var, weight = fit
+    responsibility = weight * share
+    count, overlap = (
+        responsibility.sum(-1, True) + _PSEUDO_COUNT,
+        (responsibility * zero).sum(-1, True),
+    )
+    if marginal_var.shape[-1] == 1:
+        shift = join([(responsibility * part).sum(-1, True) / count for part in offset])
+        return (
+            count,
+            overlap,
+            shift,
+            (responsibility * distance).sum(-1, True) / count - marginal_var,
+        )
+    # With a variance for each entry, maximum likelihood weights the entries by their precision for
+    # the mean, and by its square for the variance. It is scaled to be at most 1.
+    precision = marginal_var.amin(-1, keepdim=True).detach() / marginal_var
+    shift = join([_average(part, responsibility * precision) for part in offset])
+    return (
+        count,
+        overlap,
+        shift,
+        _average(distance - marginal_var, responsibility * precision.square()),
+    )
 
 
 def maximise(
@@ -140,33 +178,37 @@ def maximise(
 ) -> Components:
     """The M step for `n` entries: EM for the masses and means, and a Newton step for the variances.
 
-    The Newton step is safeguarded by taking f″ at its expectation, −Σψ/2(γx + τr)², which is
-    always negative. With one τr it lands on the maximiser. `free_means` is 0 where a mean is held.
+    The Newton step replaces the second derivative by its expectation, −Σψ/2(γx + τr)², which is
+    always negative (Fisher scoring). If all entries share one τr, the step lands on the maximiser.
+    `free_means` is 1 where a mean is estimated, and 0 where it is fixed.
     """
     shift = sums.shift * free_means
     # A component cannot shrink below the uncertainty of its own mean. Without this bound, exact
     # recovery of a discrete signal would drive every variance to zero.
     floor = old.variances.minimum(r_var / (sums.members + 1))
     variances = (old.variances + sums.growth - abs2(shift)).maximum(floor)
-    return Components(sums.members / (n + 4 * _EMPTY), old.means + shift, variances)
+    return Components(sums.members / (n + 4 * _PSEUDO_COUNT), old.means + shift, variances)
 
 
 def acceleration(sums: Statistics, n: int, old: Components, new: Components) -> Tensor:
-    """The factor (..., C, D, 1) on each mass that turns its EM step into a Newton step.
+    """The factor (..., C, D, 1) on each mass that enlarges its EM step to a Newton step.
 
-    EM closes only the share of the gap that r determines. For a component that is hard to tell
-    from the spike that is a few percent, and the signal would settle long before κ did.
+    EM converges at a rate that is set by the fraction of missing information. For a component that
+    is hard to tell from the spike, a step covers only a few percent of the distance to the optimum,
+    and the signal would converge long before κ did. So the step in each component's log odds
+    against the spike is divided by one minus that fraction. What this adds to it is limited to ±1.
     """
     before, after = ((1 - c.mass.sum(-2, keepdim=True)).clamp(min=1e-4) for c in (old, new))
     missing = sums.overlap / (new.mass * after * n)
-    extra = (1 - _MOST_MISSING * missing.clamp(max=1)).reciprocal() - 1
+    extra = (1 - _MOST_MISSING_INFORMATION * missing.clamp(max=1)).reciprocal() - 1
     odds = ((new.mass * before / (old.mass * after)).log() * extra).clamp(-1, 1).exp()
     total = (new.mass * odds).sum(-2, keepdim=True)
-    return odds * ((total / (total + after)).clamp(min=0.5 / n) / total)  # half an entry at least
+    # κ is kept large enough for the signal to have half a non-zero entry.
+    return odds * ((total / (total + after)).clamp(min=0.5 / n) / total)
 
 
-def _over(axes: int | tuple[int, ...], parts: list[Tensor]) -> Tensor:
-    """The sum along `axes` of a tensor that is in `lanes`."""
+def _sum_lanes(axes: int | tuple[int, ...], parts: list[Tensor]) -> Tensor:
+    """The sum along `axes` of a tensor that `lanes` has split into `parts`."""
     first, *rest = (part.sum(axes, keepdim=True) for part in parts)
     return sum(rest, first)
 

@@ -1,4 +1,7 @@
-"""Mixtures of Gaussians of low rank: their density, and their fit to examples of unit power."""
+"""Mixtures of low-rank Gaussians (probabilistic PCA): their density, and their fit to examples.
+
+The examples are scaled to a mean square of 1 before they get here.
+"""
 
 from typing import NamedTuple
 
@@ -8,18 +11,26 @@ from torch import Tensor, nn
 from torchamp._numerics.complex import abs2, half
 from torchamp._numerics.tensors import svd
 
-_EXAMPLES_EACH = 100  # for a component, by default
-_MOST_COMPONENTS, _MOST_RANK, _MOST_RANK_ALONE = 64, 32, 512
-_ROUNDS, _TRIAL_ROUNDS = 12, 3
-_BLOCK = 2048  # examples that are weighed at a time
-_FINEST = 1e-5  # the least variance in any direction
-# Under this much noise, a component's own examples fit it hardly better than new ones.
-_NOISE = 0.01
+_EXAMPLES_PER_COMPONENT = 100  # sets the default number of components
+_MOST_COMPONENTS, _MOST_RANK, _MOST_RANK_OF_ONE = 64, 32, 512
+_ROUNDS, _TRIAL_ROUNDS = 12, 3  # EM iterations for the final fit, and for comparing two sizes
+_BLOCK = 2048  # examples whose densities are computed at a time, to bound the memory
+_LEAST_VARIANCE = 1e-5  # in any direction
+# Examples are scored as if they had noise of this variance. That limits overfitting: the examples
+# to which a component was fitted then score hardly better under it than new ones.
+_SCORING_NOISE_VAR = 0.01
 
 
 class Gaussians(NamedTuple):
-    """C Gaussians, each with `variances` (C, R) along its orthonormal `axes` (C, R, N), and the
-    variance `floors` (C, 1) in all other directions. `weights` is (C, 1) and `means` (C, N)."""
+    """A mixture of C Gaussians, each of rank R plus an isotropic part.
+
+    Attributes:
+        weights: The mixture weights (C, 1).
+        means: The means (C, N).
+        axes: Each component's orthonormal principal axes (C, R, N).
+        variances: The variances (C, R) along those axes.
+        floors: The variance (C, 1) in every other direction.
+    """
 
     weights: Tensor
     means: Tensor
@@ -27,39 +38,52 @@ class Gaussians(NamedTuple):
     variances: Tensor
     floors: Tensor
 
-    def weigh(self, r: Tensor, r_var: Tensor | float) -> tuple[Tensor, Tensor]:
-        """Each component's log joint density (..., C, 1) with r (..., N), whose noise has the
-        variance `r_var` (..., 1, 1), and r's coordinates (..., C, R) about each mean."""
+    def log_joint(self, r: Tensor, r_var: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Score r (..., N), whose noise has the variance `r_var` (..., 1, 1), under each component.
+
+        Returns:
+            log p(r, component) (..., C, 1) up to a constant, and the coordinates (..., C, R) of r
+            minus each mean along that component's axes.
+        """
         weights, means, axes, variances, floors = self
         along = (r @ axes.flatten(0, 1).mH).unflatten(-1, axes.shape[:2])
         along = along - (axes.conj() @ means[..., None])[..., 0]
         distance = abs2(r).sum(-1, keepdim=True) - 2 * (r @ means.mH).real + abs2(means).sum(-1)
         across = (distance[..., None] - abs2(along).sum(-1, keepdim=True)).relu()
-        spread, rest = variances + r_var, floors + r_var
-        misfit = (abs2(along) / spread + spread.log()).sum(-1, keepdim=True)
+        marginal_var, rest = variances + r_var, floors + r_var
+        misfit = (abs2(along) / marginal_var + marginal_var.log()).sum(-1, keepdim=True)
         misfit = misfit + across / rest + (axes.shape[2] - axes.shape[1]) * rest.log()
         return weights.log() - half(r) * misfit, along
 
-    def weigh_examples(self, x: Tensor) -> Tensor:
-        """The log joint densities (count, C)."""
-        return torch.cat([self.weigh(part, _NOISE)[0][..., 0] for part in x.split(_BLOCK)])
+    def log_joint_of_examples(self, x: Tensor) -> Tensor:
+        """log p(x, component) (count, C) for the examples `x`, up to a constant."""
+        return torch.cat(
+            [self.log_joint(part, _SCORING_NOISE_VAR)[0][..., 0] for part in x.split(_BLOCK)]
+        )
 
 
 def fit(x: Tensor, components: int | None, rank: int | None) -> Gaussians:
-    """By default many narrow Gaussians or a single wide one, whichever foresees new examples."""
+    """Fit a mixture to the examples `x` (count, N).
+
+    If neither size is given, it compares many Gaussians of low rank with a single one of high rank,
+    and fits whichever gives a held-out tenth of the examples the higher likelihood.
+    """
     count, n = x.shape
-    many = min(max(count // _EXAMPLES_EACH, 1), _MOST_COMPONENTS), min(max(n // 2, 1), _MOST_RANK)
-    one = 1, max(min(n // 2, count // 4, _MOST_RANK_ALONE), many[1])
+    many = (
+        min(max(count // _EXAMPLES_PER_COMPONENT, 1), _MOST_COMPONENTS),
+        min(max(n // 2, 1), _MOST_RANK),
+    )
+    one = 1, max(min(n // 2, count // 4, _MOST_RANK_OF_ONE), many[1])
     if components or rank or one[1] == many[1]:
         usual = one if components == 1 else many
         return _cluster(x, components or usual[0], rank or usual[1], _ROUNDS)
-    unseen, seen = x[_shuffled(x)].tensor_split([count // 10])
+    held_out, training = x[_shuffled(x)].tensor_split([count // 10])
 
-    def foresight(sizes: tuple[int, int]) -> float:
-        mixture = _cluster(seen, *sizes, _TRIAL_ROUNDS)
-        return float(mixture.weigh_examples(unseen).logsumexp(-1).mean())
+    def held_out_log_likelihood(sizes: tuple[int, int]) -> float:
+        mixture = _cluster(training, *sizes, _TRIAL_ROUNDS)
+        return float(mixture.log_joint_of_examples(held_out).logsumexp(-1).mean())
 
-    return _cluster(x, *max(many, one, key=foresight), _ROUNDS)
+    return _cluster(x, *max(many, one, key=held_out_log_likelihood), _ROUNDS)
 
 
 def _shuffled(x: Tensor) -> Tensor:
@@ -67,9 +91,10 @@ def _shuffled(x: Tensor) -> Tensor:
 
 
 def _cluster(x: Tensor, components: int, rank: int, rounds: int) -> Gaussians:
-    """EM with hard assignments. A component that empties is dropped.
+    """Fit the mixture by EM with hard assignments, dropping any component with under two examples.
 
-    It starts from the direction that each example is nearest to, whatever its sign or phase.
+    The first assignment picks random examples as seeds, and gives each example to the seed with
+    which it is most correlated, regardless of sign or phase.
     """
     labels = abs2(x @ nn.functional.normalize(x[_shuffled(x)[:components]]).mH).argmax(-1)
     for _ in range(rounds if components > 1 else 1):
@@ -77,20 +102,23 @@ def _cluster(x: Tensor, components: int, rank: int, rounds: int) -> Gaussians:
         groups = [group for group in groups if len(group) > 1] or [x]
         fits = [_gaussian(group, rank, len(x)) for group in groups]
         mixture = Gaussians(*map(torch.stack, zip(*fits, strict=True)))
-        labels = mixture.weigh_examples(x).argmax(-1)
+        labels = mixture.log_joint_of_examples(x).argmax(-1)
     return mixture
 
 
 def _gaussian(x: Tensor, rank: int, total: int) -> Gaussians:
-    """Probabilistic PCA of one component's examples, without its leading axis."""
+    """Fit one component to its examples by probabilistic PCA. The result has no axis C."""
     (count, n), mean = x.shape, x.mean(0)
-    chance = abs2(x - mean).sum() / (count * (count - 1))  # the energy of a mean that is noise
-    mean = mean * (1 - chance / abs2(mean).sum()).nan_to_num(0).relu()
+    # Shrink the mean towards zero, as James and Stein do, by the energy that sampling error alone
+    # would give it.
+    sampling_error = abs2(x - mean).sum() / (count * (count - 1))
+    mean = mean * (1 - sampling_error / abs2(mean).sum()).nan_to_num(0).relu()
     kept = min(rank, count // 2)
     energy, axes = _principal((x - mean) / count**0.5, kept)
     rest = (abs2(x - mean).sum() / count - energy.sum()).relu()
-    # The axes have been fitted to these examples, so new ones lie further from them.
-    floor = rest / max(n - kept, 1) * (count / (count - kept)) ** 2 + _FINEST
+    # The axes have been fitted to these examples, so the residual of new ones will be larger. The
+    # squared factor corrects for that, as in generalised cross-validation.
+    floor = rest / max(n - kept, 1) * (count / (count - kept)) ** 2 + _LEAST_VARIANCE
     variances = floor.repeat(rank)
     variances[:kept] = energy.maximum(floor)
     axes = nn.functional.pad(axes, (0, 0, 0, rank - kept))
@@ -99,7 +127,7 @@ def _gaussian(x: Tensor, rank: int, total: int) -> Gaussians:
 
 def _principal(x: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The largest squared singular values (rank,) of `x`, and their vectors (rank, N)."""
-    if min(x.shape) > 2 * max(rank, _MOST_RANK_ALONE):  # a full SVD would take minutes
+    if min(x.shape) > 2 * max(rank, _MOST_RANK_OF_ONE):  # a full SVD would take minutes
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
             _, values, vectors = torch.svd_lowrank(x.cpu(), rank + 16, niter=1)

@@ -11,62 +11,76 @@ from torchamp._numerics.tensors import constant
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
 
+_MOST_GROWTH = 4  # the largest factor on b in one step, since an accelerated step can overshoot
 
-class Spread(NamedTuple):
-    """The logarithm (..., 1) of the deviation of x, and its mean, which is zero in x's type."""
+
+class LaplaceScale(NamedTuple):
+    """The log standard deviation (..., 1) of x, and a zero mean that records x's dtype."""
 
     log_std: Tensor
     mean: Tensor
 
 
 class Laplace(Prior):
-    """p(x) ∝ exp(−|x|/b), for I and Q separately, with b estimated.
+    """p(x) ∝ exp(−|x|/b), for the real and imaginary parts separately, with b estimated.
 
-    No log-concave prior has heavier tails. Under a sparser one, expectation propagation credits
-    one of several aliased entries with what they did together, and is sure of it. And with no
-    spike at zero, fine detail is not put down to noise.
+    This has the heaviest tails that a log-concave prior can have. Under a sparser prior, when
+    several columns of A are nearly indistinguishable, expectation propagation confidently
+    attributes their joint effect to just one entry. And since there is no spike at zero, small
+    entries are not mistaken for noise.
     """
 
     scale_free = True
 
-    def start(self, x: Tensor, power: Tensor) -> Spread:
-        return Spread(power.log() / 2, torch.zeros_like(x[..., :1]))
+    def start(self, x: Tensor, power: Tensor) -> LaplaceScale:
+        return LaplaceScale(power.log() / 2, torch.zeros_like(x[..., :1]))
 
-    def posterior(self, r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor]:
+    def posterior(self, r: Tensor, r_var: Tensor, estimates: LaplaceScale) -> tuple[Tensor, Tensor]:
         mean, var, _ = _moments(r, r_var, estimates)
         std = estimates.log_std.exp()
         return join((mean * std).unbind()), var.sum(0) * std.square()
 
-    def update(self, r: Tensor, r_var: Tensor, estimates: Spread) -> Spread:
-        """The EM step b ← E|x|, lengthened by the share of the entries that r says nothing of."""
-        _, var, size = _moments(r, r_var, estimates)
-        seen = (1 - var * len(var)).clamp(min=0).sum((0, -1))[..., None] + 1
-        growth = 1 + (size - 1).sum((0, -1))[..., None] / seen
-        return estimates._replace(log_std=estimates.log_std + growth.clamp(0.25, 4).log())
+    def update(self, r: Tensor, r_var: Tensor, estimates: LaplaceScale) -> LaplaceScale:
+        """An accelerated form of the EM step b ← E|x|.
 
-    def rescale(self, estimates: Spread, factor: Tensor) -> Spread:
+        EM averages the change over all entries, including those of which r says nothing, and so
+        moves slowly. Here the sum is divided by the effective number of entries that r determines.
+        """
+        _, var, size = _moments(r, r_var, estimates)
+        determined = (1 - var * len(var)).clamp(min=0).sum((0, -1))[..., None] + 1
+        growth = 1 + (size - 1).sum((0, -1))[..., None] / determined
+        step = growth.clamp(1 / _MOST_GROWTH, _MOST_GROWTH).log()
+        return estimates._replace(log_std=estimates.log_std + step)
+
+    def rescale(self, estimates: LaplaceScale, factor: Tensor) -> LaplaceScale:
         return estimates._replace(log_std=estimates.log_std + factor.log())
 
-    def report(self, estimates: Spread) -> Mixture:
-        """Three Gaussians with the same first five even moments, as the default prior reports."""
+    def report(self, estimates: LaplaceScale) -> Mixture:
+        """The mixture of three Gaussians that matches the first five even moments."""
         power = (2 * estimates.log_std).exp()
-        # The variance is exponentially distributed, so these are the Gauss–Laguerre rule.
+        # A Laplace variable is a Gaussian whose variance is exponentially distributed, so these are
+        # the nodes and weights of three-point Gauss–Laguerre quadrature.
         variances = power * constant((0.41577456, 2.29428036, 6.28994508), power)
         weights = constant((0.71109301, 0.27851773, 0.01038926), power).expand(variances.shape)
         means = estimates.mean.expand(variances.shape)
         return Mixture(torch.ones_like(power[..., 0]), weights, means, variances)
 
 
-def _moments(r: Tensor, r_var: Tensor, estimates: Spread) -> tuple[Tensor, Tensor, Tensor]:
-    """E[x], Var[x] and E|x|/b for each real part (parts, ..., N), in deviations of the prior.
+def _moments(r: Tensor, r_var: Tensor, estimates: LaplaceScale) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior E[x], Var[x] and E|x|/b, in units of the prior's standard deviation.
 
-    The posterior is a Gaussian cut off at zero on each side.
+    Each is (parts, ..., N), where the parts are the real and any imaginary one. The posterior is a
+    mixture of two truncated Gaussians, one on each side of zero.
     """
     parts = torch.stack(split(r)) * (-estimates.log_std).exp()
     std, rate = (r_var / len(parts)).sqrt() * (-estimates.log_std).exp(), (2 * len(parts)) ** 0.5
     ratio, excess, curvature = tail(torch.stack([parts, -parts]) / std - rate * std)
-    chance = ratio.flip(0) / ratio.sum(0)
+    probability = ratio.flip(0) / ratio.sum(0)
     up, down = excess * std
-    within = (chance * (1 - curvature).clamp(min=0)).sum(0) * std.square()
-    var = within + chance[0] * chance[1] * (up + down).square()
-    return chance[0] * up - chance[1] * down, var, (chance[0] * up + chance[1] * down) * rate
+    within = (probability * (1 - curvature).clamp(min=0)).sum(0) * std.square()
+    var = within + probability[0] * probability[1] * (up + down).square()
+    return (
+        probability[0] * up - probability[1] * down,
+        var,
+        (probability[0] * up + probability[1] * down) * rate,
+    )

@@ -14,6 +14,9 @@ from torchamp.priors import _gaussians
 from torchamp.priors._base import Prior
 from torchamp.priors._gaussians import Gaussians
 
+# Means that hold less than this fraction of the power do too little to fix the signal's scale.
+_NEGLIGIBLE_MEANS = 0.01
+
 
 @exportable
 class Nothing(NamedTuple):
@@ -21,9 +24,22 @@ class Nothing(NamedTuple):
 
 
 class LowRankMixture(Prior):
-    """p(x) = Σ πₖ·N(x; μₖ, Uₖ·Λₖ·Uₖᴴ + σₖ²·I), which `fit` learns from examples.
+    """A mixture of low-rank Gaussians, for signals that resemble a set of examples.
 
-    x need not be sparse in any basis. The examples fix its scale, so give them in its units.
+    The density is p(x) = Σ πₖ·N(x; μₖ, Uₖ·Λₖ·Uₖᴴ + σₖ²·I), a mixture of probabilistic PCA models,
+    so x need not be sparse in any basis. The examples fix the signal's scale, so give them in its
+    units.
+
+    Build it with `fit` only, which takes seconds. The constructor makes an empty mixture for `fit`
+    or a checkpoint to fill.
+
+    Args:
+        components: The number of Gaussians.
+        rank: The number of columns of each Uₖ.
+        size: N, the number of entries of a signal.
+        is_complex: Whether the signals are complex.
+        power: The mean square of the examples' entries.
+        centred: Whether the means are negligible, so that only the variances fix the scale.
 
     Example:
         >>> waves = torch.randn(500, 2) @ torch.randn(2, 30)
@@ -39,7 +55,9 @@ class LowRankMixture(Prior):
         super().__init__()
         self.sizes, self.is_complex, self.power = (components, rank, size), is_complex, power
         self.holds_widths_only = centred  # without means, signs find the scale only slowly
-        width = size * (1 + is_complex)  # I and Q in turn, which `Module.to` would not both keep
+        # Complex values are stored as interleaved real and imaginary parts, since `Module.to` with
+        # a real dtype would discard the imaginary part of a complex buffer.
+        width = size * (1 + is_complex)
         shapes = (1,), (width,), (rank, width), (rank,), (1,)
         for name, shape in zip(Gaussians._fields, shapes, strict=True):
             self.register_buffer(name, torch.zeros(components, *shape))
@@ -47,13 +65,22 @@ class LowRankMixture(Prior):
     @classmethod
     @torch.no_grad()
     def fit(cls, examples: Any, components: int | None = None, rank: int | None = None) -> Self:
-        """The mixture for `examples` (count, N), real or complex. It needs no gradients.
+        """Fit the prior to examples, without gradients.
+
+        EM with hard assignments clusters the examples, and gives each cluster a Gaussian of low
+        rank. If neither `components` nor `rank` is given, a single Gaussian of high rank is tried
+        too, and the model that gives held-out examples the higher likelihood is kept.
 
         Args:
-            examples: Signals like those to be recovered. Further axes are flattened.
-            components: By default one for every 100 examples and at most 64, or else a single one
-                if that foresees unseen examples better.
-            rank: Of each component. By default half of N; at most 32, or 512 for a single one.
+            examples: Real or complex signals `(count, N)` like those to be recovered, and in the
+                same units. Any further axes are flattened.
+            components: The number of Gaussians. By default there is one for every 100 examples, up
+                to 64. A component that is left with fewer than two examples is dropped.
+            rank: The rank of each Gaussian. By default it is half of N, but at most 32. A single
+                Gaussian may have more: up to a quarter of the number of examples, and at most 512.
+
+        Returns:
+            The fitted prior, on the device of the examples.
         """
         x = _checked(examples)
         count, n = x.shape
@@ -62,7 +89,7 @@ class LowRankMixture(Prior):
                 raise ValueError(f"{name} must be a whole number from 1 to {most}, not {value}.")
         power = float(abs2(x).mean())
         weights, means, axes, variances, floors = _gaussians.fit(x / power**0.5, components, rank)
-        centred = bool((weights * abs2(means)).sum(0).mean() < 0.01)
+        centred = bool((weights * abs2(means)).sum(0).mean() < _NEGLIGIBLE_MEANS)
         prior = cls(len(axes), axes.shape[1], n, x.is_complex(), power, centred)
         prior = prior.to(x.device, x.real.dtype)
         fitted = weights, means * power**0.5, axes, variances * power, floors * power
@@ -83,17 +110,20 @@ class LowRankMixture(Prior):
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Nothing) -> tuple[Tensor, Tensor]:
         mixture, r_var = self._gaussians(r), r_var.mean(-1, keepdim=True)[..., None]
-        log_joint, along = mixture.weigh(r, r_var)
-        chances = exp_floored(log_joint.log_softmax(-2))
-        gain, least = (var / (var + r_var) for var in (mixture.variances, mixture.floors))
-        means = torch.einsum("...cr,crn->...cn", (gain - least) * along, mixture.axes)
-        means = means + mixture.means + least * (r[..., None, :] - mixture.means)
-        x = (chances * means).sum(-2)
-        within = (chances * (gain - least)).flatten(-2) @ abs2(mixture.axes).flatten(0, 1)
-        within = (within + (chances * least).sum(-2)) * r_var[..., 0]
-        return x, within + (chances * abs2(means - x[..., None, :])).sum(-2)
+        log_joint, along = mixture.log_joint(r, r_var)
+        responsibilities = exp_floored(log_joint.log_softmax(-2))
+        gain, floor_gain = (var / (var + r_var) for var in (mixture.variances, mixture.floors))
+        means = torch.einsum("...cr,crn->...cn", (gain - floor_gain) * along, mixture.axes)
+        means = means + mixture.means + floor_gain * (r[..., None, :] - mixture.means)
+        x = (responsibilities * means).sum(-2)
+        within = (responsibilities * (gain - floor_gain)).flatten(-2) @ abs2(mixture.axes).flatten(
+            0, 1
+        )
+        within = (within + (responsibilities * floor_gain).sum(-2)) * r_var[..., 0]
+        return x, within + (responsibilities * abs2(means - x[..., None, :])).sum(-2)
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, as plain values for a checkpoint."""
         sizes = dict(zip(("components", "rank", "size"), self.sizes, strict=True))
         return sizes | {
             "is_complex": self.is_complex,

@@ -16,12 +16,16 @@ from torchamp.priors._em import Components, Mixture, acceleration, maximise, pos
 from torchamp.priors._laplace import Laplace
 from torchamp.priors._mixture_settings import MixtureSettings
 
-_PENALTY = 2.5  # in log-likelihood, for each rank of flexibility
-_COPIES = 3  # sizes the blocks: fewer than the components, as each block costs many small steps
+# What a candidate's log marginal likelihood is charged for each level of `_flexibility`, so that a
+# more flexible candidate wins only if it fits clearly better.
+_PENALTY = 2.5
+# `in_cache` sizes its blocks as if each temporary were this many times as large as r. With nine
+# components they are larger, but smaller blocks would cost more in overhead for each operation.
+_COPIES = 3
 
 
 class Candidates(NamedTuple):
-    """Mixtures that are fitted side by side, and the belief (..., C, 1, 1) in each."""
+    """Mixtures that are fitted side by side, and each one's probability (..., C, 1, 1)."""
 
     components: Components
     belief: Tensor
@@ -29,20 +33,28 @@ class Candidates(NamedTuple):
 
 @mirrored
 class BernoulliGaussianMixture(Prior):
-    """p(x) = (1 − κ)·δ(x) + κ·Σᵢ ξᵢ·N(x; μᵢ, γxᵢ), estimated by EM and Newton steps.
+    """The default prior: independent entries from a spike at zero and a mixture of Gaussians.
 
-    By default three candidates are fitted, and weighed by how well they explain each signal: one
-    zero-mean Gaussian, three zero-mean ones, and three free ones. Any of `components`, `weights`,
-    `means` and `variances` asks for that one mixture instead, as in the paper.
+    The density is p(x) = (1 − κ)·δ(x) + κ·Σᵢ ξᵢ·N(x; μᵢ, γxᵢ), a spike-and-slab prior. Its
+    parameters are estimated for each signal from the measurements. Each iteration takes one EM
+    step, in which the variances and the mixture weights get Newton steps, since plain EM moves them
+    slowly.
+
+    By default three candidate mixtures are fitted side by side: one zero-mean Gaussian, three
+    zero-mean Gaussians, and three Gaussians with free means. Their posteriors are averaged
+    according to their marginal likelihoods, with a penalty on the more flexible ones. If you give
+    any of `components`, `weights`, `means` and `variances`, only that one mixture is fitted, as in
+    the paper.
 
     Args:
         components: The number of Gaussians.
-        nonzero_fraction: Where the estimate of κ starts.
-        weights: Where the estimates of ξ start; they are scaled to sum to 1.
-        means: Where the estimates of μ start.
-        variances: Where the estimates of γx start.
-        fixed: The names of the given values to hold instead of estimating, or True for all given.
-            Held variances or non-zero means fix the signal's scale.
+        nonzero_fraction: The starting value of κ, the probability that an entry is not zero.
+        weights: The starting values of the weights ξ. They are scaled to sum to 1.
+        means: The starting values of the means μ.
+        variances: The starting values of the variances γx.
+        fixed: The names of the given arguments to keep fixed instead of estimating them, or True
+            for all that are given. Fixed variances or fixed non-zero means determine the signal's
+            scale.
 
     Example:
         >>> default = BernoulliGaussianMixture()
@@ -67,7 +79,7 @@ class BernoulliGaussianMixture(Prior):
             components, nonzero_fraction, weights, means, variances, fixed
         )
         self.settings, self._held = settings, settings.fixed
-        self._selects = settings.components is None
+        self._compares_candidates = settings.components is None
         self._fraction, self._shapes, self.power = settings.starting_values()
         self.is_exchangeable = type(self).update is BernoulliGaussianMixture.update
         self.scale_free = not settings.fixes_scale()
@@ -86,7 +98,7 @@ class BernoulliGaussianMixture(Prior):
             slab_power.sqrt() * constant(means, x)[..., None],
             slab_power * constant(variances, power)[..., None],
         )
-        return Candidates(components, ones * (-_PENALTY * self._ranks(power)).softmax(0))
+        return Candidates(components, ones * (-_PENALTY * self._flexibility(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
         native = mixture_posterior(self, r, r_var, estimates)
@@ -102,8 +114,10 @@ class BernoulliGaussianMixture(Prior):
         r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:
             r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
-        rank = self._ranks(r_var)
-        free_means = (rank - 1).relu() if self._selects else float("means" not in held)
+        flexibility = self._flexibility(r_var)
+        free_means = (
+            (flexibility - 1).relu() if self._compares_candidates else float("means" not in held)
+        )
         mass, means, variances = new = maximise(sums, n, old, r_var, free_means)
 
         if "nonzero_fraction" in held:
@@ -117,13 +131,15 @@ class BernoulliGaussianMixture(Prior):
         if "variances" in held:
             variances = old.variances
 
-        if self._selects:
-            # A component no wider than the noise would imitate the spike and inflate κ. The
-            # freer the candidate, the more it is held back; a single Gaussian is not at all.
+        if self._compares_candidates:
+            # A component no wider than the noise would imitate the spike and inflate κ, so each
+            # one's mean square has a floor. The floor is higher for the more flexible candidates,
+            # and zero for the single Gaussian.
             slab = Components(mass, means, variances).slab()
-            least = rank.square() / 4 * (1.5 * r_var).minimum(slab / 2)
+            least = flexibility.square() / 4 * (1.5 * r_var).minimum(slab / 2)
             variances = variances.maximum(least - abs2(means))
-            # Halfway only: one poor iteration should not unseat the better candidate.
+            # The belief moves only halfway to the new posterior over the candidates, so that one
+            # poor iteration does not displace the better candidate.
             penalty = self._penalty(Components(mass, means, variances), r, r_var)
             belief = belief.lerp((sums.log_likelihood - penalty).softmax(-3), 0.5)
         return Candidates(Components(mass, means, variances), belief)
@@ -134,28 +150,36 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(components, estimates.belief)
 
     def report(self, estimates: Candidates) -> Mixture:
-        """The candidate with the most belief."""
+        """Return the most probable of the candidate mixtures.
+
+        Args:
+            estimates: The prior's final estimates.
+
+        Returns:
+            A named tuple of `nonzero_fraction` `(...)`, and of `weights`, `means` and `variances`,
+            each `(..., components)`.
+        """
         best = estimates.belief.argmax(-3, keepdim=True)
-        chosen = best == self._ranks(best)
+        chosen = best == self._flexibility(best)
         mass, means, variances = ((chosen * value).sum((-3, -1)) for value in estimates.components)
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
 
     def expecting(self, fraction: float) -> Prior:
-        is_users = type(self) not in (BernoulliGaussianMixture, _Sceptical)
-        if is_users or self.settings.nonzero_fraction or self.power:
+        is_subclass = type(self) not in (BernoulliGaussianMixture, _VerySparseMixture)
+        if is_subclass or self.settings.nonzero_fraction or self.power:
             return self
         if fraction == 1:
-            return Laplace() if self._selects else self
-        return _Sceptical(self.settings, min(fraction, self._fraction))
+            return Laplace() if self._compares_candidates else self
+        return _VerySparseMixture(self.settings, min(fraction, self._fraction))
 
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
-        """What each candidate's freedom costs it, in log-likelihood."""
-        return _PENALTY * self._ranks(r_var)
+        """The complexity penalty that is subtracted from each candidate's log-likelihood."""
+        return _PENALTY * self._flexibility(r_var)
 
     def kernel_settings(self) -> dict[str, Any]:
-        """What the native kernels need to know of this prior."""
+        """Return the settings that the native kernels need to reproduce this prior."""
         return {
-            "selects": self._selects,
+            "selects": self._compares_candidates,
             "penalty": _PENALTY,
             "fraction": self._fraction,
             "holds_fraction": "nonzero_fraction" in self._held,
@@ -163,18 +187,25 @@ class BernoulliGaussianMixture(Prior):
         }
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `from_saved`, as plain values for a checkpoint."""
         arguments = self.settings._asdict()
         return arguments | {"means": arguments["means"] and list(map(as_json, arguments["means"]))}
 
     @classmethod
     def from_saved(cls, means: Any = None, **arguments: Any) -> Self:
+        """Rebuild the prior from a checkpoint.
+
+        Args:
+            means: The means as `saved_arguments` wrote them, since JSON has no complex numbers.
+            **arguments: The other arguments of the constructor.
+        """
         return cls(means=means and list(map(from_json, means)), **arguments)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)
 
-    def _ranks(self, like: Tensor) -> Tensor:
-        """(C, 1, 1): each candidate's rank in flexibility, from 0. Only rank 2 moves its means."""
+    def _flexibility(self, like: Tensor) -> Tensor:
+        """The candidates' indices (C, 1, 1), which rise with flexibility. Only 2 has free means."""
         return torch.arange(len(self._shapes), dtype=like.dtype, device=like.device)[:, None, None]
 
     def start_offsets(self) -> dict[str, Tensor]:
@@ -202,9 +233,13 @@ class BernoulliGaussianMixture(Prior):
 
 
 @mirrored
-class _Sceptical(BernoulliGaussianMixture):
-    """The mixture for a handful of non-zeros. Each could be given a narrow component of its own,
-    so every fitted mean is charged for the width that it saves."""
+class _VerySparseMixture(BernoulliGaussianMixture):
+    """The mixture for a signal with only a handful of non-zeros.
+
+    Free means would overfit such a signal, by giving each non-zero a narrow component of its own.
+    So each fitted mean pays an Occam penalty, which grows with the ratio of the slab's mean square
+    to the uncertainty of that mean.
+    """
 
     def __init__(self, settings: MixtureSettings, fraction: float) -> None:
         super().__init__(**settings._asdict())
@@ -214,7 +249,7 @@ class _Sceptical(BernoulliGaussianMixture):
         return super().kernel_settings() | {"charges_means": True}
 
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
-        members, spread = components.mass * r.shape[-1], components.variances + r_var
-        saved = members.clamp(max=1) * (members * components.slab() / spread).log1p()
-        cost = saved.sum(-2, keepdim=True) * half(r)
-        return super()._penalty(components, r, r_var) + (self._ranks(r_var) - 1).relu() * cost
+        members, marginal_var = components.mass * r.shape[-1], components.variances + r_var
+        log_occam = members.clamp(max=1) * (members * components.slab() / marginal_var).log1p()
+        cost = log_occam.sum(-2, keepdim=True) * half(r)
+        return super()._penalty(components, r, r_var) + (self._flexibility(r_var) - 1).relu() * cost

@@ -1,4 +1,4 @@
-"""The mixture's arguments: their checks, and the starting values that they leave open."""
+"""The checks of the mixture's arguments, and defaults for the starting values not given."""
 
 import cmath
 from collections.abc import Collection
@@ -84,13 +84,13 @@ class MixtureSettings(NamedTuple):
         )
 
     def starting_values(self) -> tuple[float, tuple[Shape, ...], float | None]:
-        """κ, each candidate's shape, and the signal's power if the given values imply it."""
+        """The starting κ, each candidate's `Shape`, and the signal's power if that is implied."""
         fraction = self.nonzero_fraction or _STARTING_FRACTION
         if (d := self.components) is None:
             return fraction, _CANDIDATES, None
         weights = np.array(self.weights or [1.0] * d)
         weights /= weights.sum()
-        # Components that start equal stay equal, so whatever is left open is spread out.
+        # EM keeps identical components identical, so the defaults make them differ.
         if self.variances:
             means, variances = np.array(self.means or [0.0] * d), np.array(self.variances)
         elif self.means and any(self.means):

@@ -1,6 +1,7 @@
-"""Which entries are each entry's neighbours, on a grid or in a wavelet pyramid.
+"""The neighbourhoods of each entry, on a grid or in a wavelet pyramid.
 
-A neighbourhood is a table (J, N) of flat places, in which N stands for none.
+A neighbourhood is a table (J, N) whose column n lists the flat indices of up to J neighbours of
+entry n. The index N is padding, and stands for no neighbour.
 """
 
 import itertools
@@ -13,23 +14,29 @@ Offsets = list[tuple[int, ...]]
 
 
 class Layout(NamedTuple):
-    """Neighbourhoods, and what else (F, N) is known of each entry from its place alone."""
+    """The neighbourhoods, and the traits (F, N): indicators of each entry's wavelet level."""
 
     neighbourhoods: list[np.ndarray]
     traits: np.ndarray
 
 
 def grid(sides: tuple[int, ...]) -> Layout:
-    """Ever wider boxes about each entry, which end at the edges."""
-    n, reach = math.prod(sides), _reach(len(sides))
-    places = np.pad(np.arange(n).reshape(sides), reach[-1], constant_values=n)
-    inside = tuple(slice(reach[-1], -reach[-1]) for _ in sides)
-    boxes = [_shifted(places, _box(len(sides), radius))[:, *inside] for radius in reach]
+    """Boxes of increasing radius around each entry, cut off at the edges of the grid."""
+    n, radii = math.prod(sides), _box_radii(len(sides))
+    places = np.pad(np.arange(n).reshape(sides), radii[-1], constant_values=n)
+    inside = tuple(slice(radii[-1], -radii[-1]) for _ in sides)
+    boxes = [_shifted(places, _box(len(sides), radius))[:, *inside] for radius in radii]
     return Layout([box.reshape(-1, n) for box in boxes], np.zeros((0, n)))
 
 
 def pyramid(sides: tuple[int, ...], levels: int) -> Layout:
-    """Boxes in the same band, a line along its edges, and the same spot in the nearest bands."""
+    """The neighbourhoods of wavelet coefficients, which wrap round at the borders of a band.
+
+    In a coefficient's own band they are boxes around it, and a line along the edges to which the
+    band responds. In the other bands of its level they are the same position ("twins") and a box
+    around that ("siblings"). At the next coarser level they are its parent and a box around that
+    ("uncles"), and at the next finer level its children.
+    """
     n, d = math.prod(sides), len(sides)
     places, around = np.arange(n).reshape(sides), [(0,) * d, *_box(d, 1)]
     orientations = list(itertools.product((0, 1), repeat=d))
@@ -45,7 +52,7 @@ def pyramid(sides: tuple[int, ...], levels: int) -> Layout:
             continue
         own = band(level, high)
         depth[own] = level + (not any(high))
-        found = {f"box {radius}": _shifted(own, _box(d, radius)) for radius in _reach(d)}
+        found = {f"box {radius}": _shifted(own, _box(d, radius)) for radius in _box_radii(d)}
         if any(high) and (along := [s for s in _box(d, 2) if not np.multiply(s, high).any()]):
             found["edge"] = _shifted(own, along)
         if siblings := [band(level, o) for o in orientations[1:] if o != high]:
@@ -68,14 +75,14 @@ def pyramid(sides: tuple[int, ...], levels: int) -> Layout:
 
 
 def _joined(parts: list[tuple[np.ndarray, np.ndarray]], n: int) -> np.ndarray:
-    """One table for all bands. In a small band, a box may wrap round to the entry itself."""
+    """Merge the bands' tables into one. A box that wraps round to its own centre skips it."""
     whole = np.full((max(len(table) for _, table in parts), n), n)
     for own, table in parts:
         whole[: len(table), own] = np.where(table == own, n, table)
     return whole
 
 
-def _reach(dimensions: int) -> tuple[int, ...]:
+def _box_radii(dimensions: int) -> tuple[int, ...]:
     return {1: (1, 2, 4, 8), 2: (1, 2)}.get(dimensions, (1,))
 
 

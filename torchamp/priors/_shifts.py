@@ -1,4 +1,4 @@
-"""Denoising in a wavelet basis, averaged over shifts of the signal (Coifman and Donoho, 1995)."""
+"""Cycle spinning: wavelet denoising averaged over shifts (Coifman and Donoho, 1995)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +9,23 @@ from torch import Tensor
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 
-_SHIFTS = 3  # beside none
+_SHIFTS = 3  # in addition to the unshifted signal
 
 
-def spun(
+def cycle_spin(
     posterior: Callable[[Tensor], tuple[Tensor, Tensor]], r: Tensor, basis: Any
 ) -> tuple[Tensor, Tensor]:
-    """The mean and variance of x, from a `posterior` for coefficients `r` with white noise.
+    """The mean and variance of the coefficients x, with `posterior` averaged over shifts.
 
-    A picture is as likely in any place, and the basis is not, so each shift errs differently. But
-    a signal may be sparse in this very basis. So the shifted answers get the weight that minimises
-    Stein's unbiased estimate of the error. The sum of a variance is τr times the divergence.
+    `r` holds the wavelet coefficients with white noise. The statistics of pictures do not change
+    under a shift, but a wavelet basis does, so each shift gives different errors and averaging
+    reduces them. It would harm a signal that is sparse in this very basis, however. So the mean of
+    the shifted estimates is mixed in with the weight that minimises Stein's unbiased risk estimate
+    (SURE). The divergence that SURE needs comes free: the posterior variances sum to r_var times
+    it.
     """
     axes = tuple(range(-len(basis.sides), 0))
-    # These differ on the finest grid, and on the next ones too.
+    # The shifts are chosen to align differently with the finest wavelet level and the next ones.
     shifts = [[5 * k + axis * (k // 2) for axis in range(len(axes))] for k in range(1, _SHIFTS + 1)]
 
     def rolled(signal: Tensor, shift: list[int]) -> Tensor:
@@ -34,8 +37,8 @@ def spun(
         mean, var = posterior(basis.H(rolled(signal, shift)))
         total = total + rolled(basis(mean), [-step for step in shift])
         total_var = total_var + var.sum(-1, keepdim=True)
-    change, own_var = basis.H(total) / _SHIFTS - x, x_var.sum(-1, keepdim=True) + TINY
-    more_var = total_var / _SHIFTS - own_var
-    weight = (inner(change, r - x) - more_var) / (inner(change, change) + 1e-6 * own_var)
-    weight = weight.clamp(0, _SHIFTS / (_SHIFTS + 1))
-    return x + weight * change, x_var * (1 + weight * more_var / own_var)
+    change, unshifted_var = basis.H(total) / _SHIFTS - x, x_var.sum(-1, keepdim=True) + TINY
+    extra_var = total_var / _SHIFTS - unshifted_var
+    weight = (inner(change, r - x) - extra_var) / (inner(change, change) + 1e-6 * unshifted_var)
+    weight = weight.clamp(0, _SHIFTS / (_SHIFTS + 1))  # the upper end is the plain average
+    return x + weight * change, x_var * (1 + weight * extra_var / unshifted_var)

@@ -13,14 +13,24 @@ from torchamp._numerics.trees import exportable
 from torchamp.operators._sampling import cosine_transform
 from torchamp.priors._base import Prior
 
-_EXPONENT_STD = 1.5  # of the belief in the starting exponent, before any measurement
-_STEEPEST = 8.0
+_EXPONENT_STD = 1.5  # of the Gaussian prior on the exponent, which is centred on its starting value
+_STEEPEST = 8.0  # the largest exponent
+# Fisher scoring can overshoot far from the optimum, so one step is limited to this change in the
+# exponent, and to this factor on the variance at the pivot.
+_LONGEST_EXPONENT_STEP, _MOST_GROWTH = 0.5, 4
 
 
 @exportable
 class Spectrum(NamedTuple):
-    """A cosine with f half-periods along the longest side has the variance level·f^(−exponent), and
-    the constant one has `mean_var`. All three are (...)."""
+    """A power law: the cosine of frequency f has the variance level·f^(−exponent).
+
+    f counts half-periods along the longest side.
+
+    Attributes:
+        level: The variance `(...)` at f = 1.
+        exponent: How steeply `(...)` the variance falls with the frequency.
+        mean_var: The variance `(...)` of the constant cosine's coefficient.
+    """
 
     level: Tensor
     exponent: Tensor
@@ -28,14 +38,23 @@ class Spectrum(NamedTuple):
 
 
 class Smooth(Prior):
-    """x is a smooth signal, picture or volume, flattened by rows. It needs no basis or training.
+    """A Gaussian prior for smooth signals, pictures and volumes, which needs no training.
 
-    Its cosine coefficients are Gaussian, with variances that fall as a power of the frequency, as
-    those of natural pictures do. Newton steps estimate the `level` and the `exponent`, which
-    `Solution.prior` shows. Edges come out blurred.
+    x is the picture itself, flattened by rows, so A needs no sparsifying basis. Its cosine (DCT)
+    coefficients are independent Gaussians whose variances fall as a power of the frequency, as
+    those of natural pictures do. Newton steps estimate the `level` and the `exponent` of this power
+    law from the measurements, and `Solution.prior` shows them. Edges come out blurred, and `x_var`
+    is spread evenly over the pixels.
+
+    Expectation propagation (EP) and layers with per-entry variances work on the cosine
+    coefficients, where they are exact. So `recover` also tries EP if that is cheap, or if GVAMP was
+    slow to converge.
 
     Args:
-        shape: One to three sides, of any lengths. Their product is N.
+        shape: The lengths of the signal's one to three axes, which may be any. Their product is N.
+
+    Attributes:
+        coefficients: The prior of the cosine coefficients.
 
     Example:
         >>> trace, picture = Smooth(500), Smooth((33, 47))
@@ -73,12 +92,23 @@ class Smooth(Prior):
         return self.coefficients.rescale(estimates, factor)
 
     def to_basis(self, x: Tensor) -> Tensor:
+        """Return the orthonormal cosine coefficients `(..., N)` of signals.
+
+        Args:
+            x: The flattened signals `(..., N)`.
+        """
         return cosine_transform(x, self.sides, inverse=False)
 
     def from_basis(self, u: Tensor) -> Tensor:
+        """Return the flattened signals `(..., N)` that have the given cosine coefficients.
+
+        Args:
+            u: The coefficients `(..., N)`.
+        """
         return cosine_transform(u, self.sides, inverse=True)
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, as plain values for a checkpoint."""
         return {"shape": self.sides}
 
     def extra_repr(self) -> str:
@@ -94,7 +124,8 @@ class _PowerLaw(Prior):
     def __init__(self, sides: tuple[int, ...]) -> None:
         super().__init__()
         self.sides = sides
-        # That of an exponential covariance, which is about that of photographs.
+        # An exponential covariance in d dimensions has the exponent d + 1, and photographs come
+        # close to that.
         self._usual_exponent = 1.0 + sum(side > 1 for side in sides)
 
     def start(self, x: Tensor, power: Tensor) -> Spectrum:
@@ -108,23 +139,27 @@ class _PowerLaw(Prior):
         return gain * r, gain * r_var
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> Spectrum:
-        """Fisher scoring on the logarithm of the level and on the exponent, and EM for the mean."""
+        """Take a Fisher scoring step on the log level and the exponent, and EM on `mean_var`."""
         variances = self._variances(estimates)
-        energy, spread = abs2(r), variances + r_var
-        gain = variances / spread
+        energy, marginal_var = abs2(r), variances + r_var
+        gain = variances / marginal_var
         mean_var = (gain.square() * energy + gain * r_var)[..., 0]
 
-        # The level is measured at the middle of the frequencies that tell, which parts the two.
+        # The power law is pivoted at the mean log frequency, weighted by Fisher information. That
+        # decouples the level from the exponent, so that each can take a step of its own.
         information = half(r) * gain[..., 1:].square()
-        pull = half(r) * (gain * (energy / spread - 1))[..., 1:]
+        score = half(r) * (gain * (energy / marginal_var - 1))[..., 1:]
         logs, total = self._log_frequencies(gain)[1:], information.sum(-1) + 0.5
-        middle = (information * logs).sum(-1) / total
-        lever, belief = middle[..., None] - logs, _EXPONENT_STD**-2
-        slope = (pull * lever).sum(-1) + belief * (self._usual_exponent - estimates.exponent)
-        turn = slope / ((information * lever.square()).sum(-1) + belief)
-        exponent = (estimates.exponent + turn.clamp(-0.5, 0.5)).clamp(0, _STEEPEST)
-        growth = (1 + pull.sum(-1) / total).clamp(0.25, 4)
-        level = estimates.level * growth * ((exponent - estimates.exponent) * middle).exp()
+        pivot = (information * logs).sum(-1) / total
+        centred_logs, prior_precision = pivot[..., None] - logs, _EXPONENT_STD**-2
+        slope = (score * centred_logs).sum(-1) + prior_precision * (
+            self._usual_exponent - estimates.exponent
+        )
+        exponent_step = slope / ((information * centred_logs.square()).sum(-1) + prior_precision)
+        exponent_step = exponent_step.clamp(-_LONGEST_EXPONENT_STEP, _LONGEST_EXPONENT_STEP)
+        exponent = (estimates.exponent + exponent_step).clamp(0, _STEEPEST)
+        growth = (1 + score.sum(-1) / total).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+        level = estimates.level * growth * ((exponent - estimates.exponent) * pivot).exp()
         return Spectrum(level, exponent, mean_var.maximum(level))
 
     def rescale(self, estimates: Spectrum, factor: Tensor) -> Spectrum:
@@ -132,7 +167,7 @@ class _PowerLaw(Prior):
         return Spectrum(level * square, exponent, mean_var * square)
 
     def _log_frequencies(self, like: Tensor) -> Tensor:
-        """Those (N,) of the cosines, with 0 for the constant one."""
+        """The log frequencies (N,) of the cosines, with 0 for the constant one."""
         squares = like.new_zeros(())
         for side in self.sides:
             steps = torch.arange(side, dtype=like.dtype, device=like.device)
@@ -140,7 +175,7 @@ class _PowerLaw(Prior):
         return squares.flatten().clamp(min=1).log() / 2
 
     def _variances(self, estimates: Spectrum) -> Tensor:
-        """Those (..., N) of the cosine coefficients."""
+        """The prior variances (..., N) of the cosine coefficients."""
         level, exponent, mean_var = (part[..., None] for part in estimates)
         falling = level * (-exponent * self._log_frequencies(level)[1:]).exp()
         return torch.cat([mean_var, falling], -1)

@@ -12,11 +12,11 @@ from torchamp._numerics.tensors import constant, exp_floored
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
-_IMAGINED = 8.0  # uses of each symbol, so that a short block does not move the shares from even
+_PSEUDO_COUNT = 8.0  # added to each symbol's count, so that a short block keeps near-equal shares
 
 
-class Tally(NamedTuple):
-    """Each symbol's share (..., K) of the entries, and the last r and τr (..., N)."""
+class SymbolEstimates(NamedTuple):
+    """Each symbol's prior probability (..., K), and the last r and r_var (..., N) for `report`."""
 
     shares: Tensor
     r: Tensor
@@ -25,7 +25,13 @@ class Tally(NamedTuple):
 
 @exportable
 class Decisions(NamedTuple):
-    """Each symbol's share (..., K), and its posterior probability (..., N, K) at each entry."""
+    """What `Solution.prior` shows for `Symbols`.
+
+    Attributes:
+        shares: How often `(..., K)` each point is estimated to occur.
+        probabilities: The posterior probability `(..., N, K)` of each point at each entry.
+        log_probabilities: Their logarithms, which do not underflow.
+    """
 
     shares: Tensor
     probabilities: Tensor
@@ -33,12 +39,13 @@ class Decisions(NamedTuple):
 
 
 class Symbols(Prior):
-    """Each entry is one of a few known points, such as those of a QAM constellation.
+    """A prior for entries that each take one of a few known values, as in a QAM constellation.
 
-    `Solution.x` is the posterior mean. For a decoder, `Solution.prior.probabilities` (..., N, K)
-    holds each point's probability at each entry, in the order given, and `log_probabilities` their
-    logarithms, which do not underflow. `shares` (..., K) is how often each point is estimated to
-    occur. Real points and a complex matrix imply `real=True`.
+    `Solution.x` is the posterior mean. For a decoder, `Solution.prior.probabilities` `(..., N, K)`
+    holds the posterior probability of each of the K points at each entry, in the order given, and
+    `log_probabilities` holds their logarithms, which do not underflow. How often each point occurs
+    is estimated too, as `shares` `(..., K)`, but a short block hardly moves the shares from being
+    equal. Real points and a complex matrix imply `real=True`.
 
     Args:
         points: K different numbers, real or complex, in the units of x.
@@ -68,39 +75,52 @@ class Symbols(Prior):
             raise ValueError("The only point is zero, so x is known. Give the other points too.")
         self.starting_shares = (1 / len(self.points),) * len(self.points)
         self.power = float(abs2(given).mean())
-        # The bits of I and Q, so that `Module.to` moves them and never rounds them.
+        # The real and imaginary parts are stored as the bit patterns of floats in integer buffers,
+        # which `Module.to` moves to a device but never rounds to another precision.
         parts = torch.stack([given.real, given.imag if given.is_complex() else 0 * given])
         self.doubles = nn.Buffer(parts.view(torch.int64), persistent=False)
         self.singles = nn.Buffer(parts.float().view(torch.int32), persistent=False)
 
-    def start(self, x: Tensor, power: Tensor) -> Tally:
+    def start(self, x: Tensor, power: Tensor) -> SymbolEstimates:
         if not (self.is_real or x.is_complex()):
             raise ValueError(
                 "The points are complex but x is real. Pass I + 1j*Q as y and leave out "
                 "real=True, or give real points."
             )
         shares = constant(self.starting_shares, power) * torch.ones_like(power)
-        return Tally(shares, torch.zeros_like(x), power.expand(x.shape).contiguous())
+        return SymbolEstimates(shares, torch.zeros_like(x), power.expand(x.shape).contiguous())
 
-    def posterior(self, r: Tensor, r_var: Tensor, estimates: Tally) -> tuple[Tensor, Tensor]:
-        chances, points = exp_floored(self._log_chances(r, r_var, estimates)), self._parts(r)
-        means = [(chances * part).sum(-1, keepdim=True) for part in points]
+    def posterior(
+        self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates
+    ) -> tuple[Tensor, Tensor]:
+        probabilities, points = (
+            exp_floored(self._log_posterior(r, r_var, estimates)),
+            self._parts(r),
+        )
+        means = [(probabilities * part).sum(-1, keepdim=True) for part in points]
         scatter = sum((part - mean).square() for part, mean in zip(points, means, strict=True))
-        return join(means)[..., 0], (chances * scatter).sum(-1)
+        return join(means)[..., 0], (probabilities * scatter).sum(-1)
 
-    def update(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tally:
-        uses = exp_floored(self._log_chances(r, r_var, estimates)).sum(-2) + _IMAGINED
-        return estimates._replace(shares=uses / uses.sum(-1, keepdim=True))
+    def update(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> SymbolEstimates:
+        counts = exp_floored(self._log_posterior(r, r_var, estimates)).sum(-2) + _PSEUDO_COUNT
+        return estimates._replace(shares=counts / counts.sum(-1, keepdim=True))
 
-    def record(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tally:
+    def record(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> SymbolEstimates:
         return estimates._replace(r=r, r_var=r_var.expand(r.shape).contiguous())
 
-    def report(self, estimates: Tally) -> Decisions:
-        logs = self._log_chances(estimates.r, estimates.r_var, estimates)
+    def report(self, estimates: SymbolEstimates) -> Decisions:
+        logs = self._log_posterior(estimates.r, estimates.r_var, estimates)
         return Decisions(estimates.shares, logs.exp(), logs)
 
     def expecting(self, fraction: float) -> Prior:
-        """If zero is one of the points, the others may be rare."""
+        """Return a copy that starts with the non-zero points rare, if zero is one of the points.
+
+        Args:
+            fraction: Roughly the fraction of the entries that are non-zero.
+
+        Returns:
+            The copy, or `self` if zero is not a point or equal shares are already that sparse.
+        """
         others = len(self.points) - 1
         if 0 not in self.points or fraction >= others / len(self.points):
             return self
@@ -111,22 +131,28 @@ class Symbols(Prior):
         return sparser
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `from_saved`, as plain values for a checkpoint."""
         return {"points": list(map(as_json, self.points))}
 
     @classmethod
     def from_saved(cls, points: Any) -> Self:
+        """Rebuild the prior from a checkpoint.
+
+        Args:
+            points: The points as `saved_arguments` wrote them, since JSON has no complex numbers.
+        """
         return cls(list(map(from_json, points)))
 
     def extra_repr(self) -> str:
         return f"{len(self.points)} {'real' if self.is_real else 'complex'} points"
 
     def _parts(self, like: Tensor) -> tuple[Tensor, ...]:
-        """The one or two real parts (K,) of the points, in the precision of `like`."""
+        """The points' real and, if `like` is complex, imaginary parts (K,), in its precision."""
         dtype = like.real.dtype
         bits = self.doubles if dtype == torch.float64 else self.singles
         return bits.to(like.device).view(dtype).unbind()[: 1 + like.is_complex()]
 
-    def _log_chances(self, r: Tensor, r_var: Tensor, estimates: Tally) -> Tensor:
+    def _log_posterior(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> Tensor:
         pairs = zip(split(r), self._parts(r), strict=True)
         distance = sum((part[..., None] - points).square() for part, points in pairs)
         fit = distance * (-half(r) / r_var[..., None])

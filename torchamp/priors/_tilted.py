@@ -1,4 +1,4 @@
-"""A prior under which entries that are measured weakly are small."""
+"""A prior under which an entry is expected to be small if its column of A is weak."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from torchamp.priors._base import Prior
 
-_WEAKEST = 1e-4  # the squared norm, beside the strong columns', below which columns count as equal
-_STEEPEST = 2.0
+_WEAKEST = 1e-4  # the floor on a column's squared norm, relative to that of the strong columns
+_STEEPEST = 2.0  # the largest α
+_LONGEST_STEP = 0.5  # in α, since a scoring step can overshoot
 
 
 class Tilt(NamedTuple):
@@ -19,10 +20,11 @@ class Tilt(NamedTuple):
 
 
 class Tilted(Prior):
-    """xₙ = ‖aₙ‖^α·uₙ, where u has the scale-free prior `inner`, and α ≥ 0 is estimated.
+    """xₙ = ‖aₙ‖^α·uₙ, where aₙ is a column of A, u has a scale-free prior, and α ≥ 0 is estimated.
 
-    Instruments sample most densely where signals are strongest. With α = 0, the fine detail that a
-    camera leaves out would be expected to be as large as the outlines that it measures.
+    Instruments are designed to sample most densely where signals are strongest. With α = 0, the
+    fine detail that a camera hardly measures would be expected to be as large as the coarse
+    structure that it measures well.
 
     Args:
         inner: The prior of u.
@@ -33,6 +35,8 @@ class Tilted(Prior):
 
     def __init__(self, inner: Prior, energy: Tensor) -> None:
         super().__init__()
+        # The reference is the weakest of the strongest 2% of the columns, which outliers do not
+        # move.
         strong = energy.topk(energy.shape[-1] // 50 + 1).values[..., -1:]
         self.inner = inner
         self.log_norms = nn.Buffer((energy / strong).clamp(_WEAKEST, 1).log() / 2)
@@ -46,15 +50,21 @@ class Tilted(Prior):
         return u * size, u_var * size.square()
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Tilt) -> Tilt:
-        """The inner prior's update, and a scoring step on α."""
+        """Update the inner prior, then take a Fisher scoring step on α."""
         size = (estimates.exponent * self.log_norms).exp()
         r, r_var = r / size, r_var / size.square()
         inner = self.inner.update(r, r_var, estimates.inner)
         u, u_var = self.inner.posterior(r, r_var, inner)
-        # The derivative of each log p(r) by α follows from the posterior, whatever the prior.
-        slope = ((u.conj() * (r - u)).real - u_var) / r_var * (1 + r.is_complex()) * self.log_norms
-        step = slope.sum(-1, keepdim=True) / (slope.square().sum(-1, keepdim=True) + 1)
-        return Tilt(inner, (estimates.exponent + (2 * step).clamp(-0.5, 0.5)).clamp(0, _STEEPEST))
+        # For any inner prior, the posterior moments give the derivative of each entry's log
+        # marginal likelihood with respect to α (Tweedie's formula).
+        score = ((u.conj() * (r - u)).real - u_var) / r_var * (1 + r.is_complex()) * self.log_norms
+        step = score.sum(-1, keepdim=True) / (score.square().sum(-1, keepdim=True) + 1)
+        return Tilt(
+            inner,
+            (estimates.exponent + (2 * step).clamp(-_LONGEST_STEP, _LONGEST_STEP)).clamp(
+                0, _STEEPEST
+            ),
+        )
 
     def constrain(self, x: Tensor) -> Tensor:
         return self.inner.constrain(x)

@@ -16,19 +16,24 @@ _CONVOLUTIONS: dict[int, Any] = {
 
 
 class UNet(nn.Module):
-    """A U-Net for `Denoiser`, to be trained by `torchamp fit`. Checkpoints hold it whole.
+    """A small U-Net to use as the module of a `Denoiser`, for signals, images or volumes.
 
-    It has no biases, so scaling r and σ scales its answer (Mohan et al., 2020): it needs no units.
-    It takes signals (B, channels, *sides) of any size, and I and Q of a complex one separately.
+    Train it with `torchamp fit`. A checkpoint holds its arguments as well as its weights. It takes
+    signals of any size. It has no biases, so scaling `r` and `sigma` scales its output by the same
+    factor (Mohan et al., 2020), and the units of the signals do not matter.
 
     Args:
         dimensions: 1 for signals, 2 for images, 3 for volumes.
-        channels: 3 for colour. Such a network takes grey images too.
-        widths: The number of features at a half, a quarter, ... of the resolution.
-        centred: Pass each channel's mean through untouched. This suits photographs, which are as
-            likely at any brightness, and not signals in which zero is special.
-        symmetric: In eval mode, average with the answer for the negative, mirrored on a diagonal.
-            That takes twice the time, and suits what `augment` makes of photographs.
+        channels: The number of channels of a signal. Use 3 for colour; such a network takes grey
+            images too.
+        widths: The number of feature maps at each level: at half the resolution, at a quarter, and
+            so on.
+        centred: Whether to subtract each channel's mean before denoising, and add it back after.
+            This suits photographs, which are equally likely at any brightness, but not signals in
+            which zero is special.
+        symmetric: Whether, in eval mode, to also denoise the negated input mirrored on a diagonal,
+            and average the two results. That takes twice the time. It suits a network trained on
+            photographs with `augment`, which makes both versions equally likely.
 
     Example:
         >>> UNet(2, channels=3)(torch.randn(5, 1, 30, 41), torch.ones(5)).shape
@@ -59,6 +64,16 @@ class UNet(nn.Module):
         self.tail = up(widths[0], channels, 4, 2, 1, bias=False)
 
     def forward(self, r: Tensor, sigma: Tensor) -> Tensor:
+        """Remove white Gaussian noise from a batch of signals.
+
+        Args:
+            r: The noisy signals `(B, channels, *sides)`, or `(B, *sides)` for one channel. The real
+                and imaginary parts of complex signals are denoised separately.
+            sigma: The standard deviation `(B,)` of each signal's noise.
+
+        Returns:
+            The denoised signals, with the shape of `r`.
+        """
         if r.is_complex():
             parts = self(torch.cat([r.real, r.imag]), sigma.repeat(2) / math.sqrt(2))
             return torch.complex(*parts.chunk(2))
@@ -68,7 +83,7 @@ class UNet(nn.Module):
         x = self._denoise(r, sigma)
         if self.training or not self.symmetric:
             return x
-        return (x + _opposite(self._denoise(_opposite(r), sigma))) / 2
+        return (x + _negated_mirror(self._denoise(_negated_mirror(r), sigma))) / 2
 
     def extra_repr(self) -> str:
         return f"centred={self.centred}, symmetric={self.symmetric}"
@@ -78,7 +93,7 @@ class UNet(nn.Module):
         signal = r - r.mean(tuple(range(2, r.ndim)), keepdim=True) if self.centred else r
         levels = sigma.expand_as(r)
         if r.shape[1] == self.channels == 3:
-            return r - _opponents(self._noise(_opponents(signal), levels))
+            return r - _swap_colour_space(self._noise(_swap_colour_space(signal), levels))
         if r.shape[1] == self.channels:
             return r - self._noise(signal, levels)
         # A grey image is a colour one whose chrominance is known to be zero.
@@ -87,12 +102,12 @@ class UNet(nn.Module):
         return r - self._noise(signal, levels)[:, :1]
 
     def _noise(self, signal: Tensor, levels: Tensor) -> Tensor:
-        inputs = _even(torch.cat([signal, levels], 1)).to(self.head.weight.dtype)
+        inputs = _padded_to_even(torch.cat([signal, levels], 1)).to(self.head.weight.dtype)
         if self.dimensions == 2:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
         skips = [self.encoders[0](self.head(inputs))]
         for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
-            skips.append(encoder(down(_even(skips[-1]))))
+            skips.append(encoder(down(_padded_to_even(skips[-1]))))
         features = skips.pop()
         for up, decoder in zip(self.ups[::-1], self.decoders[::-1], strict=True):
             features = decoder(_cropped(up(features), skips[-1]) + skips.pop())
@@ -117,19 +132,19 @@ class _Block(nn.Module):
         return features + self.second(self.first(features).relu_())
 
 
-def _opponents(colours: Tensor) -> Tensor:
-    """From red, green and blue to luminance and chrominance, or back: it is a reflection."""
+def _swap_colour_space(colours: Tensor) -> Tensor:
+    """Convert RGB to luminance and chrominance, or back: a reflection is its own inverse."""
     mirrored = (colours.sum(1, keepdim=True) - math.sqrt(3) * colours[:, :1]) / (3 - math.sqrt(3))
     return colours - torch.cat([(1 - math.sqrt(3)) * mirrored, mirrored, mirrored], 1)
 
 
-def _opposite(signals: Tensor) -> Tensor:
-    """Their negatives, with the sides in reverse order and direction. It is its own inverse."""
+def _negated_mirror(signals: Tensor) -> Tensor:
+    """Negate the signals, flip every side and reverse the sides' order. It is its own inverse."""
     sides = range(2, signals.ndim)
     return -signals.flip(*sides).permute(0, 1, *reversed(sides))
 
 
-def _even(features: Tensor) -> Tensor:
+def _padded_to_even(features: Tensor) -> Tensor:
     padding = [end for side in features.shape[:1:-1] for end in (0, side % 2)]
     return nn.functional.pad(features, padding) if any(padding) else features
 
