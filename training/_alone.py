@@ -1,4 +1,4 @@
-"""The first stage for a denoiser: removing white noise of every level, outside the network."""
+"""Pre-training of a denoiser: it learns to remove white noise by itself, outside the network."""
 
 from typing import NamedTuple, Self
 
@@ -11,9 +11,9 @@ from torchamp.priors import Denoiser
 
 from ._sources import sample
 
-# The noise's deviation over the signal's rms, as powers of ten. The top is that of the first
-# iteration at a fifth of a bit for each entry.
-_LEVELS = (-2.0, 0.6)
+# The range of log10(σ), where σ is the noise's standard deviation over the signal's rms. The upper
+# end is about the noise that the first iteration meets with one sign for every five entries.
+_LOG10_SIGMAS = (-2.0, 0.6)
 
 
 class Examples(NamedTuple):
@@ -25,19 +25,23 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(cls, generator: Generator, signals: Tensor) -> Self:
-        """The levels are spread over the range, more densely where much is to be learned."""
+        """Normalise the signals and add noise. Log σ is stratified, and denser at the high end."""
         x, count = signals.flatten(1), len(signals)
         x = x * abs2(x).mean(-1, keepdim=True).rsqrt()
         place = ((torch.arange(count) + sample(generator, (0, 1), count)) / count).sqrt()
-        sigma = (10 ** (_LEVELS[0] + place * (_LEVELS[1] - _LEVELS[0]))).to(x.real.dtype)
+        sigma = (10 ** (_LOG10_SIGMAS[0] + place * (_LOG10_SIGMAS[1] - _LOG10_SIGMAS[0]))).to(
+            x.real.dtype
+        )
         r = add_noise(generator, x, sigma[:, None].square())
         return cls(x.view_as(signals), r.view_as(signals), sigma)
 
 
 def denoising_loss(prior: Denoiser, examples: Examples) -> Tensor:
-    """The squared error in dB. For real signals it grows about as σ, so it is taken over σ.
+    """The mean of the squared error divided by σ, in dB.
 
-    The signals have the prior's `rms`, as they will in a network.
+    For natural signals the squared error grows roughly in proportion to σ, so the division gives
+    all noise levels a similar weight. The signals are scaled to the prior's `rms`, as they will be
+    in a network.
     """
     x, r, sigma = examples
     rms = prior.rms or 1.0

@@ -99,7 +99,7 @@ class _CLI(LightningCLI):
         return parser
 
     def _parse_ckpt_path(self) -> None:
-        """Settings come from the config alone: a checkpoint must not name classes to import."""
+        """Do not read settings from a checkpoint, which could then name classes to import."""
 
     def before_instantiate_classes(self) -> None:
         self.options = self.config[self.subcommand]
@@ -115,7 +115,7 @@ class _CLI(LightningCLI):
             self.output = output
 
     def _state_to_resume(self, given: str | None) -> str | None:
-        """What `--ckpt_path` means. A file's path is absolute, so that it cannot pass for a URL."""
+        """Resolve `--ckpt_path`. A path is made absolute, so that it cannot be taken for a URL."""
         last, fitting = self.folder / "last.ckpt", self.subcommand == "fit"
         if given is None and fitting and (last.exists() or self.network_file.exists()):
             resume = "Add --ckpt_path last to resume it"
@@ -147,7 +147,8 @@ class _CLI(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         if self.subcommand == "fit":
-            self.options.ckpt_path = None  # from the saved config only, which should start afresh
+            # This changes only the config that is saved, so that a run from it starts afresh.
+            self.options.ckpt_path = None
         elif self.options.ckpt_path is None:
             self._load_network(self.options.checkpoint)
         elif self.options.checkpoint is not None:
@@ -160,7 +161,7 @@ class _CLI(LightningCLI):
                 f"or shipped network with --checkpoint."
             )
         network = self.model.network
-        if not is_plain(network):  # then the config says how to build it
+        if not is_plain(network):  # it has custom layers, which only the config can build
             self.model.use_network(load(source or self.network_file, into=network))
             return
         parts = {role: getattr(self.model.network, role) for role in ("prior", "channel")}
@@ -168,7 +169,7 @@ class _CLI(LightningCLI):
         self.model.use_network(load(source or self.network_file, **own))
 
     def before_fit(self) -> None:
-        serialise(self.model.network)  # or a network that cannot be saved would be trained first
+        serialise(self.model.network)  # fail before training if the network cannot be saved
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and not self.options.trainer.fast_dev_run:

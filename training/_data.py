@@ -1,4 +1,4 @@
-"""Batches of recovery problems, each a function of (seed, split, index) alone."""
+"""Batches of recovery problems, each determined by the seed, the split and its own number."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -43,7 +43,7 @@ _PATCH = (1, 64, 64)
 
 
 class Batch(NamedTuple):
-    """Measurements (B, M) through one matrix (M, N), and the signals (B, N) if they are known."""
+    """Measurements y (B, M), their matrix A (M, N), the signals x (B, N) if known, and an index."""
 
     y: Tensor
     A: Tensor | Operator
@@ -52,7 +52,7 @@ class Batch(NamedTuple):
 
 
 class MarkedBatch(NamedTuple):
-    """A `Batch` with the network's `mask` and `real`, for data that need either."""
+    """A `Batch` with the network's arguments `mask` and `real`, for data that need them."""
 
     y: Tensor
     A: Tensor | Operator
@@ -77,45 +77,64 @@ class Stream:
 
 
 class RecoveryData(LightningDataModule):
-    """Problems whose matrix and signals are each simulated or read from a file.
+    """Recovery problems for training, whose matrix and signals are simulated or read from files.
 
-    A pair [low, high] in place of a number is drawn uniformly: `ratio` and `level` for each batch,
-    and the others for each signal. The network's channel does the measuring.
+    The arguments are the keys of `data` in a config. Measurements are simulated by the network's
+    channel, unless recorded ones are given. A channel of your own needs a method `measure(u)` that
+    turns noisy analogue values into `y`, and for faults also `spoil(y, generator)`, which returns a
+    wrong value for each of `y`.
+
+    `level`, `ratio`, `mean`, `nonzero_fraction`, `noise_var`, `fault_rate`, `offset` and `gaps`
+    also take a range `[low, high]`, from which they are drawn uniformly: `level` and `ratio` for
+    each batch, and the others for each signal. Training, validation and the test have separate
+    random streams, and separate parts of a file of signals.
+
+    Files can be in any format that `torchamp recover` reads, and the matrix sets the precision. One
+    batch with its matrix must fit in half of the memory, and so must a folder's pictures at 4 bytes
+    a value.
 
     Args:
-        matrix: A file, or the kind that is drawn anew for each batch: gaussian, correlated,
-            ill-conditioned, offset, zero-one, row-gains, column-gains, or transform, which is a
-            `RandomTransform` and fast at any size.
-        level: That kind's correlation, condition number, offset or largest gain.
-        ratio: M/N of a simulated matrix.
-        signals: A file; a folder of pictures; photographs or digits, on which the shipped
-            networks were trained; or the simulated non-zero values: gaussian, laplace, cauchy,
-            binary or positive.
-        size: N, unless a file or `shape` sets it. By default 256. For simulated signals and
-            matrices, [low, high] draws it for each batch.
-        shape: That of one signal, for a denoiser. Pictures are cut into patches of this shape,
-            by default (1, 64, 64); with 3 channels they keep their colour.
-        augment: Vary the training images: patches are shrunk, mirrored and recoloured, and the
-            images of a stack are slightly warped.
-        mean: The factor on each signal's mean. With 0, the mean is removed.
-        nonzero_fraction: The share of a simulated signal's entries that are not zero.
-        noise_var: The variance of the simulated noise, before the quantiser.
-        fault_rate: The share of the simulated measurements that are wrong: flipped signs, random
-            bins or glitches.
-        offset: A simulated comparator's unknown threshold, in the units of A·x.
-        gaps: The share of the simulated measurements that are not taken. If it is above 0, a NaN
-            among recorded measurements is a gap too.
-        real: The signals are real, though the matrix is complex.
-        measurements: A file of recorded measurements, to predict from. To train on them too, give
-            their signals in the same order.
-        layout: Whether the files hold signals as rows or columns, if the shape does not tell.
-        batch_size: Signals in a batch, on each device. They share one matrix.
-        batches: Training batches in an epoch, on each device.
-        held_out: Signals for validation, and as many for the test. By default 256, or a tenth of
-            a file that has fewer than 2560.
-        logarithmic: Draw the ranges of `size`, `ratio`, `nonzero_fraction` and `noise_var`
-            uniformly in their logarithms, so that small values get their share.
-        seed: Decides every draw, and how a file is split.
+        matrix: A file, or the kind of random matrix that is drawn anew for each batch: `gaussian`,
+            `correlated`, `ill-conditioned`, `offset`, `zero-one`, `row-gains`, `column-gains`, or
+            `transform`, which is a `RandomTransform` and is fast at any size. A drawn matrix has
+            the squared Frobenius norm N.
+        level: The parameter of that kind of matrix: the correlation of neighbouring columns, the
+            condition number, the entries' mean over their standard deviation, or the largest gain
+            over the smallest.
+        ratio: M/N, the number of measurements for each entry, of a simulated matrix.
+        signals: A file; a folder of pictures; `photographs` or `digits`, on which the shipped
+            networks were trained; or the distribution of the non-zero values of simulated sparse
+            signals: `gaussian`, `laplace`, `cauchy`, `binary` or `positive`.
+        size: N, the number of entries of a signal, unless a file or `shape` sets it. By default it
+            is 256. If both the signals and the matrix are simulated, it may be a range
+            `[low, high]`, from which it is drawn for each batch.
+        shape: The shape of one signal, for a denoiser. Pictures are cut into patches of this shape,
+            by default `(1, 64, 64)`; with 3 channels they keep their colour. The pictures of a
+            stack in a file may have their colour axis first or last.
+        augment: Whether to vary the training images at random. Patches are shrunk, mirrored,
+            recoloured and laid over each other, and the images of a stack are slightly warped.
+        mean: The factor by which each signal's mean is multiplied. 0 removes the mean.
+        nonzero_fraction: The fraction of a simulated signal's entries that are not zero.
+        noise_var: The variance of the simulated noise, which is added before the quantiser.
+        fault_rate: The fraction of the simulated measurements that are wrong: flipped signs, random
+            bins or outliers. Give the network's channel a starting `fault_rate`, so that it
+            estimates it.
+        offset: The unknown offset of the simulated converter's thresholds, in the units of A·x.
+            Give the network's channel a starting `offset`, so that it estimates it.
+        gaps: The fraction of the simulated measurements that are missing, and so are masked. If it
+            is above 0, a NaN in `measurements` counts as missing too.
+        real: Whether the signals are real although the matrix is complex.
+        measurements: A file of recorded measurements `y`, to predict from. `matrix` must then be a
+            file too. To train on them, also give `signals` in the same order.
+        layout: Whether the files hold signals as `rows` or `columns`. Without it the shape decides,
+            or each row is a signal if nothing gives N.
+        batch_size: The number of signals in a batch, on each device. They share one matrix.
+        batches: The number of training batches in an epoch, on each device.
+        held_out: The number of signals for validation; the test gets as many again. By default it
+            is 256, but at most a tenth of a file.
+        logarithmic: Whether to draw the ranges of `size`, `ratio`, `nonzero_fraction` and
+            `noise_var` uniformly in their logarithms, so that small values are well represented.
+        seed: The seed of every random draw, and of how a file is split.
     """
 
     def __init__(
@@ -187,7 +206,7 @@ class RecoveryData(LightningDataModule):
                 measurements, len(self._A), layout, finite=not gaps
             )
         shape = None if shape is None else as_shape(shape)
-        self._source = self._open(size, shape, layout, held_out, augment)
+        self._source = self._open_source(size, shape, layout, held_out, augment)
         self.shape, self.held_out = self._source.shape, self._source.held_out
         self.size = math.prod(self.shape)
         if size not in (None, self.size):
@@ -196,15 +215,27 @@ class RecoveryData(LightningDataModule):
                 f"{self.shape}. Set a shape with that product."
             )
         self._check_memory()
-        self._drawn, self._resident = 0, self._A
+        self._batches_drawn, self._A_on_device = 0, self._A
 
     def draw(self, split: Split, number: int, channel: Channel) -> Batch | MarkedBatch:
-        """Batch `number` of `split`. Without recorded measurements, "predict" is the test."""
+        """Return one batch of problems. The same arguments always give the same batch.
+
+        Args:
+            split: `"train"`, `"validate"`, `"test"` or `"predict"`. The last gives the recorded
+                measurements, or the test split if there are none.
+            number: The index of the batch within the split.
+            channel: The channel that simulates the measurements.
+
+        Returns:
+            A named tuple of `y` `(B, M)`, `A` `(M, N)`, `x` `(B, N)` and `number`, and also `mask`
+            and `real` if `gaps` or `real` is set. `x` is None when predicting from recorded
+            measurements.
+        """
         if split == "predict":
             if self._A is None or self._y is None:
                 return self.draw("test", number, channel)
             recorded = self._y[number * self.batch_size :][: self.batch_size]
-            return self._marked(Batch(recorded, self._A, None, number))
+            return self._with_mask(Batch(recorded, self._A, None, number))
         generator = seeded(self.seed, split, number)
         n = self.size
         if self._sizes is not None:
@@ -218,16 +249,24 @@ class RecoveryData(LightningDataModule):
             if self.gaps:
                 missing = (sample(generator, self.gaps, len(y), 1) * y.shape[-1]).floor()
                 y = y.where(torch.rand(y.shape, generator=generator).argsort() >= missing, math.nan)
-        return self._marked(Batch(y, A, x, number))
+        return self._with_mask(Batch(y, A, x, number))
 
     def examples(self, number: int, shape: Sequence[int], either_colour: bool) -> Examples:
-        """Training batch `number` for a denoiser alone, which takes signals of this `shape`.
+        """Return a batch of clean and noisy signals, for pre-training a denoiser.
 
-        If it takes `either_colour`, every third batch of patches is of the other kind.
+        Args:
+            number: The index of the training batch.
+            shape: The shape of one signal as the denoiser expects it.
+            either_colour: Whether the denoiser takes both grey and colour pictures. Every third
+                batch of patches is then grey if the data are in colour, and the other way round.
+
+        Returns:
+            A named tuple of the clean signals `x` and the noisy ones `r`, each `(B, *shape)`, and
+            the noise's standard deviation `sigma` `(B,)`.
         """
         generator = seeded(self.seed, "train", number)
         if either_colour and isinstance(self._source, Patches) and number % 3 == 2:
-            other = 4 - self.shape[0]
+            other = 4 - self.shape[0]  # 3 channels for 1, and 1 for 3
             return Examples.of(
                 generator, self._source.cut(generator, "train", self.batch_size, other)
             )
@@ -237,19 +276,29 @@ class RecoveryData(LightningDataModule):
         return Examples.of(generator, x.reshape(-1, *shape))
 
     def training_signals(self, count: int) -> Tensor:
-        """At least `count` training signals (signals, N), without their measurements."""
+        """Return training signals `(signals, N)`, without their measurements.
+
+        Args:
+            count: The least number of signals. It is rounded up to whole batches.
+        """
         numbers = range(math.ceil(count / self.batch_size))
         draws = (self._draw_signals(seeded(self.seed, "signals", n), "train", n) for n in numbers)
         return torch.cat([x for x, _ in draws])
 
     def test_signals(self, count: int) -> Tensor:
-        """The first `count` signals (count, N) of the test, with their means."""
+        """Return signals `(count, N)` from the start of the test split, without applying `mean`.
+
+        Args:
+            count: The number of signals.
+        """
         return self._source.draw(seeded(self.seed, "test"), "test", 0, count).x
 
     def train_dataloader(self) -> Stream:
+        """Return one epoch of training batches. Every epoch and every rank gets new ones."""
+
         def make(_: int) -> Any:
-            number = self._drawn + self._run.global_rank
-            self._drawn += self._run.world_size
+            number = self._batches_drawn + self._run.global_rank
+            self._batches_drawn += self._run.world_size
             task = self._run.lightning_module
             if wanted := getattr(task, "wanted_examples", None):
                 return self.examples(number, *wanted)
@@ -258,32 +307,49 @@ class RecoveryData(LightningDataModule):
         return Stream(range(self.batches), make)
 
     def val_dataloader(self) -> Stream:
+        """Return the validation batches, which are the same in every epoch and on every rank."""
         return Stream(self._numbers(self.held_out), lambda n: self._batch("validate", n))
 
     def test_dataloader(self) -> Stream:
+        """Return the test batches, which are the same on every rank."""
         return Stream(self._numbers(self.held_out), lambda n: self._batch("test", n))
 
     def predict_dataloader(self) -> Stream:
+        """Return this rank's share of the recorded measurements, or else of the test batches."""
         numbers = self._numbers(self.held_out if self._y is None else len(self._y))
-        # Lightning would skip an idle rank's hooks and leave the others waiting for it.
+        # A rank without a batch repeats the first one. Otherwise Lightning would skip its hooks,
+        # and leave the other ranks waiting for it.
         share = numbers[self._run.global_rank :: self._run.world_size] or numbers[:1]
         return Stream(share, lambda n: self._batch("predict", n))
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        """A matrix from a file moves once, and so is the same tensor in every batch."""
-        if self._resident is not None and getattr(batch, "A", None) is self._A:
-            self._resident = self._resident.to(device)
-            batch = batch._replace(A=self._resident)
+        """Move a batch to a device. A matrix from a file is moved only once, and then reused.
+
+        Args:
+            batch: The batch to move.
+            device: The device to move it to.
+            dataloader_idx: The index of the loader that made the batch.
+        """
+        if self._A_on_device is not None and getattr(batch, "A", None) is self._A:
+            self._A_on_device = self._A_on_device.to(device)
+            batch = batch._replace(A=self._A_on_device)
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
-        # Not a sampler's epoch: a resumed run opens its loader before Lightning has set that.
-        return {"drawn": self._drawn}
+        """Return the number of training batches drawn so far, from which a resumed run goes on."""
+        # A sampler's epoch would not serve, because a resumed run opens its loader before Lightning
+        # has set the epoch.
+        return {"drawn": self._batches_drawn}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._drawn = state_dict["drawn"]
+        """Restore the number of training batches drawn so far.
+
+        Args:
+            state_dict: What `state_dict` returned.
+        """
+        self._batches_drawn = state_dict["drawn"]
 
     @property
     def _run(self) -> Trainer:
@@ -302,7 +368,7 @@ class RecoveryData(LightningDataModule):
     def _numbers(self, signals: int) -> range:
         return range(math.ceil(signals / self.batch_size))
 
-    def _marked(self, batch: Batch) -> Batch | MarkedBatch:
+    def _with_mask(self, batch: Batch) -> Batch | MarkedBatch:
         mask = ~batch.y.isnan() if self.gaps else None
         return MarkedBatch(*batch, mask, self.real) if self.real or mask is not None else batch
 
@@ -340,7 +406,7 @@ class RecoveryData(LightningDataModule):
             x = x + (sample(generator, self.mean, count, 1).to(x) - 1) * x.mean(-1, keepdim=True)
         return Drawn(x, y)
 
-    def _open(
+    def _open_source(
         self,
         size: int | None,
         shape: tuple[int, ...] | None,

@@ -1,4 +1,4 @@
-"""The two groups of weights, the learning rate of each at each step, and their optimiser."""
+"""The two parameter groups, their learning-rate schedules, and the Muon optimiser."""
 
 import math
 from collections.abc import Callable
@@ -11,10 +11,11 @@ from torch.optim import Adam
 from torchamp._network import UnrolledAMP
 from torchamp.priors import Denoiser
 
-_WARM_UP = 0.02  # the share of the steps alone in which the rate rises
-_TUNING = 0.02  # the share of its rate at which a denoiser goes on inside the network
+_WARM_UP = 0.02  # the fraction of the pre-training steps over which the learning rate rises
+_FINE_TUNING = 0.02  # the factor on a pre-trained denoiser's learning rate inside the network
 _MOMENTUM = 0.95
-_ENDLESS_ALONE = 10_000  # steps, in a run that has no last one
+_ADAM_UPDATE_RMS = 0.2  # the typical rms of Adam's update, to which Muon's is scaled
+_DEFAULT_PRETRAINING_STEPS = 10_000  # for a run whose number of steps is unlimited
 
 
 def denoisers(network: UnrolledAMP) -> list[Denoiser]:
@@ -22,8 +23,12 @@ def denoisers(network: UnrolledAMP) -> list[Denoiser]:
     return [part for part in network.modules() if isinstance(part, Denoiser)]
 
 
-def groups(network: UnrolledAMP) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
-    """The damping and the starting values, which are of order 1, and a denoiser's weights."""
+def parameter_groups(network: UnrolledAMP) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
+    """Split the parameters into two groups: all others, and the trainable weights of a denoiser.
+
+    The first holds the damping and the starting values, which are of order 1 and so take a much
+    higher learning rate.
+    """
     is_trained = isinstance(network.prior, Denoiser)
     weights = dict.fromkeys(w for each in denoisers(network) for w in each.parameters())
     own = [weight for weight in weights if weight.requires_grad and is_trained]
@@ -32,16 +37,20 @@ def groups(network: UnrolledAMP) -> tuple[list[nn.Parameter], list[nn.Parameter]
 
 
 def regroup(state: dict[str, Any], network: UnrolledAMP) -> None:
-    """Split the `state` of an optimiser that held all weights in one group."""
+    """Convert the `state` of an optimiser with one group to the two `parameter_groups`."""
     (whole,) = state["param_groups"]
     numbers = dict(zip(map(id, network.parameters()), whole["params"], strict=True))
-    parts = [[numbers[id(weight)] for weight in group] for group in groups(network)]
+    parts = [[numbers[id(weight)] for weight in group] for group in parameter_groups(network)]
     state["param_groups"] = [whole | {"params": part} for part in parts]
 
 
 class Rates(NamedTuple):
-    """Each stage's rates fall to zero along a cosine. They depend on the step alone, so a resumed
-    run follows its present settings."""
+    """The learning-rate schedule.
+
+    The denoiser is pre-trained until `first_joint_step`, and then the whole network is trained. In
+    each stage the rates fall to zero along a cosine. They are computed from the step number and
+    hold no state, so a resumed run follows any changed settings.
+    """
 
     layers: float
     denoiser: float
@@ -51,17 +60,17 @@ class Rates(NamedTuple):
     @classmethod
     def of(cls, layers: float, denoiser: float, steps: float, alone: float) -> Self:
         if not 0 < steps < math.inf:  # Lightning's -1 means no end
-            return cls(layers, denoiser, _ENDLESS_ALONE if alone else 0, math.inf)
+            return cls(layers, denoiser, _DEFAULT_PRETRAINING_STEPS if alone else 0, math.inf)
         return cls(layers, denoiser, int(alone * steps), steps)
 
     def at(self, step: int) -> tuple[float, float]:
-        """The rates of the two `groups`."""
+        """The learning rates of the two `parameter_groups` at this step."""
         first = self.first_joint_step
         if step < first:
             warm = min((step + 1) / (_WARM_UP * first), 1)
             return 0.0, self.denoiser * warm * _cosine(step / first)
         left = _cosine((step - first) / max(self.steps - first, 1))
-        return self.layers * left, self.denoiser * left * (_TUNING if first else 1)
+        return self.layers * left, self.denoiser * left * (_FINE_TUNING if first else 1)
 
 
 def _cosine(progress: float) -> float:
@@ -69,10 +78,11 @@ def _cosine(progress: float) -> float:
 
 
 class Muon(Adam):
-    """Adam, but a U-Net's kernels step along their orthogonalised momentum.
+    """Adam, except that a U-Net's convolution kernels step along their orthogonalised momentum.
 
     That is Muon (Jordan et al., 2024). Its steps are scaled to the size of Adam's (Liu et al.,
-    2025), so one rate serves both. A group takes part if its entry `orthogonal` is true.
+    2025), so one learning rate serves both. It applies to the parameter groups whose entry
+    `orthogonal` is true.
     """
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -81,19 +91,19 @@ class Muon(Adam):
         for group in self.param_groups:
             for weight in group["params"] if group.get("orthogonal") else ():
                 if weight.ndim > 1 and weight.grad is not None and not weight.is_complex():
-                    self._turn(weight, weight.grad, group["lr"])
+                    self._muon_step(weight, weight.grad, group["lr"])
                     weight.grad = None  # so that Adam passes over it
         super().step()
         return loss
 
     @torch.no_grad()
-    def _turn(self, weight: Tensor, gradient: Tensor, rate: float) -> None:
+    def _muon_step(self, weight: Tensor, gradient: Tensor, rate: float) -> None:
         if not (state := self.state[weight]):  # Adam expects a `step` in any state that it loads
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
         momentum = state["momentum"]
-        ahead = gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
-        size = 0.2 * max(ahead.shape) ** 0.5
-        weight.sub_(_orthogonalised(ahead).reshape(weight.shape), alpha=rate * size)
+        nesterov = gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
+        size = _ADAM_UPDATE_RMS * max(nesterov.shape) ** 0.5
+        weight.sub_(_orthogonalised(nesterov).reshape(weight.shape), alpha=rate * size)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
@@ -101,8 +111,9 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     if len(matrix) > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-12)
+    # The five steps and the quintic's coefficients are those of Jordan et al.
     for _ in range(5):
         gram = matrix @ matrix.T
-        bend = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
-        matrix = torch.addmm(matrix, bend, matrix, beta=3.4445)
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
     return matrix

@@ -22,10 +22,10 @@ _LIGHTNINGS_HEADER = b"# lightning.pytorch=="
 
 
 class GuardedCheckpointIO(TorchCheckpointIO):
-    """Lightning's checkpoints, written and opened as torchamp's other files are.
+    """Writes Lightning's checkpoints atomically, and opens them only from local files.
 
-    Lightning itself stages a checkpoint in the system's temporary folder, from where a kill can
-    cut the copy short. It also takes any path that starts with "http" for a download.
+    Lightning itself writes a checkpoint to the system's temporary folder and then copies it, so a
+    kill can leave it truncated. It also treats any path that starts with "http" as a download.
     """
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
@@ -52,10 +52,10 @@ class GuardedCheckpointIO(TorchCheckpointIO):
 
 
 class ConfigWriter(SaveConfigCallback):
-    """Records a run's settings in its folder, once they have proved to fit any earlier state."""
+    """Writes a run's config to its folder, but only after any checkpoint has loaded."""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Lightning would write here: in place, and before it has opened the checkpoint."""
+        """Do nothing. Lightning would write here: not atomically, and before loading the state."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:

@@ -19,8 +19,9 @@ from ._augment import occluded, warped
 from ._sources import Span, sample
 
 _HELD_OUT = 256
-_WIDEST_VIEW = 3.0  # times a patch's side
-_ATTEMPTS = 100
+_FLAT = 1e-5  # a patch is flat if its standard deviation is below this fraction of its peak
+_LARGEST_CROP = 3.0  # in sides of a patch; `augment` shrinks such a crop to the patch's size
+_ATTEMPTS = 100  # draws for each patch, before the pictures are declared blank
 
 
 class Drawn(NamedTuple):
@@ -31,14 +32,18 @@ class Drawn(NamedTuple):
 
 
 class Signals(ABC):
-    """A source of signals of one `shape`, of which `held_out` validate and as many test."""
+    """A source of signals of one `shape`, with `held_out` each for validation and for the test."""
 
     def __init__(self, shape: Sequence[int], held_out: int | None) -> None:
         self.shape, self.held_out = tuple(shape), held_out or _HELD_OUT
 
     @abstractmethod
     def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
-        """`count` signals of `split`. Unless that is "train", they start at number `first`."""
+        """Return `count` signals of `split`.
+
+        Training signals are drawn at random. For other splits, a source with a fixed list of
+        signals starts at the index `first`.
+        """
 
 
 class Simulated(Signals):
@@ -117,13 +122,13 @@ class Patches(Signals):
         return Drawn(self.cut(generator, split, count, self.shape[0]).flatten(1))
 
     def cut(self, generator: Generator, split: str, count: int, channels: int) -> Tensor:
-        """Patches (count, channels, height, width). A flat one has no SNR, and is drawn again."""
+        """Cut random patches (count, channels, height, width), skipping flat ones."""
         pictures, patches, augment = self.pictures[split], [], self.augment and split == "train"
         for _ in range(_ATTEMPTS * count):
             picture = pictures[int(torch.randint(len(pictures), (), generator=generator))]
             patch = _patch(generator, picture, self.shape[1:], augment)
             patch = patch.mean(0, keepdim=True) if channels == 1 else patch.expand(3, -1, -1)
-            if patch.std((1, 2)).max() > 1e-5 * patch.abs().max():
+            if patch.std((1, 2)).max() > _FLAT * patch.abs().max():
                 patches.append(patch)
             if len(patches) == count:
                 return (
@@ -133,7 +138,7 @@ class Patches(Signals):
 
 
 def read_folder(folder: Path, shape: Sequence[int], seed: int) -> dict[str, list[Tensor]]:
-    """The pictures in `folder` and below it. A tenth of them validate, and as many test."""
+    """The pictures in `folder` and below, by split. Validation and the test get a tenth each."""
     paths = sorted(filter(is_picture, folder.rglob("*")))
     if len(paths) < 3:
         raise ValueError(
@@ -159,11 +164,11 @@ def _split(count: int, held_out: int, seed: int) -> dict[str, Tensor]:
 
 
 def _patch(generator: Generator, picture: Tensor, sides: Sequence[int], augment: bool) -> Tensor:
-    """With `augment`, it is also shrunk, mirrored and recoloured at random."""
+    """Cut one random patch. With `augment`, it is also shrunk, mirrored and recoloured."""
     top, left, zoom, *coins = torch.rand(7, generator=generator).tolist()
     if augment and coins[0] < 0.5 and min(picture.shape[1:]) >= max(sides):
         picture = picture.mT
-    room = min(picture.shape[1] / sides[0], picture.shape[2] / sides[1], _WIDEST_VIEW)
+    room = min(picture.shape[1] / sides[0], picture.shape[2] / sides[1], _LARGEST_CROP)
     height, width = (int(side * room ** (zoom * augment)) for side in sides)
     top, left = (
         int(top * (picture.shape[1] - height + 1)),

@@ -24,7 +24,7 @@ class LogSpan(NamedTuple):
 
 
 def checked_span(name: str, span: Span, rule: str, holds: Callable[[float], bool]) -> Span:
-    """`span`, if it is one number or an ordered pair, and `holds` for each end."""
+    """Return `span`, if it is a number or an ordered pair, and `holds` is true of each end."""
     low, high = ends(span)
     if not (-math.inf < low <= high < math.inf and holds(low) and holds(high)):
         raise ValueError(f"{name} must be {rule}: one number, or [low, high]. It is {span}.")
@@ -59,7 +59,10 @@ def read_matrix(source: str) -> Tensor:
 def read_rows(
     source: str, length: int | None, layout: Layout | None, finite: bool = True
 ) -> tuple[Tensor, str]:
-    """A file's vectors as rows, and its layout. Without `length` or `layout`, that is rows."""
+    """Read a file's vectors as rows, and return them with the layout that the file had.
+
+    Without `length` or `layout`, the file is taken to hold rows.
+    """
     return _as_rows(source, read_array(source, length=length, finite=finite), length, layout)
 
 
