@@ -1,4 +1,4 @@
-"""A comparator whose threshold is off, and which gets one sign in twenty wrong."""
+"""Recover a signal from a comparator with an unknown offset, which flips one sign in twenty."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -1,4 +1,8 @@
-"""Restore a chord that overloaded a 12-bit converter. Its outer codes still say "at least this"."""
+"""Restore a chord that was clipped by a 12-bit converter.
+
+A saturated sample still says that the signal was beyond the converter's range, and `Quantized` uses
+that.
+"""
 
 from pathlib import Path
 
@@ -11,12 +15,15 @@ from torchamp.channels import Gaussian, Quantized
 from torchamp.operators import Cosine
 
 N, TONES, BITS = 512, 24, 12
-CLIPPED = 0.7  # the share of the samples
+CLIPPED = 0.7  # the fraction of the samples that saturate
 
 
 def consistent_iht(values: Tensor, kept: Tensor, basis: Tensor) -> Tensor:
-    """Hard thresholding to a growing number of tones, which it is told in the end. A clipped sample
-    counts only while the estimate is inside the range (Kitić and others, 2013)."""
+    """The baseline: consistent iterative hard thresholding (Kitić and others, 2013).
+
+    The number of tones that it keeps grows to the true one. A clipped sample adds to the residual
+    only while the estimate there lies inside the converter's range.
+    """
     x = torch.zeros(N)
     for step in range(100 * TONES):
         residual = values - basis @ x

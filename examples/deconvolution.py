@@ -1,4 +1,4 @@
-"""A few reflectors, from echoes that overlap, through a 4-bit converter."""
+"""Sparse deconvolution: locate a few reflectors from overlapping echoes, quantised to 4 bits."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -25,7 +25,7 @@ class Autoencoder(nn.Module):
         self.decoder = torchamp.UnrolledAMP(6, damping=0.7, learn=("damping", "init"))
 
     def forward(self, x: Tensor) -> Tensor:
-        A = self.matrix * (N**0.5 / self.matrix.norm())  # or it would just outgrow the noise
+        A = self.matrix * (N**0.5 / self.matrix.norm())  # fix the power, or A would just grow
         u = x @ A.T + NOISE_DEVIATION * torch.randn(len(x), M)
         return self.decoder(u > 0, A).x
 

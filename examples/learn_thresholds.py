@@ -1,5 +1,6 @@
-"""Learn the thresholds of a 1-bit sensor through its quantiser. They start six times as wide
-as the values that they measure.
+"""Learn the thresholds of a 1-bit sensor, by gradients through its quantiser.
+
+At the start, their spread is six times that of the values that they measure.
 """
 
 import torch
@@ -12,7 +13,7 @@ M, N = 192, 48
 
 
 def nmse_db(network: torchamp.UnrolledAMP, A: Tensor, count: int) -> Tensor:
-    """The mean over fresh signals. Thresholds restore the norm, so that must be right too."""
+    """The mean NMSE in dB on new signals. Thresholds reveal the norm, so it is scored too."""
     x = torch.randn(count, N) * (torch.rand(count, N).argsort() < 5)
     y = network.channel.measure(x @ A.T + 0.01 * torch.randn(count, M), differentiable=True)
     return 10 * ((network(y, A).x - x).square().sum(-1) / x.square().sum(-1)).log10().mean()

@@ -120,7 +120,7 @@ class Receiver:
         return H.unflatten(-1, (-1, USERS, TAPS))
 
     def least_squares(self, Y: Tensor) -> Tensor:
-        """The fit to the ADCs' output levels, over the Bussgang gain so that it is unbiased."""
+        """Least squares on the ADCs' output levels, divided by the Bussgang gain to be unbiased."""
         levels = self.step * (Y - (2**self.bits - 1) / 2 * (1 + 1j))
         return (levels @ self.S.mH / (PILOTS * (1 - self.distortion))).unflatten(-1, (USERS, TAPS))
 

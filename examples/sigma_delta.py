@@ -1,6 +1,7 @@
 """Recover a few tones from the bits of a first-order sigma-delta modulator.
 
-Its error is the difference of a bounded state, so running sums of the bits have white noise.
+Its quantisation error is the first difference of a bounded state. So the running sums of the bits
+are those of the signal plus roughly white noise, which suits the `Gaussian` channel.
 """
 
 from pathlib import Path
@@ -35,7 +36,7 @@ def main(output: Path) -> dict[str, float]:
     estimates = {
         "running sums": torchamp.recover(y.cumsum(0), A.cumsum(0), channel=Gaussian()).x,
         "low-pass filter": A.T @ y,  # the ideal one, which keeps just the band
-        "bits as signs": torchamp.recover(y, A).x * x.norm(),  # which is told the norm
+        "bits as signs": torchamp.recover(y, A).x * x.norm(),  # given the true norm
     }
     snrs = {name: float(20 * (x.norm() / (e - x).norm()).log10()) for name, e in estimates.items()}
     figure = Figure((8, 3), layout="constrained")

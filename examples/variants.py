@@ -26,7 +26,7 @@ class LearnedMatrix(GAMPLayer):
 
 
 class Shrinkage(GAMPLayer):
-    """A smooth garrote with a threshold for each layer takes the place of the prior's denoiser."""
+    """A smooth garrote shrinkage, with a learned threshold, replaces the prior's denoiser."""
 
     def __init__(self) -> None:
         super().__init__(damping=0.6, learn_damping=True)
@@ -38,7 +38,7 @@ class Shrinkage(GAMPLayer):
 
 
 class PredictedDamping(GAMPLayer):
-    """A small network sets each signal's damping, from how sure the layer is of it."""
+    """A small network sets each signal's damping from its relative posterior variance."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ def stock() -> UnrolledAMP:
 
 
 def learned_matrix() -> UnrolledAMP:
-    change = nn.Linear(M, N, bias=False)  # which the layers share
+    change = nn.Linear(M, N, bias=False)  # shared by all layers
     nn.init.zeros_(change.weight)
     return UnrolledAMP.from_layers([LearnedMatrix(change) for _ in range(DEPTH)])
 

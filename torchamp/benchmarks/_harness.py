@@ -33,7 +33,7 @@ class Options:
 
 
 class Task(NamedTuple):
-    """The unit of work that is saved: `key` identifies it, and leads each row that it measures."""
+    """A unit of work whose result is saved. `key` identifies it, and is added to its rows."""
 
     key: Row
     measure: Callable[[], Iterable[Row]]
@@ -53,7 +53,7 @@ class Run:
         self._parts = options.output / f"{name}-parts"
         self._parts.mkdir(parents=True, exist_ok=True)
         common = {"quick": options.quick, "seed": options.seed, "device": options.device}
-        self._pin({"torchamp": version("torchamp"), **common, **settings})
+        self._check_and_save_settings({"torchamp": version("torchamp"), **common, **settings})
 
     def complete(self, tasks: Iterable[Task]) -> None:
         """Measure, in order, those of `tasks` that have no saved result."""
@@ -83,7 +83,7 @@ class Run:
     def _saved(self) -> list[Row]:
         return [_read_json(path) for path in sorted(self._parts.glob("*=*.json"))]
 
-    def _pin(self, settings: Row) -> None:
+    def _check_and_save_settings(self, settings: Row) -> None:
         path = self._parts / "settings.json"
         settings = json.loads(json.dumps(settings))  # as they will read back: tuples become lists
         earlier = _read_json(path) if path.exists() and self._saved() else {}

@@ -15,9 +15,10 @@ from torchamp.channels import OneBit
 
 
 def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, UnrolledAMP]:
-    """The networks, by the names that label their results.
+    """Load the networks, keyed by the names that label their results.
 
-    One with classes of the user's is named as "module:function", for a function that loads it.
+    A network that uses the user's own classes is given as "module:function", where the function
+    loads it.
     """
     sources = {
         f"{source if _names_code(source) else Path(source).stem} (checkpoint)": source

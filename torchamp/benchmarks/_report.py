@@ -21,7 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 class Interval(NamedTuple):
-    """A mean and the half-width of its 95% confidence interval, which one sample does not have."""
+    """A mean and the half-width of its 95% confidence interval, which is None for one sample."""
 
     mean: float
     margin: float | None
@@ -49,9 +49,11 @@ def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]
 
 
 def times_by_depth(times: Sequence[float]) -> list[float]:
-    """The straight line through the `times` of 1, 2, … layers, which all cost the same.
+    """Smooth the `times` of networks of 1, 2, … layers with a robust (Theil–Sen) straight line.
 
-    Each depth is timed on its own, so on a busy machine a deeper one can seem the quicker.
+    All layers cost the same, but each depth is timed separately, so on a busy machine a deeper
+    network can seem quicker. The slope is limited so that the line neither falls nor goes below
+    zero.
     """
     depths = range(1, len(times) + 1)
     if len(times) < 2:

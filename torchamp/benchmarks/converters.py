@@ -1,4 +1,4 @@
-"""SNR against the share of flipped signs, beside methods that ignore flips or are told of them."""
+"""SNR against the rate of sign flips, beside methods that ignore the flips or know their rate."""
 
 import statistics
 import warnings
@@ -38,7 +38,7 @@ def run_converters(
     """Measure every method at each of the `rates` of flips, then report the whole folder."""
     rates = rates or (_RATES[::4] if options.quick else _RATES)
     for rate in rates:
-        OneBit(fault_rate=rate)  # which checks it
+        OneBit(fault_rate=rate)  # raises an error for an invalid rate
     networks = load_networks(checkpoints, options.device)
     run = Run("converters", options, {name: digest(net) for name, net in networks.items()})
     run.complete(
@@ -58,7 +58,7 @@ def run_converters(
 def _measure(
     options: Options, fraction: float, rate: float, number: int, networks: Any = None
 ) -> Iterator[Row]:
-    """Rows for the `networks`, by name, or else for the usual methods."""
+    """A row for each signal and method: the `networks` if any are given, or else `_METHODS`."""
     n, count = (300, 4) if options.quick else (1000, 25)
     generator = seeded(options.seed, "converters", str(fraction), number)
     A, x = draw_matrix(generator, 2 * n, n), draw_signals(generator, count, n, fraction)

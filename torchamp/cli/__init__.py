@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(words)
     except SystemExit as stop:
         return int(stop.code or 0)
-    # The other commands need no translation: a config's keys are the library's own names.
+    # Messages that name Python arguments are reworded to name the options of `recover`. The other
+    # commands do not need that, since a config's keys are the library's own names.
     translate = partial(for_shell, words=words) if args.command == "recover" else str
     try:
         with on_terminal(translate):

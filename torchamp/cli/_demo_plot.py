@@ -1,4 +1,4 @@
-"""Each recording beside its estimates."""
+"""The demo's figure, which shows each recording beside its estimates."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from torchamp._files import write_figure
 from torchamp.cli._demo_trial import Trial
 
 _WIDTH, _TRACE_HEIGHT, _IMAGE_HEIGHT = 12.0, 2.3, 3.5  # inches
-_DETAIL = (0.37, 0.62), (0.42, 0.17)  # the part of an image to enlarge: across, and down to up
+_DETAIL = (0.37, 0.62), (0.42, 0.17)  # the x and y limits of the enlarged part, from 0 to 1
 
 
 def plot(path: Path, trials: Sequence[Trial], *, detail: bool = False) -> None:

@@ -33,11 +33,11 @@ class Trial(NamedTuple):
 def run_trial(
     name: str, recording: np.ndarray, *, ratio: float = 4, seed: int = 0, trained: bool = False
 ) -> Trial:
-    """Three estimates of a signal or an image, from `ratio` bits for each of its samples.
+    """Measure a signal or an image with `ratio` bits for each sample, and recover it three ways.
 
-    The mean is taken out before measuring, as by an AC-coupled sensor, and does not count in the
-    SNR. Signs carry no norm, so the estimates get the original's back, along with its mean. If
-    `trained`, the network for photographs takes the place of the soft threshold.
+    The mean is removed before measuring, as by an AC-coupled sensor, and does not count in the SNR.
+    Signs carry no norm, so each estimate is given the original's norm and mean for display. If
+    `trained`, the shipped network for photographs takes the place of soft thresholding.
     """
     original = torch.tensor(recording, dtype=torch.float32)
     x = (original - original.mean()).flatten()
@@ -78,7 +78,7 @@ def summary(trials: Sequence[Trial]) -> str:
 
 
 def _best_threshold(noisy: Tensor, truth: Tensor) -> Tensor:
-    """`noisy` under the soft threshold that brings it nearest to `truth`."""
+    """Soft-threshold `noisy`, with the oracle threshold that gives the best SNR against `truth`."""
     thresholds = noisy.abs().median() * torch.linspace(0, 5, 26)
     shrunk = (softshrink(noisy, threshold) for threshold in thresholds.tolist())
     return max(shrunk, key=lambda estimate: float(snr_db(estimate, truth)))

@@ -1,4 +1,7 @@
-"""The library's messages, for a shell: with its options, without paths, in any encoding."""
+"""Adapts the library's errors, warnings and notes to the command line.
+
+They name options in place of Python arguments, omit source locations, and print in any encoding.
+"""
 
 import argparse
 import codecs
@@ -15,7 +18,7 @@ from typing import Any, NoReturn
 
 from torchamp._files import split_variable
 
-# Remedies in Python, and the same for the command line.
+# Patterns that match advice for Python callers, and what replaces each on the command line.
 _ADVICE = {
     r"Pass y > 0 for the signs of analogue.*": "Add --unquantized for analogue values, or --edges "
     "or --bits for bin numbers.",
@@ -42,12 +45,12 @@ _ADVICE = {
     r"so it is not read as raw values": "so leave out --raw",
 }
 _ARGUMENT = re.compile(r"(max_iterations|fault_rate|bits|step|edges|codes|offset)\b")
-_MOST_ALIKE = 10  # notes of one kind, as a folder of pictures may give one for each
+_MOST_NOTES_OF_A_KIND = 10  # a folder of pictures could otherwise give one for each picture
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{DOUBLE VERTICAL LINE}": "|", "\N{SQUARE ROOT}": "sqrt"}
 
 
 def for_shell(message: str, words: Sequence[str]) -> str:
-    """`message` in the terms of the command line `words`, whose files keep their names."""
+    """Reword `message` to name options. A file name from the command line `words` is not one."""
     files = [word.rpartition("=")[2] if word.startswith("--") else word for word in words]
     names = [*files, *(str(split_variable(file)[0]) for file in files)]
     starts_with_a_file = any(message.startswith((f"{name}:", f"{name} ")) for name in names)
@@ -59,7 +62,7 @@ def for_shell(message: str, words: Sequence[str]) -> str:
 
 
 class Parser(argparse.ArgumentParser):
-    """A parser that names the option that a mistyped one is nearest to."""
+    """A parser that suggests the nearest known option for a mistyped one."""
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         self._words = sys.argv[1:] if args is None else list(args)
@@ -78,21 +81,21 @@ class Parser(argparse.ArgumentParser):
 
 @contextmanager
 def on_terminal(translate: Callable[[str], str]) -> Iterator[None]:
-    """Show what the library logs and warns of, such as the parts of a file that it left out."""
+    """Print the library's log notes and warnings, such as which parts of a file it left out."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"warning: {translate(str(message))}", file=sys.stderr)
 
     logger, handler = logging.getLogger("torchamp"), logging.StreamHandler()
-    said: dict[str, set[str]] = {}
+    seen: dict[str, set[str]] = {}
     handler.setFormatter(logging.Formatter("note: %(message)s"))
 
     def is_new(record: logging.LogRecord) -> bool:
-        count = len(alike := said.setdefault(record.msg, set()))
+        count = len(alike := seen.setdefault(record.msg, set()))
         alike.add(record.getMessage())
-        if count == _MOST_ALIKE:
+        if count == _MOST_NOTES_OF_A_KIND:
             record.msg += " (no more notes of this kind are shown)"
-        return count < len(alike) and count <= _MOST_ALIKE
+        return count < len(alike) and count <= _MOST_NOTES_OF_A_KIND
 
     handler.addFilter(is_new)
     level, shown = logger.level, warnings.showwarning

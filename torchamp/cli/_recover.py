@@ -33,8 +33,12 @@ from torchamp.cli._recover_report import Results, divergence, summary
 from torchamp.operators import Operator, as_operator
 
 _OUTPUTS = (*ARRAY_OUTPUTS, *pictures.OUTPUTS)
-_CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24  # signals times M + N; a GPU needs more to be kept busy
-_WORKING_VECTORS = 120  # of M + N values; solving with a sparse matrix took from 120 to 250
+# The most values, counted as signals times M + N, that are solved at once. A GPU needs more to be
+# kept busy.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24
+# The least memory that a solve needs, in vectors of M + N values. With a sparse matrix it takes
+# from 120 to 250.
+_WORKING_VECTORS = 120
 
 
 def add_parser(subparsers: Any) -> None:
@@ -49,7 +53,7 @@ def add_parser(subparsers: Any) -> None:
         allow_abbrev=False,
     )
     parser.set_defaults(run=run)
-    # Or the number -1e-3 and the file -y.csv are taken for options.
+    # Without this, argparse takes the number -1e-3 and the file -y.csv for options.
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf|[^-].*\.\w)", re.I)
 
     add = parser.add_argument_group("files").add_argument
@@ -111,7 +115,11 @@ def _path(text: str) -> Path:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    """Outputs are parsed as paths and inputs as text, so every input option is guarded here."""
+    """Refuse an output that cannot be written, or that would overwrite an input.
+
+    Outputs are parsed as paths and inputs as strings, so comparing with all string arguments covers
+    every input option.
+    """
     outputs = ("--output", args.output, _OUTPUTS), ("--plot", args.plot, PLOT_FORMATS)
     for option, path, suffixes in outputs:
         if path:
@@ -124,6 +132,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _check_result(
     args: argparse.Namespace, shape: tuple[int, ...], count: int, A: Tensor, is_complex: bool
 ) -> None:
+    """Refuse, before solving, a problem too large for memory or a result unfit for the output."""
     itemsize = max(A.dtype.itemsize, 4) * (2 if is_complex and not A.is_complex() else 1)
     task = f"Solving with {args.matrix}, which is {format_shape(A.shape)},"
     remedy = "Leave out its empty columns, or split the problem into smaller ones."
@@ -142,7 +151,7 @@ def _check_result(
 
 
 def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
-    """The matrix and the measurements, read in the one way in which they fit each other."""
+    """Read the matrix and the measurements, in the only orientation in which their shapes agree."""
     fitting, errors = [], []
     for A in _recover_inputs.matrices(args):
         try:
@@ -165,7 +174,7 @@ def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
 
 
 def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channel: Channel) -> None:
-    """Refuse a wrong value now, and by the file's name, rather than in some late chunk."""
+    """Check all measurements before any chunk is solved, and name the file in the error."""
     cpu = torch.device("cpu")
     for chunk in _chunks(len(rows), _chunk_size(rows.shape[1], cpu)):
         values = rows[chunk] if mask is None else rows[chunk][mask[chunk]][:, None]
@@ -199,15 +208,17 @@ def _solve(
     sigma: Any,
 ) -> Results:
     solution = solver.solve(as_floats(y, A.device), A, mask=mask, real=real, sigma=sigma)
-    if basis is not None:  # which keeps the total error, but says not where it lies
+    # An orthonormal basis preserves the total variance, but how that is divided among the signal's
+    # entries is unknown, so each gets the mean.
+    if basis is not None:
         x_var = solution.x_var.mean(-1, keepdim=True).expand(solution.x.shape)
         solution = solution._replace(x=basis(solution.x), x_var=x_var)
-    # Snapshots share their estimates.
+    # Snapshots share one status and one set of estimates, which are repeated for each signal.
     return {k: v if v.ndim else v.repeat(len(y)) for k, v in arrays(solution).items()}
 
 
 def _in_chunks(solve: Callable[..., Results], tables: tuple[Any, ...], size: int) -> Results:
-    """The results for the rows of y, and of the other `tables` that were given."""
+    """Solve `size` signals at a time. `tables` holds y, and the mask and sigma or None."""
     from tqdm import tqdm
 
     parts, rows = [], tables[0]

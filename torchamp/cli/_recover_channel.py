@@ -60,21 +60,21 @@ def channel_of(args: argparse.Namespace, m: int, device: torch.device) -> Channe
         )
         if args.edges:
             return Quantized(_edges(args.edges, m, device), codes=codes, **flaws)
-        step = _each("--step", args.step, m, device)
-        centre = _each("--centre", args.centre or "0", m, device)
+        step = _per_measurement("--step", args.step, m, device)
+        centre = _per_measurement("--centre", args.centre or "0", m, device)
         channel = Quantized.uniform(args.bits, step, centre=centre, codes=codes, **flaws)
         if not (args.centre or args.codes or step.ndim or step.is_complex()):
             note = "Taking the bins to span -%g to %g. If they start at 0, add --centre %g."
             logging.getLogger("torchamp").info(note, *[2 ** (args.bits - 1) * float(step)] * 3)
         return channel
-    thresholds = args.thresholds and _each("--thresholds", args.thresholds, m, device)
+    thresholds = args.thresholds and _per_measurement("--thresholds", args.thresholds, m, device)
     if args.thresholds or args.ideal or (args.fault_rate, args.offset) != (None, None):
         return OneBit(thresholds=thresholds, **flaws)
     return None
 
 
 def as_floats(array: Any, device: torch.device) -> Tensor:
-    """A NumPy or SciPy COO array on `device`, as floating point numbers that the device has."""
+    """Convert a NumPy or SciPy COO array to a tensor of a floating type that `device` supports."""
     if array.dtype.kind not in "fc" or device.type == "mps":
         array = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
     if isinstance(array, np.ndarray):
@@ -113,7 +113,8 @@ def _edges(words: list[str], m: int, device: torch.device) -> Tensor:
     return as_floats(values, device)
 
 
-def _each(option: str, word: str, m: int, device: torch.device) -> Tensor:
+def _per_measurement(option: str, word: str, m: int, device: torch.device) -> Tensor:
+    """The value of `option`: one number for all measurements, or a vector with one for each."""
     if len(values := numbers_of(option, [word], device)) not in (1, m):
         raise ValueError(
             f"{option} takes one number or one for each of the {m} measurements, but {word} holds "

@@ -1,4 +1,4 @@
-"""The options of `torchamp recover` that describe the signal, and the solver that they make."""
+"""The options of `torchamp recover` that describe the signal, and the solver built from them."""
 
 import argparse
 import math
@@ -142,7 +142,7 @@ def _prior(
 
 
 def _examples(source: str, shape: tuple[int, ...], column_major: bool) -> np.ndarray:
-    """The signals (count, N) in a stack of them or a table."""
+    """Read example signals (count, N) from a file whose first or last axis counts them."""
     array = _files.read_array(source, length=math.prod(shape))
     for stack in (array, np.moveaxis(array, -1, 0)) if array.ndim > 1 else ():
         if (rows := flattened(stack, shape, column_major)) is not None:
@@ -156,6 +156,7 @@ def _examples(source: str, shape: tuple[int, ...], column_major: bool) -> np.nda
 def _network(
     source: str, shape: tuple[int, ...], basis: Operator | None, **parts: Any
 ) -> torchamp.UnrolledAMP:
+    """Load a network. If its prior is a denoiser, set that to the shape of the signals."""
     network = torchamp.load(source, **parts)
     if not isinstance(prior := network.prior, Denoiser):
         return network

@@ -9,7 +9,7 @@ Results = dict[str, np.ndarray]  # the output's fields, with the signals along t
 
 
 def summary(results: Results, m: int) -> str:
-    def spread(values: np.ndarray) -> str:
+    def median_and_range(values: np.ndarray) -> str:
         if values.min() == values.max():
             return f"{values[0]:.4g}"
         return f"median {np.median(values):.4g}, from {values.min():.4g} to {values.max():.4g}"
@@ -19,20 +19,25 @@ def summary(results: Results, m: int) -> str:
     lines = {
         "Signals": f"{count} of {format_shape(shape)} values, from {m} measurements each",
         "Status": ", ".join(counts),
-        "Predicted SNR, dB": spread(_predicted_snr(results)),
-        "Iterations": spread(results["iterations"]),
-        "Non-zero fraction": "nonzero_fraction" in results and spread(results["nonzero_fraction"]),
-        "Noise variance": spread(results["noise_var"]),
-        "Fault rate": spread(results["fault_rate"]),
+        "Predicted SNR, dB": median_and_range(_predicted_snr(results)),
+        "Iterations": median_and_range(results["iterations"]),
+        "Non-zero fraction": "nonzero_fraction" in results
+        and median_and_range(results["nonzero_fraction"]),
+        "Noise variance": median_and_range(results["noise_var"]),
+        "Fault rate": median_and_range(results["fault_rate"]),
     }
     if np.iscomplexobj(offset := results["offset"]) and offset.any():
-        lines |= {"Offset of I": spread(offset.real), "Offset of Q": spread(offset.imag)}
+        lines |= {
+            "Offset of I": median_and_range(offset.real),
+            "Offset of Q": median_and_range(offset.imag),
+        }
     elif offset.any():
-        lines["Offset"] = spread(offset)
+        lines["Offset"] = median_and_range(offset)
     return "\n".join(f"{name:<19}{text}" for name, text in lines.items() if text)
 
 
 def _predicted_snr(results: Results) -> np.ndarray:
+    """Each signal's SNR in dB as its posterior predicts it: E‖x‖² over the total variance."""
     x, x_var = (results[name].reshape(len(results[name]), -1) for name in ("x", "x_var"))
     found, error = np.square(abs(x), dtype=float).sum(-1), x_var.sum(-1, dtype=float)
     return (10 * np.log10(1 + found / error.clip(min=1e-100))).round(1)

@@ -1,1 +1,1 @@
-"""Structured matrices, and whether the status can be trusted on them."""
+"""Recovery with the structured matrices of instruments, and whether its status can be trusted."""

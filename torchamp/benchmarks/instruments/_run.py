@@ -20,7 +20,9 @@ from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw
 
-_MISLEADING = 10  # times the predicted error
+# The status CONVERGED counts as misleading if the squared error is over this many times the one
+# that `x_var` predicts.
+_MISLEADING = 10
 _METHODS = {"recover": "recover_db", "OMP": "omp_db", "pseudo-inverse": "pinv_db"}
 
 
@@ -30,7 +32,7 @@ def run_instruments(
     matrices: int | None,
     checkpoints: Sequence[str] = (),
 ) -> list[Path]:
-    """Measure so many matrices of each kind with each channel, then report the whole folder."""
+    """Measure `matrices` trials of each kind with each channel, then report the whole folder."""
     if unknown := set(kinds or ()) - KINDS.keys():
         raise ValueError(f"There is no kind {min(unknown)!r}. Choose from: {' '.join(KINDS)}.")
     if matrices is not None and matrices < 1:
@@ -58,7 +60,7 @@ def run_instruments(
 def score(
     trial: Trial, device: str = "cpu", networks: Mapping[str, Any] | None = None
 ) -> Iterator[Row]:
-    """A row for each signal. OMP is told the sparsity, so it is left out where there is none."""
+    """A row for each signal. OMP needs the sparsity, so it is left out for compressible signals."""
     y, A = trial.y.to(device), trial.A.to(device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the status is recorded

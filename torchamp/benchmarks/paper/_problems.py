@@ -12,7 +12,7 @@ from torchamp.benchmarks._harness import Options
 
 
 class Cell(NamedTuple):
-    """One point of the grid: S/N, γw and M/N."""
+    """One point of the grid: the non-zero fraction S/N, the noise variance γw and the ratio M/N."""
 
     fraction: float
     noise_var: float
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """What is measured. The defaults are the paper's, but for the sharing of matrices."""
+    """The settings. The defaults are the paper's, except that trials share matrices."""
 
     size: int = 1000
     trials: int = 100
@@ -65,7 +65,7 @@ class Experiment:
         ]
 
     def tuning(self, cell: Cell, options: Options) -> Batch:
-        """Problems like those of `cell`, with a matrix and signals of their own."""
+        """Separate problems like those of `cell`, on which a baseline's penalty is tuned."""
         return self._draw(cell, options, "tuning", 25)
 
     def _draw(self, cell: Cell, options: Options, stream: int | str, count: int) -> Batch:

@@ -116,7 +116,7 @@ def _warnings(summary: Sequence[Row]) -> Iterator[str]:
 
 
 def _comparisons(results: Results) -> Iterator[str]:
-    """The evidence for and against the paper's claims."""
+    """The section that tests the paper's claims, by AMP-PE's lead in SNR over each rival."""
     table = []
     for name, rivals, least_ratio in [
         ("AMP-Oracle, from M/N = 2", {"amp-oracle"}, 2),

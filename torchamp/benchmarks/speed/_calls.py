@@ -1,4 +1,4 @@
-"""The time of a whole call, its entry included, over that of its products by the fastest kernel."""
+"""The time of a whole call, set-up included, relative to that of its matrix products alone."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,9 +20,10 @@ ITERATIONS = 20
 
 
 class Call(NamedTuple):
-    """What is called; the batch and N as multiples of the experiment's; and M/N.
+    """One call to time.
 
-    A batch of 0 is one signal, and 0 bits are analogue values.
+    `batch` and `size` are multiples of the experiment's batch size and N, and a `batch` of 0 means
+    one signal. `ratio` is M/N, and 0 `bits` means analogue values.
     """
 
     what: Literal["default", "iterations", "network"]
@@ -55,7 +56,7 @@ CALLS = {
 
 
 def measure(call: Call, experiment: Experiment, options: Options) -> Iterator[Row]:
-    """A row for each repeat, in which the call and the two kernels take turns."""
+    """A row for each repeat, which times the call, then its products by torch and by our kernel."""
     batch = max(round(call.batch * experiment.batch), 1)
     n = max(round(call.size * experiment.size), 16)
     shape = n, call.ratio, batch, options.device
@@ -101,7 +102,7 @@ def _solver(call: Call, problem: Problem) -> Callable[[], Solution]:
 
 @contextmanager
 def _threads(count: int) -> Iterator[None]:
-    """So many threads; or for 1, as many as the user chose."""
+    """Use `count` threads inside this context. A count of 1 keeps the user's own setting."""
     before = torch.get_num_threads()
     torch.set_num_threads(count if count > 1 else before)
     try:

@@ -1,4 +1,4 @@
-"""Counts of what a piece of code asks of a device. They are exact, and need no GPU."""
+"""Exact counts of the work that code would give a GPU, which can be taken without one."""
 
 import weakref
 from typing import Any
@@ -11,12 +11,12 @@ _SYNCHRONISING = {"_local_scalar_dense", "equal", "is_nonzero", "item", "nonzero
 
 
 class Census(TorchDispatchMode):
-    """Inside this context, counts kernels, waits for the device, and the peak bytes of new tensors.
+    """A context that counts kernel launches, waits for the device, and peak bytes of new tensors.
 
-    A kernel is an operation that is not a view. Scratch space inside one is not counted.
+    Every operation that is not a view counts as a kernel. Scratch space inside one is not counted.
     """
 
-    only_counts = True  # so the native kernels need not make way for it
+    only_counts = True  # the native kernels stay on under this dispatch mode, unlike under others
 
     def __init__(self) -> None:
         super().__init__()

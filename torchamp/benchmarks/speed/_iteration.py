@@ -1,6 +1,7 @@
-"""The time of one iteration in torch over that of its matrix products, measured in alternation.
+"""The time of one iteration in pure torch, relative to that of its matrix products alone.
 
-This is the path of a GPU, of training and of a layer of one's own, so no native kernel runs here.
+The two are timed alternately. The native kernels are switched off, because this is the code that
+runs on a GPU, in training and in a user's own layer.
 """
 
 from collections.abc import Callable, Iterator
@@ -118,7 +119,7 @@ def _iteration(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], ob
 
 
 def _training_step(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], object], int]:
-    """The forward and backward pass of a short network, its entry included."""
+    """The forward and backward pass of a short network, set-up included, and its depth."""
     net = UnrolledAMP(_TRAINED_DEPTH, learn=("damping", "init")).to(A.device)
     if path.compiled:
         net.compile()

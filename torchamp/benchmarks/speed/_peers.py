@@ -1,4 +1,4 @@
-"""Time per signal and SNR, beside what a Python user would pick instead."""
+"""Time per signal and SNR, beside the other solvers that a Python user might choose."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,7 +15,7 @@ from torchamp.baselines import biht
 from torchamp.benchmarks._harness import Options, Row, timed
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment, Problem, draw
 
-OUTSIDE = {"skglm": "skglm", "scikit-learn": "sklearn", "celer": "celer"}
+THIRD_PARTY = {"skglm": "skglm", "scikit-learn": "sklearn", "celer": "celer"}
 _TUNING_SIGNALS, _TIMED_SIGNALS = 8, 32
 
 Solver = Callable[[Tensor, Tensor], Tensor]
@@ -41,11 +41,11 @@ PEERS = {
 
 
 def available() -> dict[str, Peer]:
-    """The solvers that can run here. The outside ones come with the `peers` extra."""
+    """The solvers that are installed. The third-party ones come with the `peers` extra."""
     return {
         name: peer
         for name, peer in PEERS.items()
-        if peer.solver not in OUTSIDE or find_spec(OUTSIDE[peer.solver])
+        if peer.solver not in THIRD_PARTY or find_spec(THIRD_PARTY[peer.solver])
     }
 
 
@@ -53,7 +53,7 @@ def measure(peer: Peer, experiment: Experiment, options: Options) -> Iterator[Ro
     """A row for each call. Calls with one signal get the first few of the batch."""
     y, A, x, channel = _draw(peer, (options.seed, "peers"), experiment, experiment.batch, options)
     solve: Solver
-    if peer.solver in OUTSIDE:
+    if peer.solver in THIRD_PARTY:
         solve = _tuned(peer, experiment, options)
     elif peer.solver == "BIHT":
         solve = partial(biht, sparsity=round(FRACTION * experiment.size))
@@ -81,7 +81,7 @@ def _draw(
 def _tuned(peer: Peer, experiment: Experiment, options: Options) -> Solver:
     """ℓ1 regression, with the penalty that is best on separate signals."""
     y, A, x, _ = _draw(peer, (options.seed, "tuning"), experiment, _TUNING_SIGNALS, options)
-    largest = (y @ A).abs().max().item() / (2 * len(A))  # from which about every weight is zero
+    largest = (y @ A).abs().max().item() / (2 * len(A))  # about the penalty that zeroes all of x
     shares = np.geomspace(0.1, 0.001 if peer.is_analogue else 0.003, 11)
     solvers = [partial(_regression, peer.solver, largest * share) for share in shares]
     unit_norm = not peer.is_analogue

@@ -64,7 +64,7 @@ def _ratio(rows: list[Row], above: str, below: str) -> Interval:
 
 
 def _over_products(rows: list[Row]) -> Interval:
-    """The time over that of the products, by whichever kernel is the faster on the whole."""
+    """The time relative to that of the matrix products, by the kernel that is faster on average."""
     kernels = "matmul_seconds", "kernel_seconds"
     return _ratio(rows, "seconds", min(kernels, key=lambda kernel: _mean(rows, kernel).mean))
 
@@ -121,7 +121,7 @@ def _page(
         }
         for name, rows in scaling.items()
     ]
-    absent = [name for name in _peers.OUTSIDE if not any(name in peer for peer in peers)]
+    absent = [name for name in _peers.THIRD_PARTY if not any(name in peer for peer in peers)]
     missing = f" Not run: {', '.join(absent)}; see the `peers` extra." if absent else ""
     return f"""# Speed
 

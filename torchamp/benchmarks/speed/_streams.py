@@ -10,8 +10,8 @@ from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 
-DRIFT = 0.02  # of each entry, from one frame to the next
-CASES = {  # the bits, of which 0 is analogue, and the noise over the power of A·x
+DRIFT = 0.02  # the standard deviation of each entry's relative change from one frame to the next
+CASES = {  # the bits (0 for analogue values), and the noise variance over the power of A·x
     "signs at 20 dB": (1, 0.01),
     "signs without noise": (1, 0.0),
     "3 bits at 20 dB": (3, 0.01),
@@ -21,7 +21,10 @@ _FRAMES = 4
 
 
 def measure(bits: int, noise: float, experiment: Experiment, options: Options) -> Iterator[Row]:
-    """A row for each frame after the first. Each has new noise, and starts from the one before."""
+    """A row for each frame after the first, which compares a cold start with a warm one.
+
+    Each frame has new noise, and the warm start is the solution of the frame before.
+    """
     generator, n = seeded("streams", options.seed), experiment.size
     A = draw_matrix(generator, 2 * n, n)
     x = draw_signals(generator, max(experiment.batch // 8, 2), n, FRACTION)

@@ -1,4 +1,4 @@
-"""The field's standard problem, and one with signs."""
+"""The standard sparse-recovery problem of the deep-unfolding literature, and a 1-bit version."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from torchamp.channels import Channel, Gaussian, OneBit
 FRACTION, SNR_DB, DEPTH = 0.1, 40, 10
 RATIOS = {"analogue": 0.5, "signs": 2.0}  # M/N
 
-# NMSE in dB after so many layers, on the analogue problem at N = 500, from the README of
+# NMSE in dB by number of layers, on the analogue problem at N = 500, from the README of
 # github.com/mborgerding/onsager_deep_learning.
 PUBLISHED = {
     "VAMP that knows the prior": {1: -6.7, 4: -25.7, 6: -39.2, 10: -45.5},
@@ -56,5 +56,5 @@ class Problem(NamedTuple):
 
     @property
     def _power(self) -> float:
-        """That of an entry of A·x."""
+        """The mean square of an entry of A·x."""
         return FRACTION * self.A.shape[1] / self.A.shape[0]

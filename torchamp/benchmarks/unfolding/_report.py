@@ -16,7 +16,9 @@ from torchamp.benchmarks.unfolding._problems import (
 )
 
 _SHOWN = (1, 4, 6, 10)  # layers
-_UNDERTRAINED = 0.5  # the dB that four times the steps gained, from which more would gain too
+# A network counts as undertrained if it is this many dB better than after a quarter of the steps,
+# since more training would then probably improve it further.
+_UNDERTRAINED = 0.5
 
 Curves = dict[str, list[Row]]  # by method, with a row for each layer
 

@@ -8,7 +8,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-_SELECTED_EACH, _MOST_SELECTED = 0.012, 0.13  # ALISTA's shares of the entries, from its paper
+# ALISTA's support selection, from its paper: the fraction of the entries that each layer adds to
+# those exempt from shrinkage, and the most that are exempt.
+_SELECTED_PER_LAYER, _MOST_SELECTED = 0.012, 0.13
 _RIDGE = 0.01  # of the starting linear estimate, as in Borgerding, Schniter and Rangan
 
 
@@ -19,7 +21,7 @@ class LISTA(nn.Module):
         super().__init__()
         B = _ridge_inverse(A)
         self.B, self.S = _Matrix(B), _Matrix(torch.eye(len(B), device=A.device) - B @ A)
-        self.log_thresholds = nn.Parameter(_falling(0.3, 0.05, depth, A))
+        self.log_thresholds = nn.Parameter(_log_spaced(0.3, 0.05, depth, A))
 
     def forward(self, y: Tensor) -> list[Tensor]:
         drive, S = y @ self.B().T, self.S()
@@ -32,8 +34,9 @@ class LISTA(nn.Module):
 class ALISTA(nn.Module):
     """x ← soft(x + γₜ·Wᵀ·(y − A·x); θₜ), where W follows from A (Liu, Chen, Wang and Yin, 2019).
 
-    W makes WᵀA as small as it can be with ones on its diagonal. A growing share of the largest
-    entries is trusted to be in the support, and is not shrunk.
+    W minimises the Frobenius norm of WᵀA subject to ones on its diagonal, a proxy for mutual
+    coherence. A growing fraction of the largest entries is taken to be in the support, and is not
+    shrunk.
     """
 
     def __init__(self, A: Tensor, depth: int) -> None:
@@ -41,14 +44,14 @@ class ALISTA(nn.Module):
         inverse = torch.linalg.pinv(A)
         self.A, self.W = A, inverse.T / (inverse.T * A).sum(0)
         self.steps = nn.Parameter(A.new_full((depth,), 0.8))
-        self.log_thresholds = nn.Parameter(_falling(0.5, 0.03, depth, A))
+        self.log_thresholds = nn.Parameter(_log_spaced(0.5, 0.03, depth, A))
 
     def forward(self, y: Tensor) -> list[Tensor]:
         x, estimates = y.new_zeros(len(y), n := self.A.shape[1]), []
         pairs = zip(self.steps, self.log_thresholds.exp(), strict=True)
         for layer, (step, threshold) in enumerate(pairs, 1):
             r = x + step * (y - x @ self.A.T) @ self.W
-            count = math.ceil(min(_SELECTED_EACH * layer, _MOST_SELECTED) * n)
+            count = math.ceil(min(_SELECTED_PER_LAYER * layer, _MOST_SELECTED) * n)
             least = r.detach().abs().topk(count).values[:, -1:].maximum(threshold.detach())
             estimates.append(x := r.where(r.abs() >= least, _soft(r, threshold)))
         return estimates
@@ -83,15 +86,21 @@ class LAMP(nn.Module):
 
 
 def shrink(r: Tensor, var: Tensor, width: Tensor, log_odds: Tensor) -> tuple[Tensor, Tensor]:
-    """The posterior mean of a Bernoulli–Gaussian entry, and its derivative by r."""
+    """The posterior mean of a Bernoulli–Gaussian entry, and its derivative with respect to r.
+
+    `var` is the noise variance, `width` the slab's variance, and `log_odds` those of being zero.
+    """
     gain = width / (width + var)
-    evidence = gain * r.square() / var
-    chance = ((evidence - (width / var).log1p()) / 2 - log_odds).clamp(-30, 30).sigmoid()
-    return chance * gain * r, chance * gain * (1 + (1 - chance) * evidence)
+    exponent = gain * r.square() / var
+    responsibility = ((exponent - (width / var).log1p()) / 2 - log_odds).clamp(-30, 30).sigmoid()
+    return responsibility * gain * r, responsibility * gain * (1 + (1 - responsibility) * exponent)
 
 
 class _Matrix(nn.Module):
-    """A learned matrix, with steps in scale with its entries, so that one rate suits all."""
+    """A learned matrix, stored as a scaled change from its start.
+
+    The scale makes the learning rate of the scalar parameters suit its much smaller entries too.
+    """
 
     def __init__(self, start: Tensor) -> None:
         super().__init__()
@@ -106,7 +115,7 @@ def _ridge_inverse(A: Tensor) -> Tensor:
     return torch.linalg.solve(A @ A.T + _RIDGE * torch.eye(len(A), device=A.device), A).T
 
 
-def _falling(first: float, last: float, depth: int, like: Tensor) -> Tensor:
+def _log_spaced(first: float, last: float, depth: int, like: Tensor) -> Tensor:
     return torch.linspace(math.log(first), math.log(last), depth, device=like.device)
 
 

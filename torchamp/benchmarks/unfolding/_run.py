@@ -67,11 +67,11 @@ def run_unfolding(options: Options, variants: Sequence[str] = ()) -> list[Path]:
 
 
 def _measure(name: str, method: Method, options: Options) -> Iterator[Row]:
-    """A row for each layer. A second training with a quarter of the steps shows what more gain."""
+    """A row for each layer. Training with a quarter of the steps too shows if more would help."""
     n, shortening, held_out = (100, 40, 128) if options.quick else (500, 1, 2048)
     problem, steps = Problem.of(name, n, options.seed, options.device), method.steps // shortening
     y, x = problem.draw(seeded(options.seed, "test"), held_out)
-    matrix, errors = Matrix(problem.A), []  # which keeps its SVD
+    matrix, errors = Matrix(problem.A), []  # `Matrix` caches its SVD
     for count in (steps // 4, steps) if steps else (0,):
         with torch.random.fork_rng([]):
             torch.manual_seed(options.seed)
@@ -114,7 +114,7 @@ def _train(
 def _times(
     network: nn.Module, problem: Problem, matrix: Matrix, y: Tensor, depth: int, device: str
 ) -> list[float]:
-    """The least seconds for each signal that the first so many layers took."""
+    """The seconds per signal of the first 1, 2, …, `depth` layers: the best of several runs."""
     calls: list[Callable[[], object]] = []
     for layers in range(1, depth + 1):
         part = copy.deepcopy(network)
