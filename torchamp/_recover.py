@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchamp._compile import Compiled
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import map_tensors, pick
 from torchamp._posing.entry import Given, accept
@@ -181,5 +181,5 @@ def _may_be_chance(solution: Solution, given: Given) -> Tensor:
     if not vague.any():
         return vague
     z = given.A(solution.x) / (1 if given.sigma is None else given.sigma)
-    gain = half(z) * abs2(z).sum(-1) / solution.channel.noise_var
+    gain = half_dimension(z) * abs2(z).sum(-1) / solution.channel.noise_var
     return vague & (gain < 2 * math.log(given.A.shape[-1]))

@@ -14,8 +14,8 @@ from torchamp.channels import Gaussian
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model
 from torchamp.operators import Matrix
 from torchamp.priors import BernoulliGaussianMixture, Denoiser
+from torchamp.priors._column_scaled import ColumnScaled
 from torchamp.priors._laplace import Laplace
-from torchamp.priors._tilted import Tilted
 
 ONE = torch.ones(1, dtype=torch.float64)
 
@@ -99,7 +99,7 @@ def test_the_tilt_and_the_spread_are_found():
     norms = torch.logspace(-1.5, 0, 20000, dtype=torch.float64)
     u = torch.tensor(stats.laplace.rvs(scale=3, size=20000, random_state=0))
     r = add_noise(seeded(0), u * norms**1.3, 0.01)
-    prior = Tilted(Laplace(), norms.square())
+    prior = ColumnScaled(Laplace(), norms.square())
     estimates = prior.start(r, ONE)
     for _ in range(60):
         estimates = prior.update(r, 0.01 * ONE, estimates)

@@ -11,7 +11,7 @@ from torchamp._numerics.trees import map_tensors
 from torchamp._simulation import seeded
 from torchamp.operators import Wavelet
 from torchamp.priors import BernoulliGaussianMixture as Mixture
-from torchamp.priors._tilted import Tilted
+from torchamp.priors._column_scaled import ColumnScaled
 
 N = 48
 
@@ -33,7 +33,7 @@ PRIORS = {
     "oracle": lambda: Mixture(nonzero_fraction=0.2, means=[0], variances=[2], fixed=True),
     "expecting few": lambda: Mixture().expecting(0.05),
     "expecting all": lambda: Mixture().expecting(1),
-    "tilted": lambda: Tilted(Mixture().expecting(1), torch.linspace(0.1, 1, N).double()),
+    "tilted": lambda: ColumnScaled(Mixture().expecting(1), torch.linspace(0.1, 1, N).double()),
     "groups": lambda: priors.Groups(torch.arange(N) % 4),
     "grid": lambda: priors.Clustered((6, 8)),
     "pyramid": lambda: priors.Clustered(Wavelet((4, 12), "haar")),

@@ -17,10 +17,10 @@ Class = TypeVar("Class", bound=type)
 
 _PRECISIONS = {torch.float32: 32, torch.complex64: 32, torch.float64: 64, torch.complex128: 64}
 _PLAIN = (Tensor, nn.Parameter)
-_METHODS: dict[type, dict[str, Any]] = {}  # the original methods of each `mirrored` class
+_METHODS: dict[type, dict[str, Any]] = {}  # the original methods of each `has_native_kernel` class
 
 
-def mirrored(cls: Class) -> Class:
+def has_native_kernel(cls: Class) -> Class:
     """Mark a class whose methods the kernels reproduce. The mark does not pass to a subclass."""
     ours = [base for base in cls.__mro__ if issubclass(base, nn.Module) and base is not nn.Module]
     names = {name for base in ours for name, value in vars(base).items() if callable(value)}
@@ -28,7 +28,7 @@ def mirrored(cls: Class) -> Class:
     return cls
 
 
-def obstacle(modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> str | None:
+def reason_to_use_torch(modules: Iterable[nn.Module], tensors: Iterable[Tensor]) -> str | None:
     """The reason why no kernel may run for these modules and tensors, or None if one may."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return "the code is being traced"

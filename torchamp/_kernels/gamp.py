@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchamp._kernels import passes
-from torchamp._kernels.eligibility import obstacle
+from torchamp._kernels.eligibility import reason_to_use_torch
 from torchamp._kernels.library import Call
 from torchamp._numerics.trees import leaves, map_tensors
 
@@ -183,7 +183,7 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
     first = layers[0]
     modules = [first, first.prior, first.channel]
     tensors = leaves((state, problem.observed, problem.power, problem.taken))
-    if reason := obstacle(modules, tensors):
+    if reason := reason_to_use_torch(modules, tensors):
         return reason
     if problem.profile is not None or problem.pool:
         return "the noise differs between measurements, or the signals pool their estimates"
@@ -193,7 +193,7 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
     if any((layer.prior, layer.channel, layer.per_entry) != shared for layer in layers[1:]):
         return "the layers differ in their parts"
     dampings = [part for layer in layers for part in (layer.damping, layer.update_damping) if part]
-    if reason := obstacle([*layers[1:], *dampings], [state.x]):
+    if reason := reason_to_use_torch([*layers[1:], *dampings], [state.x]):
         return reason
     if torch.is_grad_enabled():
         trained = any(part.offset is not None and part.offset.requires_grad for part in dampings)

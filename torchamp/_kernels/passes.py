@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchamp._kernels.eligibility import obstacle
+from torchamp._kernels.eligibility import reason_to_use_torch
 from torchamp._kernels.library import Call
 from torchamp._numerics.trees import map_tensors
 
@@ -21,7 +21,7 @@ def channel_pass(
     channel: Any, observed: Sequence[Tensor], q: Tensor, q_var: Tensor, estimates: Any
 ) -> tuple[Tensor, Tensor, Any] | None:
     """The native version of `Channel.forward`."""
-    if obstacle([channel], [q, q_var, *observed, *estimates]):
+    if reason_to_use_torch([channel], [q, q_var, *observed, *estimates]):
         return None
     if not (_is_variance(q_var, q) and fits_channel(observed, estimates, q)):
         return None
@@ -62,7 +62,7 @@ def mixture_posterior(
 
 def matrix_sums(entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     """The sums of |entries|² over each row and each column of one matrix, then the plain sums."""
-    if obstacle([], [entries]) or entries.ndim != 2 or entries.numel() == 0:
+    if reason_to_use_torch([], [entries]) or entries.ndim != 2 or entries.numel() == 0:
         return None
     order = 1 if entries.is_contiguous() else -1
     if entries.is_conj() or entries.is_neg() or not (order == 1 or entries.mT.is_contiguous()):
@@ -161,7 +161,7 @@ def _is_variance(var: Tensor, mean: Tensor) -> bool:
 
 
 def _suits_mixture(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> bool:
-    if obstacle([prior], [r, r_var, *estimates.components, estimates.belief]):
+    if reason_to_use_torch([prior], [r, r_var, *estimates.components, estimates.belief]):
         return False
     return _is_variance(r_var, r) and fits_mixture(estimates, r)
 

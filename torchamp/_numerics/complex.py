@@ -11,8 +11,8 @@ def abs2(x: Tensor) -> Tensor:
     return sum_of_squares(split(x))
 
 
-def half(like: Tensor) -> float:
-    """The factor c in the Gaussian exponent −c·|x|²/variance: ½ if real, and 1 if complex."""
+def half_dimension(like: Tensor) -> float:
+    """Half the real dimension of an entry: the c in the Gaussian exponent −c·|x|²/variance."""
     return 1.0 if like.is_complex() else 0.5
 
 

@@ -28,7 +28,7 @@ def widest_dtype(like: Tensor) -> torch.dtype:
     return like.dtype if like.is_mps else torch.promote_types(like.dtype, torch.float64)
 
 
-def readable(tensor: Tensor) -> bool:
+def has_values(tensor: Tensor) -> bool:
     """Whether Python code can read the values of `tensor`, and so branch on them.
 
     It cannot on the `meta` device, during compilation, tracing or the capture of a CUDA graph, or
@@ -98,7 +98,7 @@ def row_blocks(A: Tensor) -> tuple[Tensor, ...]:
 def norm(x: Tensor) -> Tensor:
     """The Frobenius norm over the last two axes, even where the squares would overflow."""
     # On the CPU, checking a result costs no synchronisation, so try the unscaled norm first.
-    if x.is_cpu and x.dtype == working_dtype(x.dtype) and readable(x):
+    if x.is_cpu and x.dtype == working_dtype(x.dtype) and has_values(x):
         plain = _length(_length(interleave(x) if x.is_complex() else x))  # short sums round less
         if ((plain > _SMALLEST_NORM) & (plain < _LARGEST_NORM)).all():
             return plain

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import _register_namedtuple, tree_flatten, tree_unflatten
 
-from torchamp._numerics.tensors import is_exporting, readable
+from torchamp._numerics.tensors import has_values, is_exporting
 
 Tree = TypeVar("Tree")
 
-_CACHED_BYTES = 2**19  # the size of one temporary, per thread, that `in_cache` aims for
+_CACHED_BYTES = 2**19  # the size of one temporary, per thread, that `map_in_cache_blocks` aims for
 _MOST_LANES = 4  # the longest axis that `lanes` unrolls, since each slice adds code to compile
 
 
@@ -35,21 +35,23 @@ def leaves(tree: Any) -> list[Tensor]:
     return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, tuple) else []
 
 
-def leading(value: Tensor, like: Tensor) -> Tensor:
+def broadcast_like(value: Tensor, like: Tensor) -> Tensor:
     """`value` (..., 1), shaped to broadcast over whatever follows the batch axes of `like`."""
     if value.ndim == like.ndim:
         return value
     return value.view(value.shape[:-1] + (1,) * (like.ndim - value.ndim + 1))
 
 
-def end_to_end(values: Tensor, places: Tensor) -> Tensor:
+def concatenate_rows(values: Tensor, places: Tensor) -> Tensor:
     """Select rows of `values` (..., K) by their flat batch indices, and join them into one row."""
     return values.flatten(0, -2)[places].reshape(1, -1)
 
 
 def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
     """`torch.where` for each signal: `one` where the mask `first` (...) is true, else `other`."""
-    return map_tensors(lambda a, b: torch.where(leading(first[..., None], a), a, b), one, other)
+    return map_tensors(
+        lambda a, b: torch.where(broadcast_like(first[..., None], a), a, b), one, other
+    )
 
 
 def pick(tree: Tree, places: Tensor) -> Tree:
@@ -65,17 +67,21 @@ def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:
     if mask.ndim == 1:
         places = mask.nonzero()[:, 0]
         return map_tensors(lambda a, b: a.index_copy(0, places, b), whole, part)
-    return map_tensors(lambda a, b: a.masked_scatter(leading(mask[..., None], a), b), whole, part)
+    return map_tensors(
+        lambda a, b: a.masked_scatter(broadcast_like(mask[..., None], a), b), whole, part
+    )
 
 
-def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1) -> Tree:
+def map_in_cache_blocks(
+    function: Callable[..., Tree], *arguments: Any, like: Tensor, copies: int = 1
+) -> Tree:
     """Apply `function` to blocks of the batch that are small enough for the CPU's cache.
 
     `function` must treat each signal independently. Eager arithmetic on a CPU is limited by memory
     bandwidth unless its temporaries fit in the cache. To choose the size of a block, each temporary
     is assumed to be `copies` times as large as `like`.
     """
-    if like.ndim != 2 or not (like.is_cpu and readable(like)):
+    if like.ndim != 2 or not (like.is_cpu and has_values(like)):
         return function(*arguments)
     row_bytes = copies * like.shape[-1] * like.element_size()
     rows = max(_CACHED_BYTES * torch.get_num_threads() // row_bytes, 1)
@@ -89,7 +95,7 @@ def in_cache(function: Callable[..., Tree], *arguments: Any, like: Tensor, copie
     return concatenate(blocks)
 
 
-def few_at_a_time(function: Callable[..., Tree], tensors: Sequence[Tensor], rows: int) -> Tree:
+def map_in_chunks(function: Callable[..., Tree], tensors: Sequence[Tensor], rows: int) -> Tree:
     """Apply `function` to `rows` signals at a time, to limit the memory of its temporaries.
 
     The results are written straight into one output, for the reason given in `row_blocks`.

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor, broadcast, is_dtensor
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import has_values
 from torchamp.channels._base import Channel, Observed
 from torchamp.operators import Operator
 from torchamp.operators._inspection import check_products, recast, sharded_part
-from torchamp.operators._matrix import Summed
+from torchamp.operators._matrix import MatrixWithSums
 
 _USELESS_SIGMA = 1e6  # times the median deviation, from which a measurement counts as not taken
 
@@ -61,9 +61,9 @@ class Given(NamedTuple):
 def accept(
     y: Any, A: Operator, mask: Any, real: bool, check: bool, sigma: Any = None, pool: bool = False
 ) -> Given:
-    A = Summed.of(recast(A))
+    A = MatrixWithSums.of(recast(A))
     y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
-    check, size = check and readable(y), A.norm()[..., None]
+    check, size = check and has_values(y), A.norm()[..., None]
     if check:
         _check_matrix(A, size)
         if sharded := sharded_part(A):
@@ -165,7 +165,9 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
 
 
 def _check_matrix(A: Operator, size: Tensor) -> None:
-    if isinstance(A, Summed):  # whose norm is known to be in range, and whose products are ours
+    if isinstance(
+        A, MatrixWithSums
+    ):  # whose norm is known to be in range, and whose products are ours
         return
     if not size.isfinite().all():
         raise ValueError("A holds NaN or infinity. Remove or replace those entries.")

@@ -13,8 +13,8 @@ from torchamp._posing.problem import Guess, Problem, assemble, pose, pose_rows
 from torchamp.channels import Channel
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._inspection import can_form, dense
-from torchamp.operators._matrix import Summed
-from torchamp.operators._rows import live_rows, rows_of
+from torchamp.operators._matrix import MatrixWithSums
+from torchamp.operators._rows import nonzero_rows, rows_of
 from torchamp.operators._simple import Scaled
 from torchamp.priors import Prior
 
@@ -25,10 +25,10 @@ def pose_each(
     """Problems without gaps, each with its signals' places in the flat batch, or None for all."""
     y, A, size, taken, *_ = given
     m, batch = A.shape[-2], y.shape[:-1]
-    if taken is None and isinstance(A, Summed) and A.sums.row_squares.all():
+    if taken is None and isinstance(A, MatrixWithSums) and A.sums.row_squares.all():
         yield None, *pose(given, prior, channel)
         return
-    live = live_rows(Scaled(A, 1 / size))
+    live = nonzero_rows(Scaled(A, 1 / size))
     live = live if can_form(A) else live.reshape(-1, m).any(0)
     taken = live if taken is None else live & taken
     if taken.all() or y.numel() == 0:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.problem import Problem
@@ -103,7 +103,7 @@ def _revealed_error(
     misfit = surprise.sum(-1, keepdim=True) / residual.weights.sum(-1, keepdim=True)
     x_var, match = entries.var * misfit.clamp(min=1), abs2(pull)
     rounding = (16 * problem.resolution) ** 2 * match.amax(-1, keepdim=True)
-    least = (math.log(energies.n) + _UNLIKELY) / half(pull)
+    least = (math.log(energies.n) + _UNLIKELY) / half_dimension(pull)
     if not (match > least * (energies.weigh_roughly(surprise) + rounding)).any():
         return x_var
     scatter = energies.weigh(surprise)[1].maximum(energies.weigh_roughly(surprise))

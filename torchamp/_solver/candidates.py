@@ -24,7 +24,7 @@ from torchamp._solver.support import pursue
 from torchamp._solver.task import Task
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, Layer, State
-from torchamp.priors._tilted import Tilted
+from torchamp.priors._column_scaled import ColumnScaled
 
 _FAIR_CHANCE = 50  # iterations, with fewer of which running out is no sign of failure
 _QUIET = 0.01  # of the usual starting noise, which would swallow a picture's detail
@@ -95,7 +95,7 @@ def _compressible(task: Task, best: Answer, search: Search) -> Answer:
     if prior.scale_free and choice.has_uneven_columns.any():
         uneven = task.each(choice.has_uneven_columns)[..., None]
         energies = choice.energies.columns
-        prior = Tilted(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
+        prior = ColumnScaled(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
 
     new = task.assess(task.run(EP, prior, _quiet), is_dense=True)
     credit = -_UNSEEN_DETAIL * choice.m

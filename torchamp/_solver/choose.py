@@ -22,9 +22,9 @@ from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.operators import Kronecker, Matrix, Operator
 from torchamp.operators._balance import gains
 from torchamp.operators._base import empty, probe_vectors
-from torchamp.operators._energies import Energies, usual_spread
+from torchamp.operators._energies import Energies, chance_spread
 from torchamp.operators._inspection import can_form, columns, dense
-from torchamp.operators._matrix import Summed
+from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._simple import Scaled
 from torchamp.operators._svd import can_decompose
 from torchamp.priors import Prior
@@ -172,7 +172,7 @@ class Choice:
         if not self.has_uneven_columns.any():
             return self._no
         energies = _on_host(self.energies.columns)
-        is_common = _is_cheap_to_form(self.A) | (_spread(energies) > usual_spread(self.m))
+        is_common = _is_cheap_to_form(self.A) | (_spread(energies) > chance_spread(self.m))
         return (
             self.has_uneven_columns & is_common & (energies.max(-1) > _SPAN**2 * energies.min(-1))
         )
@@ -263,7 +263,7 @@ class Choice:
     def _has_mean(self) -> Flags:
         """Whether the row or column means stand far out of the spectrum."""
         A, m, n = self._even, self.m, self.n
-        if isinstance(A, Scaled) and isinstance(A.inner, Summed):
+        if isinstance(A, Scaled) and isinstance(A.inner, MatrixWithSums):
             rows, columns = A.inner.sums.rows * A.factor, A.inner.sums.columns * A.factor
         else:
             rows, columns = A(empty(A).new_ones(n)), A.H(empty(A).new_ones(m))
@@ -297,7 +297,7 @@ def _is_cheap_to_form(A: Operator) -> bool:
 
 def _differ(energies: Tensor, length: int) -> Flags:
     values = _on_host(energies)
-    return (_spread(values) > usual_spread(length)) | (values.min(-1) < _WEAK)
+    return (_spread(values) > chance_spread(length)) | (values.min(-1) < _WEAK)
 
 
 def _spread(energies: np.ndarray) -> np.ndarray:

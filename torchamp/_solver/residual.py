@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._solution import Solution
 from torchamp._solver.support import Regression
 from torchamp.channels import Channel
@@ -109,7 +109,7 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, solution: Solution, residual: Residual, energies: Energies) -> Self:
         energy, alone = abs2(solution.x), energies.weigh_roughly(residual.weights).reciprocal()
-        threshold = alone * (math.log(energies.n + 1) / half(solution.x))
+        threshold = alone * (math.log(energies.n + 1) / half_dimension(solution.x))
         found = energy > threshold
         return cls(energy, solution.x_var, alone, threshold, found, found.sum(-1, keepdim=True))
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.scale import Anchor, rescaled, scale_slope
 from torchamp._solution import Solution
@@ -76,7 +76,9 @@ def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> 
     doubt = unexplained * (1 - breadth / _BROAD).relu()
     if x.is_complex() and not energies.A.dtype.is_complex:  # I and Q each lose their own norm
         doubt = doubt + share.square().sum(-1) / 4
-    return x_var * (1 - share / (2 * half(x))) + energy * doubt[..., None]  # none lies along x
+    return (
+        x_var * (1 - share / (2 * half_dimension(x))) + energy * doubt[..., None]
+    )  # none lies along x
 
 
 def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Tensor, Tensor]:
@@ -88,7 +90,7 @@ def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Ten
     at = residual.at
     further = _slope(_scaled(at, math.exp(_STEP), problem, channel), channel)
     information = (_slope(residual, channel) - further).relu() / _STEP
-    assumed = 2 * half(at.z) * residual.weights.mean(-1) * abs2(at.z).sum(-1)
+    assumed = 2 * half_dimension(at.z) * residual.weights.mean(-1) * abs2(at.z).sum(-1)
     var = (1 / (information + _GRANTED) - 1 / (assumed + _GRANTED)).relu()
     mean = torch.ones_like(var)
     if (doubtful := information < (_FIRM if channel.levels > 2 else _LOOSE)).any():
@@ -148,4 +150,4 @@ def _slope(residual: Residual, channel: Channel) -> Tensor:
     """The derivative (...) of the log-likelihood by the logarithm of the scale."""
     at, s, s_var, *_ = residual
     var = at.z_var if channel.fixed else at.var
-    return 2 * half(s) * scale_slope(at.z, var, s, s_var)[..., 0]
+    return 2 * half_dimension(s) * scale_slope(at.z, var, s, s_var)[..., 0]

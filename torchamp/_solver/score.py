@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._posing.problem import Problem
 from torchamp._solution import Status
@@ -49,9 +49,9 @@ def optimism(entries: Entries, like: Tensor) -> Tensor:
     """
     found, n = entries.found, entries.energy.shape[-1]
     slab = (entries.energy * found).sum(-1, keepdim=True) / entries.number.clamp(min=1)
-    code = math.log(n) + half(like) * (slab / entries.alone).log1p()
+    code = math.log(n) + half_dimension(like) * (slab / entries.alone).log1p()
     freedom = (entries.var / entries.alone).clamp(max=1)
-    return torch.where(found, code / 2, 2 * half(like) * freedom).sum(-1)
+    return torch.where(found, code / 2, 2 * half_dimension(like) * freedom).sum(-1)
 
 
 def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor:
@@ -70,7 +70,7 @@ def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor
         var = wide * (t * growth).exp()
         s, s_var, _ = problem.measure(channel, at.z, var, silent)
         total = total + weight * ((abs2(s) - s_var) * var * growth).sum(-1)
-    return half(at.z) * total
+    return half_dimension(at.z) * total
 
 
 def judge_outliers(
@@ -87,7 +87,7 @@ def judge_outliers(
     q, miss, loudness = ours.at.z, ours.s * ours.at.var, ours.at.loudness
     q = q - problem.offsets(ours.at.estimates)
     usual = (ours.at.var / loudness).median(-1, keepdim=True).values * loudness
-    discarded = 2 * half(q) * abs2(miss) > _OUTLYING**2 * usual
+    discarded = 2 * half_dimension(q) * abs2(miss) > _OUTLYING**2 * usual
     measured = abs2(q + miss)
     missed, missed_before, lost = (
         (energy * discarded).sum(-1)

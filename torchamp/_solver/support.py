@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY, widest_dtype
 from torchamp._numerics.trees import choose_each
 from torchamp.operators import Operator
@@ -110,7 +110,7 @@ def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
     """
     gain, value, likeness = exchanges(regression, support)
     gain = gain * (1 - likeness).clamp(min=0.5) if rough else gain
-    odds = (gain * half(value)).clamp(max=20).exp() * support.used[..., None]
+    odds = (gain * half_dimension(value)).clamp(max=20).exp() * support.used[..., None]
     chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
     elsewhere = (chance * abs2(value).minimum(4 * size[..., None])).sum(-2)
     return elsewhere + support.spread(chance.sum(-1) * size, gain.shape[-1])
@@ -127,7 +127,7 @@ def log_evidence(regression: Regression, support: Support) -> Tensor:
     width = abs2(support.values).sum(-1) / count.clamp(min=1) / (error / informative) + TINY
     narrowing = count * width.log() - torch.linalg.slogdet(support.covariance).logabsdet
     misfit = informative * error.log() + narrowing.clamp(min=0)
-    return -half(support.values) * misfit - count * math.log(n)
+    return -half_dimension(support.values) * misfit - count * math.log(n)
 
 
 def pursue(regression: Regression, expected: Tensor, most: int) -> Support:

@@ -9,7 +9,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.problem import Problem
@@ -125,9 +125,9 @@ def unresolved_noise(
     """
     precision = (problem.profile if problem.profile is not None else 1) / left_out.var
     usual = precision.mean(-1, keepdim=True)
-    information = half(left_out.z) * (precision / usual).expand(left_out.z.shape).square().sum(
-        -1, True
-    )
+    information = half_dimension(left_out.z) * (precision / usual).expand(
+        left_out.z.shape
+    ).square().sum(-1, True)
     unresolved = (2 * information.rsqrt() / usual - left_out.estimates.noise_var[..., None]).relu()
     gain = energies.columns.clamp(min=_WEAK) * (energies.m / energies.n)
     return entries.found * (unresolved / gain).minimum(entries.energy)
@@ -182,7 +182,9 @@ def slack(
         directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
         step = (deviations * std).clamp(-size, 2 * size)
         s = problem.measure(channel, at.z + step[..., None] * directions, *rest)[0]
-        loss = -2 * half(s) * inner(directions, s)[..., 0] * step  # for a Gaussian, (step/std)²
+        loss = (
+            -2 * half_dimension(s) * inner(directions, s)[..., 0] * step
+        )  # for a Gaussian, (step/std)²
         reach = reach.maximum(step.square() * (loss < 4))
     return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_number
-from torchamp._numerics.trees import end_to_end, exportable, in_cache, map_tensors
+from torchamp._numerics.trees import concatenate_rows, exportable, map_in_cache_blocks, map_tensors
 
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
@@ -223,7 +223,7 @@ class Channel(nn.Module, ABC):
         and all signals take it.
         """
         if profile is None and pool is None:
-            return in_cache(self._pass, observed, q, q_var, estimates, like=q)
+            return map_in_cache_blocks(self._pass, observed, q, q_var, estimates, like=q)
         return self._pass(observed, q, q_var, estimates, profile, pool)
 
     def _pass(
@@ -251,7 +251,7 @@ class Channel(nn.Module, ABC):
             spread = spread if profile is None else as_real(q, var / profile)[1]
             if pool is not None:  # treat those signals as one long signal
                 whole = score, spread.expand_as(parts)
-                score, spread = map_tensors(lambda part: end_to_end(part, pool)[0], whole)
+                score, spread = map_tensors(lambda part: concatenate_rows(part, pool)[0], whole)
             noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import Generator, Tensor
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.tensors import TINY, exp_floored
 from torchamp.channels._base import Observed, Score
 from torchamp.channels._converter import Converter
@@ -15,7 +15,7 @@ _HIGH_FAULT_RATE = 0.15  # a second start, for data in which a few values dwarf 
 _GLITCH_SIZE = 10.0  # the size of an outlier, over the usual size of y
 
 
-@mirrored
+@has_native_kernel
 class Gaussian(Converter):
     """Analogue values with additive white Gaussian noise: y = A·x + w − offset.
 

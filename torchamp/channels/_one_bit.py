@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.complex import abs2, interleave, join, split
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import tail
@@ -23,7 +23,7 @@ from torchamp.channels._converter import Converter
 _JITTER = 0.14
 
 
-@mirrored
+@has_native_kernel
 class OneBit(Converter):
     """Signs: y = sign(A·x + w − threshold − offset).
 

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.complex import interleave, join, split
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
@@ -26,7 +26,7 @@ _NO_GRADIENT = (
 )
 
 
-@mirrored
+@has_native_kernel
 class Quantized(Converter):
     """The codes of an analogue-to-digital converter: y names the bin that holds A·x + w − offset.
 

@@ -17,7 +17,7 @@ from torchamp.layers._gvamp import MOST_KEPT, GVAMPLayer
 from torchamp.layers._linear import LinearStep, Message
 from torchamp.operators import Operator
 from torchamp.priors import Prior
-from torchamp.priors._denoiser import NUDGE
+from torchamp.priors._denoiser import PROBE_STEP
 
 
 class AlignedLayer(GVAMPLayer):
@@ -30,7 +30,7 @@ class AlignedLayer(GVAMPLayer):
         self, linear: LinearStep, x: Message, z: Message, r: Tensor, r_var: Tensor, belief: Belief
     ) -> tuple[Tensor, Tensor]:
         q, q_var = linear.to_z(x, z)
-        nudge = NUDGE * r_var.sqrt() * linear.V(linear.V.H(_white(r)))
+        nudge = PROBE_STEP * r_var.sqrt() * linear.V(linear.V.H(_white(r)))
         moved = self._denoise(r + nudge, r_var, belief.prior)[0] - belief.x
         overall = (belief.x_var / r_var).mean(-1, keepdim=True).clamp(max=MOST_KEPT)
         along = (inner(nudge, moved) / inner(nudge, nudge)).clamp(max=MOST_KEPT).maximum(overall)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import finite, full_precision
-from torchamp._numerics.trees import choose_each, end_to_end, leading, map_tensors
+from torchamp._numerics.trees import broadcast_like, choose_each, concatenate_rows, map_tensors
 from torchamp._posing.entry import accept
 from torchamp._posing.problem import Guess, Problem, parts, pose
 from torchamp._posing.scale import (
@@ -309,7 +309,7 @@ class Layer(nn.Module, ABC):
         members = pool_members(state, problem)
         if members is not None and self.prior.is_exchangeable:  # fit them as one long signal
             first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
-            long = end_to_end(r, members), end_to_end(r_var.expand(r.shape), members)
+            long = concatenate_rows(r, members), concatenate_rows(r_var.expand(r.shape), members)
             new = self.update_prior(*long, first)
             new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
         else:
@@ -376,7 +376,7 @@ class Layer(nn.Module, ABC):
         """Move the estimates part of the way from `old` to `new`."""
         adapted = problem.pooled(state.progress.damping)
         if self.damping is None:  # each signal's own step, for estimates of any shape
-            return map_tensors(lambda a, b: blend(a, b, leading(adapted, a)), old, new)
+            return map_tensors(lambda a, b: blend(a, b, broadcast_like(adapted, a)), old, new)
         step = self.update_damping(adapted)
         return map_tensors(lambda a, b: blend(a, b, step), old, new)
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.iterative import inner
 
 
-@mirrored
+@has_native_kernel
 class Damping(nn.Module):
     """The weight in (0, 1] of a new value beside the old one.
 

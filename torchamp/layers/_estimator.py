@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY
 from torchamp.priors import Prior
 
@@ -52,7 +52,7 @@ class Estimator(nn.Module):
 
     def fit_noise(self, s: Tensor, s_var: Tensor, q_var: Tensor, noise_var: Tensor) -> Tensor:
         """The next noise variance (...), from how the squared score compares with its curvature."""
-        count, usual = 2 * half(s) * s.shape[-1], q_var.reciprocal().mean(-1).reciprocal()
+        count, usual = 2 * half_dimension(s) * s.shape[-1], q_var.reciprocal().mean(-1).reciprocal()
         var, energy, curvature = usual + noise_var, abs2(s), s_var.mean(-1).abs() + TINY
         information = curvature * var  # 1 for analogue values, and less the coarser they are
         excess = energy.mean(-1) / curvature - 1

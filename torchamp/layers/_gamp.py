@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.complex import blend, real_dtype
 from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.scale import Belief
@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     x: Tensor
 
 
-@mirrored
+@has_native_kernel
 class GAMPLayer(Layer):
     """One iteration of generalised approximate message passing (GAMP): the paper's Algorithm 1.
 

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.iterative import conjugate_gradients, inner, preconditioner
 from torchamp._numerics.tensors import probes, widest_dtype
-from torchamp._numerics.trees import few_at_a_time
+from torchamp._numerics.trees import map_in_chunks
 from torchamp.operators import Operator
 from torchamp.operators._inspection import can_form, dense
 from torchamp.operators._simple import Scaled
@@ -61,7 +61,7 @@ class Factorised(NamedTuple):
         if model.t.ndim != 2 or self.entries.ndim != 2:
             return *self._solve(*model[:-1]), memory
         count = max(_HELD_ENTRIES // self.entries.numel(), 1)
-        return *few_at_a_time(self._solve, model[:-1], count), memory
+        return *map_in_chunks(self._solve, model[:-1], count), memory
 
     def _solve(
         self, row: Tensor, column: Tensor, last: Tensor, t: Tensor

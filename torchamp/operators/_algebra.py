@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import broadcast
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import has_values
 from torchamp.operators._base import Adjoint, Operator, empty
 from torchamp.operators._convert import as_operator
 from torchamp.operators._inspection import measured_gain
@@ -127,7 +127,7 @@ def gain(A: Operator) -> Tensor | None:
     first = gain(factors[0]) if factors else None
     if first is not None and (second := gain(factors[1])) is not None:
         return first * second
-    if isinstance(A, Kronecker) or not readable(empty(A)):
+    if isinstance(A, Kronecker) or not has_values(empty(A)):
         return None
     factor, holds = measured_gain(A)
     return factor if holds else None

@@ -9,7 +9,7 @@ from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._inspection import dense
 from torchamp.operators._matrix import Matrix
-from torchamp.operators._memory import remembered
+from torchamp.operators._memory import cached
 from torchamp.operators._sharded import Sharded
 
 _WEAKEST_ROW = 1e-4  # the gain, relative to the typical one, that a row of zeros is given
@@ -73,7 +73,7 @@ def balance(A: Operator) -> tuple[Tensor, Operator, Tensor]:
         row, column = gains(Matrix(entries).squared())
         return row, Matrix(entries / row[..., :, None] / column[..., None, :]), column
 
-    return remembered(A, "balance", compute)
+    return cached(A, "balance", compute)
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

@@ -65,9 +65,9 @@ class Energies:
             return ones
         # The errors of two independent estimates are uncorrelated, so the covariance of the
         # estimates measures the variance of the true squared norms.
-        first, second = (half.mean(0) - 1 for half in probed_row_energy(self.A.H, _PROBES).chunk(2))
+        first, second = (part.mean(0) - 1 for part in probed_row_energy(self.A.H, _PROBES).chunk(2))
         sampling_error = _SAMPLING_MARGIN / self.n**0.5
-        differ = (first * second).mean(-1) > usual_spread(self.m) + sampling_error
+        differ = (first * second).mean(-1) > chance_spread(self.m) + sampling_error
         return row_energy(self.A.H) if differ.any() else ones
 
     @cached_property
@@ -97,7 +97,7 @@ class Energies:
         return self.columns.clamp(min=_COLUMN_FLOOR) / self.n
 
 
-def usual_spread(length: int) -> float:
+def chance_spread(length: int) -> float:
     """A bound on the variance of the squared norms of i.i.d. Gaussian vectors of this length.
 
     The squared norms are scaled to mean 1, so their variance is 2/length if they are real. The

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.products import Product
-from torchamp._numerics.tensors import readable, working_dtype
+from torchamp._numerics.tensors import has_values, working_dtype
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._checks import check_adjoint, check_image
 
@@ -69,7 +69,7 @@ class Functions(Operator):
         self._forward, self._adjoint, self._name = partial(forward), partial(adjoint), name
         self.native_dtype = dtype if dtype.is_floating_point else self.dtype
         self._native_device = self.device
-        if readable(empty(self)):
+        if has_values(empty(self)):
             check_adjoint(self, name, torch.finfo(real_dtype(self.native_dtype)).eps)
 
     def forward(self, x: Tensor) -> Tensor:

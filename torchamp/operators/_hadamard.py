@@ -14,7 +14,7 @@ from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.tensors import working_dtype
 from torchamp.operators._base import SVD, Operator
-from torchamp.operators._memory import remembered
+from torchamp.operators._memory import cached
 from torchamp.operators._sampling import as_places, zero_filled
 from torchamp.operators._simple import Diagonal, Reflections
 
@@ -101,7 +101,7 @@ class Hadamard(Operator):
 
     def svd(self) -> SVD:
         """Return the thin SVD, which is found without forming the matrix."""
-        return remembered(self, "svd", self._binary_svd) if self.binary else super().svd()
+        return cached(self, "svd", self._binary_svd) if self.binary else super().svd()
 
     def _binary_svd(self) -> SVD:
         """The SVD of 0/1 patterns, in closed form.

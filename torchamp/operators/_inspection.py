@@ -8,11 +8,11 @@ from torch.utils._pytree import tree_leaves
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.products import reduced_precision
-from torchamp._numerics.tensors import norm, readable
+from torchamp._numerics.tensors import has_values, norm
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 from torchamp.operators._checks import check_adjoint
 from torchamp.operators._functions import Functions
-from torchamp.operators._matrix import Matrix, Summed
+from torchamp.operators._matrix import Matrix, MatrixWithSums
 from torchamp.operators._memory import kept
 from torchamp.operators._sharded import Sharded
 from torchamp.operators._simple import Scaled
@@ -49,7 +49,7 @@ def recast(A: Operator) -> Operator:
 
 def check_products(A: Operator) -> None:
     """Raise a ValueError if a user's operator fails the adjoint test. Built-in ones are skipped."""
-    if not readable(empty(A)):
+    if not has_values(empty(A)):
         return
     for part in _parts(A):
         check_products(part)
@@ -119,7 +119,7 @@ def sharded_part(A: Operator) -> Sharded | None:
 
 def _parts(A: Operator) -> list[Operator]:
     """The operators that A is built from."""
-    if type(A) in (Matrix, Summed):
+    if type(A) in (Matrix, MatrixWithSums):
         return []
     held = [value for name, value in A.__dict__.items() if name != KEPT]
     return [leaf for leaf in tree_leaves(held) if isinstance(leaf, Operator)]

@@ -119,7 +119,7 @@ class Sums(NamedTuple):
     columns: Tensor
 
 
-class Summed(Matrix):
+class MatrixWithSums(Matrix):
     """A matrix with its norm and its row and column sums, computed in one pass of a native kernel.
 
     They would go stale if the entries changed, so an instance is used for one solver call only.

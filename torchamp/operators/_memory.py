@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchamp._numerics.tensors import capturing, readable
+from torchamp._numerics.tensors import capturing, has_values
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 
 T = TypeVar("T")
 
 
-def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
+def cached(A: Operator, name: str, compute: Callable[[], T]) -> T:
     """Return `compute()`, cached on A under `name`.
 
     A's product with a fixed vector is stored as a fingerprint, so the result is computed again if A
@@ -19,7 +19,7 @@ def remembered(A: Operator, name: str, compute: Callable[[], T]) -> T:
     """
     if capturing(empty(A)) and name in kept(A):  # the CUDA graph's warm-up has checked it
         return kept(A)[name][1]
-    if not readable(empty(A)) or (image := A(probe_vectors(A, 1))).requires_grad:
+    if not has_values(empty(A)) or (image := A(probe_vectors(A, 1))).requires_grad:
         return compute()
     known = kept(A).get(name)
     if known is None or not torch.equal(known[0], image):

@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave, real_dtype
-from torchamp._numerics.tensors import readable
+from torchamp._numerics.tensors import has_values
 from torchamp.operators._algebra import Composition
 from torchamp.operators._base import Operator, empty
 from torchamp.operators._functions import Functions
 from torchamp.operators._matrix import Matrix
-from torchamp.operators._memory import remembered
+from torchamp.operators._memory import cached
 from torchamp.operators._sampling import Samples
 from torchamp.operators._simple import Scaled
 
 
-def live_rows(A: Operator) -> Tensor:
+def nonzero_rows(A: Operator) -> Tensor:
     """A mask (..., M) of the non-zero rows, found from products with random vectors."""
     x = torch.rand(2, A.shape[-1], generator=torch.Generator().manual_seed(0), device="cpu")
     x = x.to(empty(A)).reshape(2, *(1 for _ in A.shape[:-2]), -1)
@@ -31,14 +31,14 @@ def without_padding(A: Operator) -> tuple[Tensor, Tensor, Operator] | None:
     outer = A
     while isinstance(outer, Composition):
         outer = outer.outer
-    if not isinstance(outer, Functions) or len(A.shape) > 2 or not readable(empty(A)):
+    if not isinstance(outer, Functions) or len(A.shape) > 2 or not has_values(empty(A)):
         return None
 
     def find() -> tuple[Tensor, Tensor, Operator] | None:
-        kept = (live := live_rows(A)).nonzero()[:, 0]
+        kept = (live := nonzero_rows(A)).nonzero()[:, 0]
         return (live, kept, rows_of(A, kept)) if 0 < len(kept) < len(live) else None
 
-    return remembered(A, "live", find)
+    return cached(A, "live", find)
 
 
 def rows_of(A: Operator, kept: Tensor) -> Operator:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.products import Product, multiplier
 from torchamp.operators._base import SVD, Operator
-from torchamp.operators._matrix import Summed
+from torchamp.operators._matrix import MatrixWithSums
 
 
 class Orthonormal(Operator):
@@ -83,13 +83,13 @@ class Scaled(Operator):
         return SVD(U, values * self.factor, V)
 
     def unwrapped(self, dtype: torch.dtype) -> tuple[Product, Product, float] | None:
-        """For a `Summed` matrix of this dtype, its two raw products and the factor still to apply.
+        """For a `MatrixWithSums` of this dtype, its two raw products and the factor still to apply.
 
         Returns None for any other operator. This bypasses the operator's Python calls, which for a
         small matrix would cost as much as the product itself.
         """
         A = self.inner
-        if not (isinstance(A, Summed) and A.entries.dtype == dtype):
+        if not (isinstance(A, MatrixWithSums) and A.entries.dtype == dtype):
             return None
         forward, back = multiplier(A.entries), multiplier(A.entries.mT)
         if dtype.is_complex:

@@ -10,7 +10,7 @@ from torchamp.operators._algebra import Composition, Kronecker, gain, row_gain
 from torchamp.operators._base import SVD, Adjoint, Operator
 from torchamp.operators._inspection import can_form, dense, tall
 from torchamp.operators._matrix import Matrix
-from torchamp.operators._memory import remembered
+from torchamp.operators._memory import cached
 from torchamp.operators._simple import Identity, Scaled
 
 
@@ -32,7 +32,7 @@ def can_decompose(A: Operator, may_form: Callable[[Operator], bool] = can_form) 
 
 def decompose(A: Operator) -> SVD:
     """`A.svd()`, for an operator that has none of its own."""
-    return remembered(A, "svd", lambda: _compute(A))
+    return cached(A, "svd", lambda: _compute(A))
 
 
 def _compute(A: Operator) -> SVD:

@@ -88,5 +88,5 @@ def _transform(x: Tensor, *, inverse: bool = False) -> Tensor:
     if x.is_complex():
         return (torch.fft.ifft if inverse else torch.fft.fft)(x, norm="ortho")
     real, imag = torch.view_as_real(torch.fft.rfft(x, norm="ortho")).unbind(-1)
-    mirrored = (real + imag)[..., 1 : (x.shape[-1] + 1) // 2].flip(-1)
-    return torch.cat([real - imag, mirrored], -1)
+    upper = (real + imag)[..., 1 : (x.shape[-1] + 1) // 2].flip(-1)
+    return torch.cat([real - imag, upper], -1)

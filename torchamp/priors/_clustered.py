@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
-from torchamp._numerics.trees import in_cache
+from torchamp._numerics.trees import map_in_cache_blocks
 from torchamp.operators import Wavelet
 from torchamp.priors import _neighbours
 from torchamp.priors._base import Prior
@@ -104,10 +104,10 @@ class Clustered(Prior):
         )
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
-        return in_cache(self._posterior, r, r_var, estimates, like=r, copies=SCALES)
+        return map_in_cache_blocks(self._posterior, r, r_var, estimates, like=r, copies=SCALES)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> WeightModel:
-        return in_cache(self._update, r, r_var, estimates, like=r, copies=SCALES)
+        return map_in_cache_blocks(self._update, r, r_var, estimates, like=r, copies=SCALES)
 
     def _posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
         def unshifted(r: Tensor) -> tuple[Tensor, Tensor]:

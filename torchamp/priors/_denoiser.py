@@ -14,7 +14,9 @@ from torchamp._numerics.tensors import TINY, probes
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
-NUDGE = 0.1  # the finite-difference step for the divergence, in standard deviations of r's noise
+PROBE_STEP = (
+    0.1  # the finite-difference step for the divergence, in standard deviations of r's noise
+)
 _LEAST_DIVERGENCE = 1e-4  # keeps the variance positive, though the random estimate may not be
 _SIGMA_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
 
@@ -82,8 +84,10 @@ class Denoiser(Prior):
         gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r, circular=True)[0]
         sigma = r_var.mean(-1, keepdim=True).sqrt()
         x = self._denoise(r * gain, sigma * gain) / gain
-        perturbed = self._denoise((r + NUDGE * sigma * probe) * gain, sigma * gain) / gain
-        divergence = (probe.conj() * (perturbed - x)).real.mean(-1, keepdim=True) / (NUDGE * sigma)
+        perturbed = self._denoise((r + PROBE_STEP * sigma * probe) * gain, sigma * gain) / gain
+        divergence = (probe.conj() * (perturbed - x)).real.mean(-1, keepdim=True) / (
+            PROBE_STEP * sigma
+        )
         return x, (divergence.clamp(min=_LEAST_DIVERGENCE) * r_var).expand(x.shape)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Gain) -> Gain:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half, join, split, sum_of_squares
+from torchamp._numerics.complex import abs2, half_dimension, join, split, sum_of_squares
 from torchamp._numerics.tensors import exp_floored
 from torchamp._numerics.trees import concatenate, exportable, lanes
 
@@ -81,14 +81,14 @@ def _expect(
         The components' fits, the spike's weight, the total weight that normalises them, and the
         logarithm that was subtracted from all log weights to keep them from overflowing.
     """
-    parts, rate = split(r), -half(r)
+    parts, rate = split(r), -half_dimension(r)
     spike_mass = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
     top = spike = torch.addcmul(spike_mass.log(), sum_of_squares(parts), rate / r_var)
     fits = []
     for some in lanes(candidates, -2):
         offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
         distance, marginal_var = sum_of_squares(offset), some.variances + r_var
-        peak = torch.sub(some.mass.log(), (marginal_var / r_var).log(), alpha=half(r))
+        peak = torch.sub(some.mass.log(), (marginal_var / r_var).log(), alpha=half_dimension(r))
         logit = torch.addcmul(peak, distance, rate / marginal_var)
         fits.append(_Fit(some, offset, distance, marginal_var, logit))
         top = top.maximum(logit.amax(-2, keepdim=True)).detach()

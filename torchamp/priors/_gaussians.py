@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import svd
 
 _EXAMPLES_PER_COMPONENT = 100  # sets the default number of components
@@ -53,7 +53,7 @@ class Gaussians(NamedTuple):
         marginal_var, rest = variances + r_var, floors + r_var
         misfit = (abs2(along) / marginal_var + marginal_var.log()).sum(-1, keepdim=True)
         misfit = misfit + across / rest + (axes.shape[2] - axes.shape[1]) * rest.log()
-        return weights.log() - half(r) * misfit, along
+        return weights.log() - half_dimension(r) * misfit, along
 
     def log_joint_of_examples(self, x: Tensor) -> Tensor:
         """log p(x, component) (count, C) for the examples `x`, up to a constant."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchamp._kernels.eligibility import mirrored
+from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._kernels.passes import mixture_posterior, mixture_update
-from torchamp._numerics.complex import abs2, as_json, from_json, half
+from torchamp._numerics.complex import abs2, as_json, from_json, half_dimension
 from torchamp._numerics.tensors import constant
-from torchamp._numerics.trees import in_cache
+from torchamp._numerics.trees import map_in_cache_blocks
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Components, Mixture, acceleration, maximise, posterior, summarise
 from torchamp.priors._laplace import Laplace
@@ -19,8 +19,8 @@ from torchamp.priors._mixture_settings import MixtureSettings
 # What a candidate's log marginal likelihood is charged for each level of `_flexibility`, so that a
 # more flexible candidate wins only if it fits clearly better.
 _PENALTY = 2.5
-# `in_cache` sizes its blocks as if each temporary were this many times as large as r. With nine
-# components they are larger, but smaller blocks would cost more in overhead for each operation.
+# `map_in_cache_blocks` sizes its blocks as if each temporary were this many times as large as r.
+# With nine components they are larger, but smaller blocks would cost more in overhead.
 _COPIES = 3
 
 
@@ -31,7 +31,7 @@ class Candidates(NamedTuple):
     belief: Tensor
 
 
-@mirrored
+@has_native_kernel
 class BernoulliGaussianMixture(Prior):
     """The default prior: independent entries from a spike at zero and a mixture of Gaussians.
 
@@ -102,7 +102,9 @@ class BernoulliGaussianMixture(Prior):
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
         native = mixture_posterior(self, r, r_var, estimates)
-        return native or in_cache(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
+        return native or map_in_cache_blocks(
+            posterior, r, r_var, *estimates, like=r, copies=_COPIES
+        )
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         (old, belief), held, n = estimates, self._held, r.shape[-1]
@@ -110,7 +112,7 @@ class BernoulliGaussianMixture(Prior):
             return estimates
         if native := mixture_update(self, r, r_var, estimates):
             return native
-        sums = in_cache(summarise, r, r_var, old, like=r, copies=_COPIES)
+        sums = map_in_cache_blocks(summarise, r, r_var, old, like=r, copies=_COPIES)
         r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:
             r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
@@ -232,7 +234,7 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(Components(mass, means, variances), estimates.belief)
 
 
-@mirrored
+@has_native_kernel
 class _VerySparseMixture(BernoulliGaussianMixture):
     """The mixture for a signal with only a handful of non-zeros.
 
@@ -251,5 +253,5 @@ class _VerySparseMixture(BernoulliGaussianMixture):
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
         members, marginal_var = components.mass * r.shape[-1], components.variances + r_var
         log_occam = members.clamp(max=1) * (members * components.slab() / marginal_var).log1p()
-        cost = log_occam.sum(-2, keepdim=True) * half(r)
+        cost = log_occam.sum(-2, keepdim=True) * half_dimension(r)
         return super()._penalty(components, r, r_var) + (self._flexibility(r_var) - 1).relu() * cost

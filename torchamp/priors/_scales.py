@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import exp_floored
 from torchamp.priors._em import Mixture
 
@@ -50,7 +50,9 @@ class ScaleLikelihoods(NamedTuple):
     def of(cls, r: Tensor, r_var: Tensor, power: Tensor) -> Self:
         var = variances(power)
         marginal_var = var + r_var[..., None, :]
-        log_density = -half(r) * (abs2(r)[..., None, :] / marginal_var + marginal_var.log())
+        log_density = -half_dimension(r) * (
+            abs2(r)[..., None, :] / marginal_var + marginal_var.log()
+        )
         return cls(r, r_var, var / marginal_var, log_density - log_density.amax(-2, True).detach())
 
     def responsibilities(self, logits: Tensor) -> Tensor:

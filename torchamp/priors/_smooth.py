@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.inputs import as_shape
 from torchamp._numerics.trees import exportable
 from torchamp.operators._sampling import cosine_transform
@@ -147,8 +147,8 @@ class _PowerLaw(Prior):
 
         # The power law is pivoted at the mean log frequency, weighted by Fisher information. That
         # decouples the level from the exponent, so that each can take a step of its own.
-        information = half(r) * gain[..., 1:].square()
-        score = half(r) * (gain * (energy / marginal_var - 1))[..., 1:]
+        information = half_dimension(r) * gain[..., 1:].square()
+        score = half_dimension(r) * (gain * (energy / marginal_var - 1))[..., 1:]
         logs, total = self._log_frequencies(gain)[1:], information.sum(-1) + 0.5
         pivot = (information * logs).sum(-1) / total
         centred_logs, prior_precision = pivot[..., None] - logs, _EXPONENT_STD**-2

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchamp._numerics.complex import abs2, as_json, from_json, half, join, split
+from torchamp._numerics.complex import abs2, as_json, from_json, half_dimension, join, split
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import constant, exp_floored
 from torchamp._numerics.trees import exportable
@@ -155,5 +155,5 @@ class Symbols(Prior):
     def _log_posterior(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> Tensor:
         pairs = zip(split(r), self._parts(r), strict=True)
         distance = sum((part[..., None] - points).square() for part, points in pairs)
-        fit = distance * (-half(r) / r_var[..., None])
+        fit = distance * (-half_dimension(r) / r_var[..., None])
         return (estimates.shares.log()[..., None, :] + fit).log_softmax(-1)

@@ -134,8 +134,12 @@ class _Block(nn.Module):
 
 def _swap_colour_space(colours: Tensor) -> Tensor:
     """Convert RGB to luminance and chrominance, or back: a reflection is its own inverse."""
-    mirrored = (colours.sum(1, keepdim=True) - math.sqrt(3) * colours[:, :1]) / (3 - math.sqrt(3))
-    return colours - torch.cat([(1 - math.sqrt(3)) * mirrored, mirrored, mirrored], 1)
+    has_native_kernel = (colours.sum(1, keepdim=True) - math.sqrt(3) * colours[:, :1]) / (
+        3 - math.sqrt(3)
+    )
+    return colours - torch.cat(
+        [(1 - math.sqrt(3)) * has_native_kernel, has_native_kernel, has_native_kernel], 1
+    )
 
 
 def _negated_mirror(signals: Tensor) -> Tensor:

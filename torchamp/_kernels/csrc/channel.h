@@ -119,8 +119,8 @@ static real glitch_width(const real *y, int64_t count) {
     return 4 * square((real)(total / count)) + R(1e-18);
 }
 
-/* `doubted` and `share_step`. It returns the share of the bend that the curvature is to lose, and
- * leaves the bend in the row of the odds. */
+/* `robust_score` and `outlier_share_step`. It returns the share of the correction (the bend) that
+ * the curvature is to lose, and leaves that correction in the row of the odds. */
 static real doubt(const Scoring *w, int parts, real largest_precision, real *fault_rate) {
     const int64_t m = w->channel->m, stride = vectors_for(m);
     const real wrong = (real)(1 - 1 / w->channel->levels), share = *fault_rate / wrong;

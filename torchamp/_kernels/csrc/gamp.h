@@ -40,7 +40,7 @@ INLINE real floor_of(const Gamp *g, int64_t signal) {
     return (g->power[signal] + R(1e-10) * g->expected_power[signal]) * (real)(g->finest * g->finest);
 }
 
-/* `stretch` in _posing/scale.py. */
+/* `likelihood_scale_step` in _posing/scale.py. */
 INLINE real stretch(const real *q, const real *q_var, real noise_var, const real *s, const real *s_var, int64_t m,
                     int parts, int per_entry) {
     double gradient = 0, curvature = 1, firmness = 0, power = 0;
@@ -65,7 +65,7 @@ INLINE real stretch(const real *q, const real *q_var, real noise_var, const real
     return clamp((real)(gradient / curvature) * larger(1 - taken, 0), R(-0.5), R(0.5));
 }
 
-/* `shrink` in _posing/scale.py. */
+/* `prior_scale_step` in _posing/scale.py. */
 static real shrink(const real *r, const real *r_var, const real *x, const real *x_var, int64_t n, int parts,
                    int per_entry) {
     double freedom = 0, fit = 0;
@@ -102,7 +102,7 @@ INLINE void measure_in(const Gamp *g, int64_t signal, int64_t slot, vec *scratch
     const real *q = g->q + signal * m * parts, *q_var = g->q_var + signal * (per_entry ? m : 1);
     real *restrict s = take(&scratch, m * parts);
     real *restrict s_var = per_entry ? g->operand_var + slot * m : take(&scratch, m);
-    const real ceiling = larger(PATIENCE / (real)++g->iterations[signal], LOWEST_CEILING); /* `restrain` */
+    const real ceiling = larger(PATIENCE / (real)++g->iterations[signal], LOWEST_CEILING); /* `cap_damping` */
     if (g->adapts && g->stops) g->damping[signal] = smaller(g->damping[signal], ceiling);
     const real step = step_of(g, signal, g->step);
 
@@ -252,7 +252,7 @@ INLINE void denoise_in(const Gamp *g, int64_t first, int count, vec *scratch, in
 
 INLINE int is_final(const Gamp *g, int64_t signal) { return g->iterations[signal] >= g->most_iterations; }
 
-/* `assess` in _state.py. */
+/* `convergence_status` in _state.py. */
 INLINE Status assess(const Gamp *g, int64_t signal) {
     const real change = g->carried[2 * signal], error = g->variances[2 * signal], power = g->power[signal];
     const real damping = g->damping[signal], expected = g->expected_power[signal], tol = (real)g->tol;

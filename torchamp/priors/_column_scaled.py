@@ -19,7 +19,7 @@ class Tilt(NamedTuple):
     exponent: Tensor
 
 
-class Tilted(Prior):
+class ColumnScaled(Prior):
     """xₙ = ‖aₙ‖^α·uₙ, where aₙ is a column of A, u has a scale-free prior, and α ≥ 0 is estimated.
 
     Instruments are designed to sample most densely where signals are strongest. With α = 0, the
