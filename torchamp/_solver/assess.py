@@ -34,7 +34,6 @@ class Answer(NamedTuple):
         left_out: What it predicts of each measurement from the others alone.
         entries: Its entries beside the noise.
         is_dense: Whether (...) the prior was that for compressible signals.
-        handicap: What (...) it must gain in the score, if that is not set by its entries; or NaN.
     """
 
     solution: Solution
@@ -42,7 +41,6 @@ class Answer(NamedTuple):
     left_out: Prediction
     entries: Entries
     is_dense: Tensor
-    handicap: Tensor
 
     @property
     def is_converged(self) -> Tensor:
@@ -77,8 +75,6 @@ def assess(
     if is_dense and 2 < channel.levels < math.inf:
         x_var = x_var + variance.saturation(residual.at, problem, energies, channel)
         solution = solution._replace(x_var=x_var)  # so that a picture with no known scale is shrunk
-    if channel.levels == math.inf and not channel.fixed and choice.m < 2 * choice.n:
-        x_var = x_var + variance.unresolved_noise(entries, result.left_out, problem, energies)
     solution = with_scale_error(solution, x_var, residual, problem, energies, channel, anchor)
 
     is_finite = (abs2(solution.x) + solution.x_var).sum(-1).isfinite()
@@ -87,8 +83,7 @@ def assess(
         expected = 1 / energies.n if anchor is Anchor.NOTHING else problem.power
         solution = _flagged(solution, failed, is_lost, expected)
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
-    dense, handicap = torch.full_like(failed, is_dense), torch.full_like(size, math.nan)
-    return Answer(solution, at, result.left_out, entries, dense, handicap)
+    return Answer(solution, at, result.left_out, entries, torch.full_like(failed, is_dense))
 
 
 def _revealed_error(

@@ -72,7 +72,7 @@ def is_clear(task: Task, answer: Answer) -> Tensor:
     return abs2(estimates.offset) > _CLEAR**2 * var
 
 
-def further_proof(task: Task, answer: Answer, without: Answer) -> Tensor:
+def further_proof(task: Task, answer: Answer) -> Tensor:
     """The lead (...) that an answer with an offset needs, beyond that of any wider channel.
 
     The offset must stand clear of its own uncertainty, since the centred matrix may merely have
@@ -81,18 +81,8 @@ def further_proof(task: Task, answer: Answer, without: Answer) -> Tensor:
     """
     x, choice = answer.solution.x, task.choice
     is_measured = task.each(choice.is_random | (choice.m >= 2 * choice.n))
-    lead = optimism(answer.entries, x) + (_pedestal(answer) - _pedestal(without)) * ~answer.is_vague
-    lead = lead.masked_fill(is_measured, 0)
+    lead = optimism(answer.entries, x).masked_fill(is_measured, 0)
     return lead.masked_fill(~is_clear(task, answer), math.inf)
-
-
-def _pedestal(answer: Answer) -> Tensor:
-    """How many (...) of the entries that were not found are held away from zero all the same.
-
-    A mixture with free means can put them all at one small value, which the score hardly charges.
-    """
-    entries = answer.entries
-    return ((entries.energy - entries.var) / entries.alone * ~entries.found).clamp(0, 1).sum(-1)
 
 
 def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:

@@ -28,13 +28,9 @@ from torchamp.priors._column_scaled import ColumnScaled
 
 _FAIR_CHANCE = 50  # iterations, with fewer of which running out is no sign of failure
 _QUIET = 0.01  # of the usual starting noise, which would swallow a picture's detail
-# Where sampling is uneven, a sparse answer errs most in what no measurement sees, so the score
-# cannot show it. The compressible answer gets this much log-likelihood for each measurement.
-_UNSEEN_DETAIL = 0.1
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SUSPECT = 3.0  # the gain in log-likelihood that a channel must expect of a wider model
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
-_PEAKY = 10.0  # a kurtosis of A·x; that of Gaussian values is 3
 
 Search = Callable[[Task, tuple["Candidate", ...], bool], Answer]  # `search.search`
 
@@ -96,12 +92,7 @@ def _compressible(task: Task, best: Answer, search: Search) -> Answer:
         uneven = task.each(choice.has_uneven_columns)[..., None]
         energies = choice.energies.columns
         prior = ColumnScaled(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
-
-    new = task.assess(task.run(EP, prior, _quiet), is_dense=True)
-    credit = -_UNSEEN_DETAIL * choice.m
-    return new._replace(
-        handicap=new.handicap.masked_fill(task.each(choice.samples_unevenly), credit)
-    )
+    return task.assess(task.run(EP, prior, _quiet), is_dense=True)
 
 
 def _may_be_sparser(task: Task, best: Answer) -> Tensor:
@@ -245,13 +236,9 @@ def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
 
 def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     """No other measurement predicts a picture's largest values, so they would pass for outliers."""
-    energy = abs2(best.left_out.z - best.left_out.z.mean(-1, keepdim=True))
-    is_peaky = (energy / energy.mean(-1, keepdim=True)).square().mean(-1) > _PEAKY
-    has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
-    is_peaky = is_peaky & task.each(task.choice.samples_unevenly | has_structure)
     if not task.options.channel.finds_baseline:  # the try that found one has looked for faults
         suspect = suspect & ~has_baseline(task, best)
-    return suspect & ~is_peaky & ~_is_picture(task, best)
+    return suspect & ~_is_picture(task, best)
 
 
 def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:

@@ -149,11 +149,9 @@ class Choice:
         return self._is_white & ~self._has_similar_columns
 
     @cached_property
-    def most_compared(self) -> np.ndarray:
-        """Up to how many entries of an answer it pays to compare their columns with all others."""
-        is_delicate = ~self.is_random | (self.m <= _FEW_ROWS) | self.is_wide
-        is_worth_more = self.is_coherent | (~self.is_random & self.energies.is_small)
-        return np.where(is_worth_more, MOST_COMPARED, FEW * is_delicate)
+    def has_doubtful_support(self) -> Flags:
+        """Whether another column could be mistaken for a true one, which `x_var` must allow for."""
+        return ~self.is_random | (self.m <= _FEW_ROWS) | self.is_wide
 
     @cached_property
     def samples_unevenly(self) -> Flags:

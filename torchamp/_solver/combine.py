@@ -26,9 +26,8 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     """Each signal's better answer, and whether (...) that is `new`."""
     (prior, channel, *_), problem = task.options, task.problem
     power = sum(abs2(each.at.z).mean(-1, keepdim=True).nan_to_num(0, 0) for each in (new, old))
-    ours, theirs = (
-        score(each, problem, channel, _FINEST * power * is_wider) for each in (new, old)
-    )
+    floor, is_uneven = _FINEST * power * is_wider, task.each(task.choice.samples_unevenly)
+    ours, theirs = (score(each, problem, channel, floor, is_uneven) for each in (new, old))
     lead = (ours - theirs).nan_to_num(-math.inf)
     if problem.pool:  # one model wins for all, and no single signal decides which
         lead = lead.clamp(-_PROVEN * task.choice.m, _PROVEN * task.choice.m).where(
@@ -38,7 +37,7 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
     if is_wider:
         if (is_shifted := has_baseline(task, new) & ~has_baseline(task, old)).any():
-            lead = lead - further_proof(task, new, old).where(is_shifted, 0)
+            lead = lead - further_proof(task, new).where(is_shifted, 0)
         if not (lead > _PROVEN).any():
             return old, torch.zeros_like(wins)
         is_signal = may_be_signal = torch.zeros_like(wins)

@@ -49,12 +49,8 @@ class Loop(NamedTuple):
         state: State,
         problem: Problem,
         wanted: Tensor,
-        hopeless: Callable[[State], Tensor] | None = None,
     ) -> Iterator[Piece]:
-        """The `wanted` signals as they stop, with the channel's estimates in the solver's units.
-
-        Signals that are `hopeless` stop at once, as diverged.
-        """
+        """The `wanted` signals as they stop, with the channel's estimates in the solver's units."""
         batch = state.x.shape[:-1]
         places = torch.arange(batch.numel(), device=wanted.device).reshape(batch)
         running = wanted.expand(batch)
@@ -62,7 +58,7 @@ class Loop(NamedTuple):
         shrink = shared and not (len(batch) == 1 and running.all())
         # The checks work in the solver's units, so `solution` must not convert to the caller's.
         problem = problem.in_own_units()
-        if self.step is advance and hopeless is None and isinstance(layer, GAMPLayer):
+        if self.step is advance and isinstance(layer, GAMPLayer):
             until = float(self.tol), min(int(self.max_iterations), sys.maxsize)
             native = NativeGAMP.of([layer], state, problem, wanted=running, until=until)
             if native is not None:
@@ -81,8 +77,6 @@ class Loop(NamedTuple):
             state, status = self.step(layer, state, problem, tol)
             if final := count == self.max_iterations or batch.numel() == 0:
                 status = layer.status(state, problem, tol, final=True)
-            if hopeless is not None:
-                status = status.masked_fill(hopeless(state), Status.DIVERGED.value)
             if problem.pool and layer.estimate and not final:
                 # No signal may stop while the estimates move. Once settled, they are held.
                 if (status != Status.MAX_ITERATIONS.value).to(tol).mean() >= _QUORUM:

@@ -63,12 +63,11 @@ class Residual(NamedTuple):
     s: Tensor
     s_var: Tensor
     weights: Tensor
-    levels: float
 
     @classmethod
     def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
         s, s_var, _ = problem.measure(channel, *at[:3])
-        return cls(at, s, s_var, s_var.maximum(1e-3 * abs2(s)) + 1e-10 / at.var, channel.levels)
+        return cls(at, s, s_var, s_var.maximum(1e-3 * abs2(s)) + 1e-10 / at.var)
 
     def regression(
         self, energies: Energies, even: Tensor | float, usable: Tensor | bool = True
@@ -78,11 +77,7 @@ class Residual(NamedTuple):
         The curvature is zero far from an edge, though a large step would cross one.
         """
         weights, loudness = self.weights, self.at.loudness
-        # Many values at one edge, such as zeros, raise the mean but pin nothing else down.
-        size = abs2(self.at.z).mean(-1, keepdim=True)
-        usual = (self.at.var / loudness).mean(-1, keepdim=True).rsqrt() * size.rsqrt()
-        spread = (weights * loudness).mean(-1, keepdim=True).minimum(self.levels / 2 * usual)
-        weights = weights.lerp(spread / loudness, even)
+        weights = weights.lerp((weights * loudness).mean(-1, keepdim=True) / loudness, even)
         target = self.at.z + self.s / weights
         return Regression(energies.A, target, *energies.weigh(weights * (usable + 1e-3)))
 

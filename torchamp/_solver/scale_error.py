@@ -13,6 +13,7 @@ from torchamp._solver.residual import Prediction, Residual
 from torchamp.channels import Channel
 from torchamp.layers import Problem
 from torchamp.operators._energies import Energies
+from torchamp.priors._em import Mixture
 
 # Information is about the logarithm of the scale.
 _GRANTED = 4.0  # the information of a weak prior
@@ -21,7 +22,6 @@ _FIRM = 500.0  # above which it cannot rest on a few unsaturated values
 _STEP = 0.1  # in that logarithm, over which the curvature is taken
 _BLUR = 0.05  # of the power of A·x
 _FAINT = 4.0  # the predicted error over ‖x‖², from which x is shrunk
-_SUNK = 0.01  # of the power that was guessed
 _REACH = 5.0  # the most that a miss of the scale counts for, since its tail has no variance
 _SATURATED = 0.25  # the share of the values inside the range, below which their count decides
 _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian values it is a third
@@ -44,6 +44,10 @@ def with_scale_error(
         )
     if problem.pool:  # the shared prior fixes each signal's scale
         return solution._replace(x_var=x_var)
+    if anchor is not Anchor.MEASUREMENTS and not channel.carries_scale:
+        information = _prior_information(solution)
+        information = information + _information(residual, problem, channel) * channel.fixed
+        x_var = x_var + abs2(x) / (information[..., None] + _GRANTED)
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
         x, x_var, claimed = (
@@ -81,6 +85,25 @@ def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> 
     )  # none lies along x
 
 
+def _prior_information(solution: Solution) -> Tensor:
+    """The Fisher information (...) about the logarithm of the scale in a mixture that is held.
+
+    Each non-zero entry gives 2 + μ²/γ, so K entries of zero mean leave a relative variance of
+    1/(2K). Any other prior is taken to fix the scale exactly.
+    """
+    mixture = solution.prior
+    if not isinstance(mixture, Mixture):
+        return torch.full_like(solution.x_var[..., 0], math.inf)
+    each = (mixture.weights * (2 + abs2(mixture.means) / (mixture.variances + TINY))).sum(-1)
+    return 2 * half_dimension(solution.x) * mixture.nonzero_fraction * solution.x.shape[-1] * each
+
+
+def _information(residual: Residual, problem: Problem, channel: Channel) -> Tensor:
+    """The curvature (...) of the log-likelihood in the logarithm of the scale."""
+    further = _slope(_scaled(residual.at, math.exp(_STEP), problem, channel), channel)
+    return (_slope(residual, channel) - further).relu() / _STEP
+
+
 def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Tensor, Tensor]:
     """The mean and the variance (..., 1) of the factor by which x is off.
 
@@ -88,8 +111,7 @@ def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Ten
     near an edge away from zero tell it.
     """
     at = residual.at
-    further = _slope(_scaled(at, math.exp(_STEP), problem, channel), channel)
-    information = (_slope(residual, channel) - further).relu() / _STEP
+    information = _information(residual, problem, channel)
     assumed = 2 * half_dimension(at.z) * residual.weights.mean(-1) * abs2(at.z).sum(-1)
     var = (1 / (information + _GRANTED) - 1 / (assumed + _GRANTED)).relu()
     mean = torch.ones_like(var)
@@ -111,13 +133,7 @@ def _from_counts(
     be as likely. If it does not, the prior is flat.
     """
     size = abs2(at.z).mean(-1, keepdim=True)
-    # Where only the edge at zero is crossed, nothing stops the scale from sinking out of sight.
-    lift = (
-        (_SUNK * problem.power / (size + (at.var / at.loudness).mean(-1, keepdim=True)))
-        .clamp(min=1)
-        .sqrt()
-    )
-    at = _scaled(at._replace(z_var=at.z_var + _BLUR * size), lift, problem, channel).at
+    at = at._replace(z_var=at.z_var + _BLUR * size)
     steps = [half_steps / 2 for half_steps in range(-16, 13)]
     slopes = [_slope(_scaled(at, math.exp(step), problem, channel), channel) for step in steps]
     # Far from the peak the slopes are so steep that their sum would round the peak away.
@@ -132,7 +148,6 @@ def _from_counts(
     chance = (likelihood + ~bounded[..., None] * log_k).softmax(-1)
     miss = (k - mean[..., None]).minimum((_REACH * mean).where(bounded, math.inf)[..., None])
     scatter = (chance * miss.square()).sum(-1) + (mean / 4).square()  # half a step
-    mean, scatter = mean * lift[..., 0], scatter * lift[..., 0].square()
     inside = (Residual.of(at, problem, channel).s_var * at.var).mean(-1)
     broad = (likelihood > -2).sum(-1) >= 3
     return mean, scatter, broad | ((inside < _SATURATED) & (channel.levels > 2))

@@ -15,13 +15,22 @@ from torchamp._solver.residual import Entries, Prediction, Residual
 from torchamp.channels import Channel
 
 _UNFINISHED = 10.0  # the log-likelihood that an answer loses if it had not converged
+# Where sampling is uneven, a sparse answer errs most in what no measurement sees, so the score
+# cannot show it. The compressible answer gets this much log-likelihood for each measurement.
+_UNSEEN_DETAIL = 0.1
 _OUTLYING = 3.0  # deviations, from which a measurement counts as discarded
 _IN_RUNS = 0.3  # the share of discarded measurements, beyond chance, within two rows after another
 _WIDE = 100.0  # times the power of z: a variance under which all predictions are nearly alike
 _NODES = 24  # of the quadrature over the logarithm of the variance
 
 
-def score(answer: Answer, problem: Problem, channel: Channel, floor: Tensor | float = 0) -> Tensor:
+def score(
+    answer: Answer,
+    problem: Problem,
+    channel: Channel,
+    floor: Tensor | float = 0,
+    samples_unevenly: Tensor | bool = False,
+) -> Tensor:
     """The leave-one-out log-likelihood (...), less its optimism. It is −∞ if the answer diverged.
 
     The cavities of message passing give it with no refit. They can be wrong where its assumptions
@@ -32,9 +41,8 @@ def score(answer: Answer, problem: Problem, channel: Channel, floor: Tensor | fl
         log_likelihood(at._replace(z_var=at.z_var + floor), problem, channel)
         for at in (answer.left_out, answer.at)
     )
-    handicap = answer.handicap.where(
-        ~answer.handicap.isnan(), optimism(answer.entries, answer.at.z)
-    )
+    credit, is_picture = _UNSEEN_DETAIL * answer.at.z.shape[-1], answer.is_dense & samples_unevenly
+    handicap = optimism(answer.entries, answer.at.z).masked_fill(is_picture, -credit)
     total = unseen.minimum(seen) - handicap - _UNFINISHED * ~answer.is_converged
     return total.masked_fill(
         total.isnan() | (answer.solution.status == Status.DIVERGED.value), -math.inf

@@ -84,7 +84,7 @@ def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
     return Support(places, used, values[..., 0], covariance, atoms, residual)
 
 
-def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor, Tensor]:
+def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor]:
     """For column n in place of the kth (..., K, N): the fall in the squared error, n's value, and
     the squared cosine between the two."""
     A, _, weights, energy = regression
@@ -98,18 +98,16 @@ def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor,
     drawn = pull + coefficients.conj() * value / var
     taken = support.spread(torch.ones_like(support.places), energy.shape[-1]) > 0
     gain = (abs2(drawn) / freed - abs2(value) / var).masked_fill(taken[..., None, :], -math.inf)
-    own_energy = energy.gather(-1, support.places)[..., None]
-    return gain, drawn / freed, abs2(overlaps) / own_energy / energy[..., None, :]
+    return gain, drawn / freed
 
 
-def mistaken(regression: Regression, support: Support, rough: bool) -> Tensor:
+def mistaken(regression: Regression, support: Support) -> Tensor:
     """The squared error (..., N) to expect because another column may be the true one.
 
     If the likelihood is only `rough`ly least squares, an exchange costs the less than it seems, the
     more alike the two columns are.
     """
-    gain, value, likeness = exchanges(regression, support)
-    gain = gain * (1 - likeness).clamp(min=0.5) if rough else gain
+    gain, value = exchanges(regression, support)
     odds = (gain * half_dimension(value)).clamp(max=20).exp() * support.used[..., None]
     chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
     elsewhere = (chance * abs2(value).minimum(4 * size[..., None])).sum(-2)

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import Tree, map_tensors
 from torchamp._posing.problem import Guess, Problem, with_first_guess
 from torchamp._posing.warm import Earlier
@@ -87,6 +86,12 @@ class Task(NamedTuple):
         m, n = self.choice.m, self.choice.n
         return self.options.prior.expecting(min(m / (2 * n * math.log(n + 1)), 0.5))
 
+    @property
+    def _may_be_picture(self) -> bool:
+        """Whether A samples as a camera does, and the prior has a compressible form to try."""
+        prior = self.options.prior
+        return bool(self.choice.samples_unevenly.all()) and prior.expecting(1) is not prior
+
     def run(
         self,
         method: Method | None = None,
@@ -96,12 +101,6 @@ class Task(NamedTuple):
     ) -> Result:
         """One try: by default from a cold start, with the method that suits each matrix."""
         given, channel, _, damping, loop = self.options
-        m, n = self.choice.m, self.choice.n
-
-        def overfits(state: State) -> Tensor:
-            """So many entries fit any measurements, so EP would become sure of a wrong few."""
-            return (abs2(state.x) > 4 * state.x_var).sum(-1) > m / 2
-
         pieces: list[Piece] = []
         methods: dict = {method: True} if method else self.choice.first_methods
         for (kind, per_entry), wanted in methods.items():
@@ -110,14 +109,10 @@ class Task(NamedTuple):
             layer = kind(prior or usual, channel, damping=damping, per_entry=per_entry)
             state, problem = layer.init(self.guess, self.problem, self.earlier if warm else None)
             state = state if start is None else start(layer, state, problem)
-            is_guarded = kind is EPLayer and m < n and start is None and not given.has_basis
-            guard = overfits if is_guarded and loop.tol else None
-            is_trial = (
-                guard and self.choice.samples_unevenly.all() and given.expecting(1) is not given
-            )
+            is_trial = kind is EPLayer and start is None and loop.tol and self._may_be_picture
             most = min(loop.max_iterations, _TRIAL) if is_trial else loop.max_iterations
             pieces += loop._replace(max_iterations=most).run(
-                layer, state, problem, self.each(wanted), guard
+                layer, state, problem, self.each(wanted)
             )
         return gather(pieces, self.guess.x.shape[:-1])
 

@@ -20,15 +20,14 @@ from torchamp._solver.residual import Entries, Prediction, Residual, in_range
 from torchamp.channels import Channel
 from torchamp.operators._energies import Energies
 
-_TRUSTED = 16  # found entries, with which a fitted prior earns half of the trust that it claims
-_SHORT = 11  # entries, among which there is room to hide only half as much
-_EXPONENTS = (-0.45, 0.75, 7)  # of the power laws of sizes, from a Gaussian's to a picture's
+_TRUSTED_COUNT = 16  # found entries, from which the fitted prior describes the small ones too
+_EXPONENTS = (-0.45, 0.75, 7)  # a grid of power laws, from a Gaussian's tail to a picture's
 _EVEN_SHARE = 0.5  # of the weights of least squares, which is spread evenly over the measurements
-_MOST_HIDING = 4.0  # the factor by which similar or weak columns raise the threshold, at most
-_WEAK = 0.1  # the squared norm of a weak column, beside the mean
-_ONE_MISSED = 0.15  # the least chance that is granted to one entry just below the highest threshold
-_DEVIATIONS = (4, -4, 12, -12, 36, -36)  # by which an entry is moved to see if an edge objects
-_INFLATION = (1.5, 6.5)  # of the variance, at which none and one are taken to be unseen
+_MOST_HIDING = 4.0  # the most by which coherent or weak columns raise the detection threshold
+_MOST_SENSITIVE = 8.0  # the cap on the noise sensitivity, which is infinite at the phase transition
+_WEAK = 0.1  # the squared norm of a weak column, relative to the mean
+_DEVIATIONS = (4, -4, 12, -12, 36, -36)  # by which an entry is moved to see if it crosses an edge
+_INFLATION = (1.5, 6.5)  # of the variance, at which no and one saturated value count as unseen
 _LONGEST = 2**13  # rows, beyond which the largest entries are too few to show what saturation hides
 
 
@@ -44,12 +43,15 @@ def with_sparse_terms(
     """`x_var` with the terms for an answer that consists of separate non-zeros; and the error (...)
     that similar columns are sure to cause though the layer did not allow for it."""
     count, is_quantised = entries.number, channel.levels < math.inf
-    weight, shared = 1 / (1 + (count / _TRUSTED) ** 2), x_var.new_zeros(())
-    most = torch.as_tensor(choice.most_compared, device=count.device)[..., None]
-    if choice.most_compared.any() and (compared := (count <= most) & (most > 0)).any():
-        fit, alone, mistaken = _fit_support(
-            entries.largest(int(count[compared].max())), residual, choice
-        )
+    weight, shared = 1 / (1 + (count / _TRUSTED_COUNT) ** 2), x_var.new_zeros(())
+    is_doubtful = torch.as_tensor(choice.has_doubtful_support, device=count.device)[..., None]
+    if (
+        choice.has_doubtful_support.any()
+        and (compared := is_doubtful & (count <= MOST_COMPARED)).any()
+    ):
+        regression = residual.regression(choice.energies, _EVEN_SHARE)
+        fit = support.fit(regression, *entries.largest(int(count[compared].max())))
+        alone, mistaken = 1 / regression.energy, support.mistaken(regression, fit)
         joint = fit.spread(fit.variances, choice.n).minimum(entries.energy.amax(-1, keepdim=True))
         shared = ((joint - alone).relu() * ((joint > x_var) & compared)).sum(-1)
         # Huber and White's correction, for noise that is larger just where an entry is measured.
@@ -61,7 +63,8 @@ def with_sparse_terms(
         x_var = more.where(compared, x_var)
         if not choice.is_random.all():  # what blurs the entries that were found also hides others
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
-            weight = inflation.clamp(1, _MOST_HIDING).where(compared, weight)
+            inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, choice))
+            weight = inflation.where(compared, weight)
     if is_quantised and channel.levels > 2 and not choice.is_random.all() and choice.m <= _LONGEST:
         unseen = _unseen_count(entries, residual, problem, channel)
         x_var = x_var + unseen * saturation(residual.at, problem, choice.energies, channel)
@@ -70,19 +73,13 @@ def with_sparse_terms(
     return x_var + weight * undetected(entries, x_var, problem.power, reach), shared
 
 
-def _fit_support(
-    largest: tuple[Tensor, Tensor], residual: Residual, choice: Choice
-) -> tuple[support.Support, Tensor, Tensor]:
-    """The least-squares fit of the `largest` entries; the variance (..., N) that it would give each
-    one alone; and the squared error to expect because another column may be the true one."""
-    regression = residual.regression(choice.energies, _EVEN_SHARE)
-    fit = exchanged = support.fit(regression, *largest)
-    alone = 1 / regression.energy
-    if choice.is_wide or not choice.is_random.all():
-        # To exchange similar columns is a small step, for which the local curvature holds.
-        regression = residual.regression(choice.energies, _EVEN_SHARE / 10)
-        exchanged = support.fit(regression, *largest)
-    return fit, alone, support.mistaken(regression, exchanged, rough=residual.levels < math.inf)
+def _noise_sensitivity(count: Tensor, choice: Choice) -> Tensor:
+    """The factor by which the search for `count` (..., 1) entries among N amplifies a model error.
+
+    The search uses up about K·(1 + log(N/K)) of the M measurements.
+    """
+    used = count * (1 + (choice.n / count.clamp(min=1)).log()) / choice.m
+    return 1 / (1 - used).clamp(min=1 / _MOST_SENSITIVE)
 
 
 def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) -> Tensor:
@@ -103,34 +100,11 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
     n = energy.shape[-1]
     largest = torch.where(count > 0, energy.amax(-1, keepdim=True), power * n)
     size = (entries.threshold * reach).minimum(largest)
-    share = share.maximum((size / (largest + TINY)).sqrt() / 2)
-    hidden = size * (share * some / (n + _SHORT**2 / n)) * ~found
-    # A few weak columns would get little of that, yet one entry missed there outweighs all else.
-    usual = (energy * found).sum(-1, keepdim=True) / some
-    worst = (size.minimum(usual) * ~found).amax(-1, keepdim=True)
-    hidden = hidden * (_ONE_MISSED * worst / (hidden.sum(-1, keepdim=True) + TINY)).clamp(min=1)
-    # Nor can such a prior give an entry more precisely than the measurements do.
+    hidden = size * (share * some / n) * ~found
+    # A prior that was fitted to these entries cannot give them more precisely than the data do.
     return _shortfall(entries.var * ~found, hidden) + _shortfall(
         x_var, energy.minimum(entries.alone)
     )
-
-
-def unresolved_noise(
-    entries: Entries, left_out: Prediction, problem: Problem, energies: Energies
-) -> Tensor:
-    """The variance (..., N) from noise that is too small for its estimate to tell from none.
-
-    An answer with as many free entries as measurements fits any noise, and then claims there was
-    none. So two standard errors of the estimate are allowed for.
-    """
-    precision = (problem.profile if problem.profile is not None else 1) / left_out.var
-    usual = precision.mean(-1, keepdim=True)
-    information = half_dimension(left_out.z) * (precision / usual).expand(
-        left_out.z.shape
-    ).square().sum(-1, True)
-    unresolved = (2 * information.rsqrt() / usual - left_out.estimates.noise_var[..., None]).relu()
-    gain = energies.columns.clamp(min=_WEAK) * (energies.m / energies.n)
-    return entries.found * (unresolved / gain).minimum(entries.energy)
 
 
 def saturation(at: Prediction, problem: Problem, energies: Energies, channel: Channel) -> Tensor:
