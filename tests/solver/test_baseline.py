@@ -96,6 +96,18 @@ def test_a_pixel_that_every_pattern_lights_does_not_blow_up():
     assert snr(got, x) > 10
 
 
+@pytest.mark.parametrize("kind", ["real", "complex", "six bits"])
+def test_a_flat_background_behind_a_blur_is_no_offset(kind):
+    A = Convolution((-torch.arange(-4.0, 5).square() / 2).exp(), 64)
+    x = (1 + 2 * (torch.arange(64) % 23 == torch.tensor([[7], [12]])).float()) * (
+        1 + 2j if kind == "complex" else 1
+    )
+    channel = Quantized.uniform(6, 0.1, centre=3) if kind == "six bits" else Gaussian()
+    got = torchamp.recover(channel.measure(add_noise(seeded(0), A(x), 1e-3)), A, channel=channel)
+    assert not got.channel.offset.any()
+    assert snr(got, x) > 30
+
+
 def test_an_offset_and_glitches_are_found_together():
     A, x, u = problem()
     u[:, ::25] += 60

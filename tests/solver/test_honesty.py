@@ -15,7 +15,7 @@ from torchamp._solver.support import Regression, exchanges, fit
 from torchamp.benchmarks.instruments import _problems, _run
 from torchamp.channels import Gaussian, Quantized
 from torchamp.operators import Matrix
-from torchamp.priors import Denoiser
+from torchamp.priors import BernoulliGaussianMixture, Denoiser
 
 
 @pytest.mark.slow
@@ -59,6 +59,16 @@ def test_signs_of_a_real_matrix_leave_i_against_q_open():
     got = torchamp.recover(measure(normal(1000, 100), x, noise=0).y, normal(1000, 100))
     error = (got.x - x / x.norm(dim=-1, keepdim=True)).abs().square().sum()
     assert 0.2 < error / got.x_var.sum() < 5
+
+
+@pytest.mark.parametrize("field", ["real", "complex"])
+def test_a_held_gaussian_prior_leaves_the_norm_of_a_few_entries_open(field):
+    """The norm of K Gaussian entries has a relative variance of 1/(2K), or half if complex."""
+    x = normal(200, 40, field=field) * (normal(200, 40, key=1).argsort() < 6)
+    prior = BernoulliGaussianMixture(nonzero_fraction=0.15, means=[0], variances=[1], fixed=True)
+    c = measure(normal(500, 40, field=field), x, noise=1e-3)
+    got = torchamp.recover(c.y, c.A, prior=prior)
+    assert 0.6 < (got.x - x).abs().square().sum() / got.x_var.sum() < 1.7
 
 
 def test_an_answer_that_the_measurements_contradict_is_flagged():

@@ -80,6 +80,19 @@ def test_clipping_in_runs_is_admitted():
     assert (is_honest | (got.status != torchamp.Status.CONVERGED)).all()
 
 
+def test_a_compressible_signal_near_the_phase_transition_knows_its_error():
+    """Tones between the bins have tails that go on far below the smallest entry that is found."""
+    A, time = dense(Cosine(256)).T, torch.arange(256)[:, None]
+    phases = torch.rand(2, 100, 1, 2, generator=seeded("tones"))
+    z = (math.pi * (phases[0] * time + 2 * phases[1])).cos().sum(-1)
+    taken = (normal(256) > -0.4) & (time[:, 0] % 253 > 2)  # nothing near either end
+    y = (z + 0.01 * normal(100, 256))[:, taken]
+    got = torchamp.recover(y, A[taken], channel=Gaussian())
+    ratio = (got.x - z @ A).square().sum(-1) / got.x_var.sum(-1)
+    print(ratio.sort().values[-14:])
+    assert ratio.median() < 4
+
+
 def test_a_long_convolution_is_neither_formed_nor_decomposed():
     A, x = Convolution(0.8 ** torch.arange(30), 3000, mode="causal"), spikes(3000, 40)[:1]
     y = A(x) + 0.01 * normal(1, 3000)

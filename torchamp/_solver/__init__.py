@@ -1,6 +1,6 @@
 """How `recover` finds its answer.
 
-`choose` looks at the matrix and picks the first layer, which `loop` repeats until it stops.
+`choose` inspects the matrix and picks the first layer, which `loop` repeats until it converges.
 `assess` checks the result and completes its variance. `search` then goes down the table of
-`candidates`, and keeps for each signal the answer with the best `score`.
+`candidates`, and `combine` keeps for each signal the answer with the best leave-one-out `score`.
 """

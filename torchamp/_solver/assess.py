@@ -1,4 +1,4 @@
-"""Put a result back through A and the channel, to check it and to complete its variance."""
+"""Check a result against its measurements, and complete its variance."""
 
 import math
 from typing import NamedTuple
@@ -22,17 +22,17 @@ from torchamp.operators._energies import Energies
 from torchamp.priors import Prior
 
 _MARGIN = 4.0  # the factor by which a squared error must exceed another to be clearly larger
-_UNLIKELY = 12.0  # the log odds against a match between some column and mere noise
-_LEEWAY = 100.0  # times the guessed power, which an unfinished answer may have, as it is a guess
+_UNLIKELY = 12.0  # the log odds against a chance correlation of some column with the residual
+_LEEWAY = 100.0  # the factor by which an unfinished answer may exceed the guessed power
 
 
 class Answer(NamedTuple):
-    """A solution, and what the score and further tries need to know of it.
+    """A solution, with what the score and further tries need to know of it.
 
     Attributes:
-        at: What it predicts of the measurements, which it has seen.
-        left_out: What it predicts of each measurement from the others alone.
-        entries: Its entries beside the noise.
+        at: Its in-sample prediction of the measurements, A·x.
+        left_out: Its leave-one-out prediction of each measurement, from the cavities.
+        entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
     """
 
@@ -64,7 +64,7 @@ def assess(
     x_var = _revealed_error(entries, residual, problem, energies)
     error, size = x_var.sum(-1), entries.energy.sum(-1)
 
-    # Unless the prior is free to fit these very entries, the layer's own variance holds.
+    # A sparse prior that was fitted to these same entries makes the layer overconfident.
     if prior.scale_free and not (is_dense or prior.has_structure):
         x_var, shared = variance.with_sparse_terms(
             x_var, solution, entries, residual, problem, choice, channel
@@ -89,31 +89,32 @@ def assess(
 def _revealed_error(
     entries: Entries, residual: Residual, problem: Problem, energies: Energies
 ) -> Tensor:
-    """The layer's variance (..., N), with the errors that the residual reveals.
+    """The layer's variance (..., N), raised by the errors that the residual reveals.
 
-    If the model holds, the squared score equals the curvature on average, and no column matches the
-    residual better than its own scatter allows.
+    If the model holds, the squared score equals the curvature on average, and no column correlates
+    with the residual by more than chance. An excess of the first scales the variance, and an excess
+    of the second is an entry that was missed.
     """
-    surprise, pull = abs2(residual.s), energies.A.H(residual.s)
-    misfit = surprise.sum(-1, keepdim=True) / residual.weights.sum(-1, keepdim=True)
-    x_var, match = entries.var * misfit.clamp(min=1), abs2(pull)
+    squared_score, correlation = abs2(residual.s), energies.A.H(residual.s)
+    misfit = squared_score.sum(-1, keepdim=True) / residual.weights.sum(-1, keepdim=True)
+    x_var, match = entries.var * misfit.clamp(min=1), abs2(correlation)
     rounding = (16 * problem.resolution) ** 2 * match.amax(-1, keepdim=True)
-    least = (math.log(energies.n) + _UNLIKELY) / half_dimension(pull)
-    if not (match > least * (energies.weigh_roughly(surprise) + rounding)).any():
+    least = (math.log(energies.n) + _UNLIKELY) / half_dimension(correlation)
+    if not (match > least * (energies.weigh_roughly(squared_score) + rounding)).any():
         return x_var
-    scatter = energies.weigh(surprise)[1].maximum(energies.weigh_roughly(surprise))
-    step = torch.where(match > least * (scatter + rounding), pull * entries.alone, 0)
+    scatter = energies.weigh(squared_score)[1].maximum(energies.weigh_roughly(squared_score))
+    step = torch.where(match > least * (scatter + rounding), correlation * entries.alone, 0)
     curvature = (residual.weights * abs2(energies.A(step))).sum(-1, keepdim=True)
-    return x_var + abs2(step * (inner(step, pull) / (curvature + TINY)).clamp(max=1))
+    return x_var + abs2(step * (inner(step, correlation) / (curvature + TINY)).clamp(max=1))
 
 
 def _flagged(
     solution: Solution, failed: Tensor, is_lost: Tensor, expected: Tensor | float
 ) -> Solution:
-    """The solution with its failures marked, and with what has run away brought back.
+    """The solution with its failures marked as diverged, and with any blow-up shrunk.
 
-    A flag alone changes no entry. Only an answer that is about as wrong as it is large is held to
-    the `expected` power: the further it went beyond that, the less of it is kept.
+    A flag alone changes no entry. Only an answer whose error is comparable with its own size is
+    limited to the `expected` power, and the further it exceeded that, the more it is shrunk.
     """
     converged = solution.status == Status.CONVERGED.value
     is_lost = is_lost | (solution.status == Status.DIVERGED.value)

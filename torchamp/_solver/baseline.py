@@ -66,18 +66,19 @@ def has_baseline(task: Task, answer: Answer) -> Tensor:
 
 
 def is_clear(task: Task, answer: Answer) -> Tensor:
-    """Whether (...) the answer's offset is several times its own uncertainty."""
+    """Whether (...) the answer's offset is significant, at two standard deviations."""
     x_var, estimates = answer.solution.x_var, answer.solution.channel
     var = (abs2(_column_means(task)) * x_var).sum((0, -1)) + estimates.noise_var / task.choice.m
     return abs2(estimates.offset) > _CLEAR**2 * var
 
 
-def further_proof(task: Task, answer: Answer) -> Tensor:
-    """The lead (...) that an answer with an offset needs, beyond that of any wider channel.
+def required_lead(task: Task, answer: Answer) -> Tensor:
+    """The lead (...) in the score that an answer with an offset needs, beyond that of any wider
+    channel.
 
-    The offset must stand clear of its own uncertainty, since the centred matrix may merely have
-    been solved better. And if x could give any constant, only sparsity tells the two apart. The
-    gain must then outweigh all that is left to describe, as it does not for a blurred picture.
+    The offset must be significant, since the centred matrix may merely have been solved better. If
+    x could give any constant, only sparsity distinguishes the two models, and the lead must then
+    exceed the answer's whole optimism.
     """
     x, choice = answer.solution.x, task.choice
     is_measured = task.each(choice.is_random | (choice.m >= 2 * choice.n))

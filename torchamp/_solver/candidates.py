@@ -1,7 +1,7 @@
 """The table of further tries: other layers, priors, starts, column scalings and fault models.
 
-A row says for which signals it is worth its time, and how to get its answer. It never says whether
-that answer is right. The score does.
+A row says for which signals it is worth its time, and how to get its answer. Only the score decides
+whether that answer is kept.
 """
 
 import math
@@ -17,6 +17,7 @@ from torchamp._posing.problem import Problem
 from torchamp._solution import Status
 from torchamp._solver import units
 from torchamp._solver.assess import Answer
+from torchamp._solver.background import may_have_background, with_background
 from torchamp._solver.baseline import has_baseline, has_constant_columns, is_clear, passes_constants
 from torchamp._solver.choose import EP, FEW
 from torchamp._solver.residual import blurred, in_range
@@ -26,22 +27,25 @@ from torchamp.channels import Channel
 from torchamp.layers import EPLayer, Layer, State
 from torchamp.priors._column_scaled import ColumnScaled
 
-_FAIR_CHANCE = 50  # iterations, with fewer of which running out is no sign of failure
-_QUIET = 0.01  # of the usual starting noise, which would swallow a picture's detail
+_ENOUGH_ITERATIONS = 50  # with fewer, to reach the limit is no sign of failure
+_LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture's detail
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
-_SUSPECT = 3.0  # the gain in log-likelihood that a channel must expect of a wider model
+_SUSPECTED_GAIN = 3.0  # the gain in log-likelihood for which a wider channel is tried
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
+# A pursuit takes long steps, so its least squares must not depend too much on the present answer.
+_PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
 
 Search = Callable[[Task, tuple["Candidate", ...], bool], Answer]  # `search.search`
 
 
 class Candidate(NamedTuple):
-    """A row of the table. Both functions get the task and its best answer so far.
+    """A row of the table. Both functions are given the task and its best answer so far.
 
     Attributes:
-        applies: The signals (...) for which to try.
-        run: The answer for those. It may `Search` other rows for a changed task.
-        is_wider: Whether it adds to the channel's model, which it must then clearly earn.
+        name: What the log calls it.
+        applies: Returns the signals (...) for which to try.
+        run: Returns the answer for those. It may `Search` the table again for a changed task.
+        is_wider: Whether it adds parameters to the channel, in which case it must win by a margin.
     """
 
     name: str
@@ -51,13 +55,14 @@ class Candidate(NamedTuple):
 
 
 def has_failed(task: Task, best: Answer) -> Tensor:
-    if task.options.loop.max_iterations < _FAIR_CHANCE:
+    """Whether each answer (...) diverged, or had enough iterations and still did not converge."""
+    if task.options.loop.max_iterations < _ENOUGH_ITERATIONS:
         return best.solution.status == Status.DIVERGED.value
     return ~best.is_converged
 
 
 def _has_few(task: Task, best: Answer) -> Tensor:
-    """Whether too few separate entries were found for the law of large numbers."""
+    """Whether the answer has so few non-zero entries that AMP's averages are unreliable."""
     return (best.entries.number[..., 0] <= FEW) & (not task.options.prior.has_structure)
 
 
@@ -81,18 +86,20 @@ def _may_be_dense(task: Task, best: Answer) -> Tensor:
     return has_failed(task, best) | task.each(choice.samples_unevenly | is_cheap)
 
 
-def _quiet(layer: Layer, state: State, problem: Problem) -> State:
-    noise_var = state.channel.noise_var * (_QUIET if layer.channel.noise_var is None else 1)
+def _with_low_noise(layer: Layer, state: State, problem: Problem) -> State:
+    """A start with a low noise variance, unless the user gave one."""
+    noise_var = state.channel.noise_var * (_LOW_NOISE if layer.channel.noise_var is None else 1)
     return state._replace(channel=state.channel._replace(noise_var=noise_var))
 
 
 def _compressible(task: Task, best: Answer, search: Search) -> Answer:
+    """EP with a Laplace prior, whose width follows the norms of the columns if they differ."""
     choice, prior = task.choice, task.options.prior.expecting(1)
     if prior.scale_free and choice.has_uneven_columns.any():
         uneven = task.each(choice.has_uneven_columns)[..., None]
         energies = choice.energies.columns
         prior = ColumnScaled(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
-    return task.assess(task.run(EP, prior, _quiet), is_dense=True)
+    return task.assess(task.run(EP, prior, _with_low_noise), is_dense=True)
 
 
 def _may_be_sparser(task: Task, best: Answer) -> Tensor:
@@ -100,18 +107,19 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     starved = _has_few(task, best) & choice.is_wide
     if not choice.suits_ep:
         return starved & (not prior.needs_white_noise and task.sparse_prior is not prior)
-    # Similar columns also share their errors, which a structured prior takes for a pattern.
+    # Coherent columns have correlated errors, which a structured prior mistakes for structure.
     misled = _has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
     misled = misled & task.each(choice.is_coherent) | task.each(choice.samples_unevenly)
     doubted = has_failed(task, best) | starved | misled | best.is_dense
-    # From signs, EP can become surer of wrong values than the score is able to see.
-    doubted = doubted | (choice.is_cramped and task.options.channel.levels > 2)
+    # With signs, EP can be overconfident in wrong symbols, in a way that the score does not show.
+    doubted = doubted | (choice.is_small_with_fixed_prior and task.options.channel.levels > 2)
     is_new = task.each(~choice.starts_with_ep)
     return doubted & is_new & (~_is_picture(task, best) | choice.is_affordable)
 
 
 def _sparse(task: Task, best: Answer, search: Search) -> Answer:
-    """EP from a sparse start. A large random matrix needs only the start."""
+    """A start from a small non-zero fraction: by EP, or by the first layer if A is large and
+    random."""
     choice = task.choice
     by_ep = choice.suits_ep and (choice.is_affordable or not choice.is_random.all())
     return task.assess(task.run(EP if by_ep else None, task.sparse_prior))
@@ -122,16 +130,17 @@ def _may_need_basis(task: Task, best: Answer) -> Tensor:
     choice = task.choice
     if not (task.options.prior.has_basis and choice.algorithm == "auto" and choice.is_affordable):
         return task.each(False)
-    is_slow = has_failed(task, best) | (best.solution.iterations > _FAIR_CHANCE)
+    is_slow = has_failed(task, best) | (best.solution.iterations > _ENOUGH_ITERATIONS)
     is_cheap = choice.m * choice.n * min(choice.m, choice.n) <= _CHEAP
     return is_slow | task.each(~choice.is_random & is_cheap)
 
 
 def _in_basis(task: Task, best: Answer, search: Search) -> Answer:
-    return task.assess(task.run(EP, start=_quiet))
+    return task.assess(task.run(EP, start=_with_low_noise))
 
 
 def _may_be_stuck(task: Task, best: Answer) -> Tensor:
+    """Whether a sparse answer may be a local optimum, with another support that fits as well."""
     choice = task.choice
     if not (choice.suits_ep and task.options.prior.scale_free and choice.m >= 3):
         return task.each(False)
@@ -145,10 +154,11 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
 def _greedy(task: Task, best: Answer, search: Search, barred: Tensor | None = None) -> Answer:
     """EP from a greedy pursuit, which may not use the column at the place `barred`."""
     choice, channel, found = task.choice, task.options.channel, best.entries.found
-    # A clipped peak would pass for a wider and lower one, so a fine converter's flanks must tell.
+    # A clipped peak looks like a wider and lower one. So if the converter has enough levels, the
+    # pursuit uses only the measurements that are within its range.
     usable = in_range(best.at, task.problem, channel) if 8 <= channel.levels < math.inf else True
-    residual = blurred(best.at, task.problem, channel, bins=0.25)
-    regression = residual.regression(choice.energies, 0.02, usable)
+    residual = blurred(best.at, task.problem, channel, _PURSUIT_BLUR)
+    regression = residual.regression(choice.energies, _PURSUIT_EVEN_SHARE, usable)
     if barred is not None:
         regression = regression._replace(energy=regression.energy.scatter(-1, barred, math.inf))
     rival = pursue(regression, found.sum(-1), min(choice.m // 3, choice.n, FEW))
@@ -176,12 +186,12 @@ def _to_the_end(task: Task, best: Answer, search: Search) -> Answer:
 
 
 def _may_be_ambiguous(task: Task, best: Answer) -> Tensor:
-    """Signs do not tell the envelope of A·x, so other similar columns may fit as well."""
+    """Signs lose the envelope of A·x, so other coherent columns may fit them as well."""
     is_open = task.each(task.choice.is_coherent & (task.options.channel.levels == 2))
     return is_open & _may_be_stuck(task, best) & (best.entries.number[..., 0] > 1)
 
 
-def _elsewhere(task: Task, best: Answer, search: Search) -> Answer:
+def _greedy_without_weakest(task: Task, best: Answer, search: Search) -> Answer:
     weakest = best.entries.excess.masked_fill(~best.entries.found, math.inf).argmin(
         -1, keepdim=True
     )
@@ -211,7 +221,7 @@ TABLE = (
     Candidate("a compressible signal", _may_be_dense, _compressible),
     Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
     *_SPARSE,
-    Candidate("a greedy start elsewhere", _may_be_ambiguous, _elsewhere),
+    Candidate("a greedy start elsewhere", _may_be_ambiguous, _greedy_without_weakest),
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
     Candidate("columns of equal norm", _may_have_units, _evened),
 )
@@ -220,29 +230,36 @@ ALONE = Candidate(
 )
 
 
-def wider_channels(task: Task, best: Answer) -> Iterator[Candidate]:
-    """The table's last rows, which the channel supplies once there is an answer to doubt."""
+def last_rows(task: Task, best: Answer) -> Iterator[Candidate]:
+    """The rows that depend on the best answer so far: the channel's wider models, and then a
+    flat background."""
     for gain, channel in task.options.channel.doubts(
         task.problem.observed, *best.left_out.with_gaps(task.problem).as_real()
     ):
-        suspect = gain > _SUSPECT
+        suspect = gain > _SUSPECTED_GAIN
         if channel.finds_baseline and not task.options.channel.finds_baseline:
             applies = partial(_may_have_baseline, suspect)
             yield Candidate(repr(channel), applies, partial(_on_baseline, channel), is_wider=True)
         elif suspect.any():
             applies, run = partial(_may_have_faults, suspect), partial(_through, channel)
             yield Candidate(repr(channel), applies, run, is_wider=True)
+    yield Candidate("a flat background", may_have_background, _on_background)
+
+
+def _on_background(task: Task, best: Answer, search: Search) -> Answer:
+    return with_background(task, best, lambda shifted: search(shifted, TABLE, False))
 
 
 def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
-    """No other measurement predicts a picture's largest values, so they would pass for outliers."""
+    """Nothing else predicts a picture's largest measurements, so they would be taken for
+    outliers."""
     if not task.options.channel.finds_baseline:  # the try that found one has looked for faults
         suspect = suspect & ~has_baseline(task, best)
     return suspect & ~_is_picture(task, best)
 
 
 def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
-    """An offset shows in the residual, unless x has stood in for it."""
+    """An offset shows as a mean in the residual, unless A lets x explain that mean."""
     if not task.options.prior.has_structure and not task.choice.is_random.all():
         suspect = suspect | passes_constants(task)
     if not task.choice.is_affordable:
@@ -251,7 +268,7 @@ def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
 
 
 def _on_baseline(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
-    """The whole table is worth its time only if the first try leaves room for an offset."""
+    """One try with an offset, and the whole table only if that try leaves an offset likely."""
     first = search(task.through(channel), (), False)
     is_open = is_clear(task, first) | ~first.is_converged
     if not is_open.any():

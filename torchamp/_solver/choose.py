@@ -1,4 +1,4 @@
-"""The one look at the matrix: which layer to try first, and whether one try can be enough.
+"""Inspect the matrix once, to choose the first layer and to say whether one try can be enough.
 
 Nothing here decides which answer is right. A poor choice costs time, and the score corrects it.
 """
@@ -30,13 +30,14 @@ from torchamp.operators._svd import can_decompose
 from torchamp.priors import Prior
 
 _PROBED_ENTRIES = 1000  # in all probes of the spectrum, which gives its spread to about a tenth
-_MOST_PROBES = 8
-_DEGENERATE = 2e-3  # the share of its columns' energy that a combination of them may keep
-_SPAN = 10.0  # of the norms of the columns, below which it hardly matters how they are read
-_WEAK = 1e-3  # the squared norm, beside the mean, of a row or column that stands out alone
+_MOST_PROBES = 8  # random vectors, for a small matrix
+_DEGENERATE = 2e-3  # the eigenvalue of the normalised Gram matrix below which it is singular
+_SPAN = 10.0  # the ratio of the columns' norms below which their units hardly matter
+_WEAK = 1e-3  # the squared norm, over the mean, at which even one row or column is uneven
+_UNEVEN_DECILES = 1.5  # the ratio of the top to the bottom decile of a camera's column energies
 _COMPARED_COLUMNS = 6  # of a large matrix, which are compared with all others
 _FEW_ROWS = 64  # up to which even random columns are too similar to be judged one at a time
-FEW = 24  # entries of an answer, up to which the law of large numbers is not to be relied on
+FEW = 24  # non-zero entries, up to which AMP's large-system averages are unreliable
 MOST_COMPARED = 96  # entries of an answer, whose columns are compared with each other
 
 Flags = np.ndarray  # one for each matrix in the batch, on the host
@@ -51,10 +52,10 @@ EP = Method(EPLayer, True)
 
 
 class Choice:
-    """Four questions about A, and what follows from them. Each is answered once, if it is asked.
+    """The properties of A that matter to message passing, each computed when it is first needed.
 
-    They are whether its rows or columns differ in norm, whether its spectrum is that of independent
-    entries, whether it has a mean, and whether its columns are coherent.
+    There are four: whether its rows or columns differ in norm, whether its spectrum is that of a
+    matrix of independent entries, whether it has a mean, and whether its mutual coherence is high.
     """
 
     def __init__(self, problem: Problem, x: Tensor, prior: Prior, algorithm: str) -> None:
@@ -67,9 +68,9 @@ class Choice:
     def first_methods(self) -> dict[Method, Flags]:
         """The methods to run first, each with the matrices that it suits.
 
-        GAMP gets what looks like independent entries, with or without gains on the rows and
-        columns. GVAMP gets other spectra, if an SVD costs less than EP's iterations would. EP gets
-        the rest, and small coherent matrices.
+        GAMP gets matrices that look like independent entries, with or without gains on their rows
+        and columns. GVAMP gets other spectra, if an SVD costs less than EP's iterations would. EP
+        gets the rest, and small coherent matrices.
         """
         by_svd, by_ep = (self._no | (self.algorithm == name) for name in ("gvamp", "ep"))
         is_white_prior = self.prior.needs_white_noise
@@ -122,15 +123,16 @@ class Choice:
     @property
     def needs_one_try(self) -> bool:
         """Whether the assumptions of message passing hold, so that only a failure needs more."""
-        if self.is_wide or self.is_cramped or self.prior.has_basis:
+        if self.is_wide or self.is_small_with_fixed_prior or self.prior.has_basis:
             return False
         return not (self.is_coherent.any() or self.has_uneven_columns.any())
 
     @property
-    def is_cramped(self) -> bool:
-        """Whether a prior that is sure of its values meets too few rows to average over.
+    def is_small_with_fixed_prior(self) -> bool:
+        """Whether a prior with known values, such as symbols, meets a matrix too small for AMP's
+        averaging.
 
-        Message passing can then lock onto wrong values, and put the misfit down to noise.
+        Message passing can then lock onto wrong values, and explain the misfit as noise.
         """
         return not self.prior.scale_free and self.n <= _FEW_ROWS and self.m < 4 * self.n
 
@@ -146,6 +148,7 @@ class Choice:
 
     @property
     def is_random(self) -> Flags:
+        """Whether A has both the spectrum and the coherence of a matrix of independent entries."""
         return self._is_white & ~self._has_similar_columns
 
     @cached_property
@@ -155,17 +158,18 @@ class Choice:
 
     @cached_property
     def samples_unevenly(self) -> Flags:
-        """Whether A leaves some directions unmeasured and favours many others, as cameras do."""
+        """Whether A is wide and measures some entries far better than others, as a camera does
+        with wavelet coefficients."""
         if self.m >= self.n or not self.has_uneven_columns.any():
             return self._no
         weak, strong = np.quantile(_on_host(self.energies.columns), [0.1, 0.9], axis=-1)
-        return self.has_uneven_columns & self.is_coherent & (strong > 1.5 * weak)
+        return self.has_uneven_columns & self.is_coherent & (strong > _UNEVEN_DECILES * weak)
 
     @property
     def may_have_units(self) -> Flags:
-        """Whether the norms of the columns span enough for them to be in units of their own.
+        """Whether the norms of the columns differ enough that each may be in units of its own.
 
-        A second try for the sake of a few weak columns must be cheap.
+        If only a few columns are weak, the second try is made only where it is cheap.
         """
         if not self.has_uneven_columns.any():
             return self._no
@@ -187,9 +191,9 @@ class Choice:
 
     @cached_property
     def is_coherent(self) -> Flags:
-        """Whether columns can stand in for one another, which message passing does not see.
+        """Whether some columns can stand in for others, which message passing does not allow for.
 
-        Similar ones cannot, if there are rows enough to tell every combination of them apart.
+        High mutual coherence does no harm if A is tall and its Gram matrix is well conditioned.
         """
         if not (similar := self._has_similar_columns).any() or self.m < 2 * self.n:
             return similar
@@ -211,7 +215,8 @@ class Choice:
         chosen = torch.nn.functional.normalize(columns(A, places), dim=-1, eps=1e-20)
         overlaps = abs2(A.H(chosen)) / (self.energies.columns * (m / n)).clamp(min=1e-30)
         overlaps = overlaps.scatter(-1, places.expand(*overlaps.shape[:-1], 1), 0)
-        # Among random columns the overlaps are Gaussian, so their median predicts their largest.
+        # Among random columns the inner products are Gaussian, so their median predicts their
+        # maximum. The median of their squares is 0.69 of the mean if complex, and 0.46 if real.
         median = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2).median(-1).values
         median, largest = _on_host(median), _on_host(overlaps.amax(-1))
         usual = (
@@ -259,7 +264,7 @@ class Choice:
 
     @cached_property
     def _has_mean(self) -> Flags:
-        """Whether the row or column means stand far out of the spectrum."""
+        """Whether the row or column means give A a singular value far above all the others."""
         A, m, n = self._even, self.m, self.n
         if isinstance(A, Scaled) and isinstance(A.inner, MatrixWithSums):
             rows, columns = A.inner.sums.rows * A.factor, A.inner.sums.columns * A.factor

@@ -10,13 +10,13 @@ from torchamp._numerics.trees import choose_each
 from torchamp._posing.scale import Anchor
 from torchamp._solution import is_uninformed
 from torchamp._solver.assess import Answer
-from torchamp._solver.baseline import further_proof, has_baseline
+from torchamp._solver.baseline import has_baseline, required_lead
 from torchamp._solver.scale_error import normalised
 from torchamp._solver.score import judge_outliers, score
 from torchamp._solver.task import Task
 
 _TEMPERATURE = 4.0  # scores are noisy, so a lead counts for that much less than its log odds
-_PROVEN = 12.0  # the lead that a wider channel needs, so that clean data never pays for it
+_REQUIRED_LEAD = 12.0  # the lead that a wider channel needs, so that clean data never pays for it
 # Where y is exactly zero, x = 0 predicts it with no error, and could call all the rest outliers. So
 # channels get no credit for errors below this share of the power.
 _FINEST = 1e-5
@@ -30,15 +30,15 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
     ours, theirs = (score(each, problem, channel, floor, is_uneven) for each in (new, old))
     lead = (ours - theirs).nan_to_num(-math.inf)
     if problem.pool:  # one model wins for all, and no single signal decides which
-        lead = lead.clamp(-_PROVEN * task.choice.m, _PROVEN * task.choice.m).where(
+        lead = lead.clamp(-_REQUIRED_LEAD * task.choice.m, _REQUIRED_LEAD * task.choice.m).where(
             ours != theirs, 0
         )
         lead = problem.pooled(lead) * lead.numel() ** 0.5
     wins, chance = lead > 0, (-lead.abs() / _TEMPERATURE).sigmoid()
     if is_wider:
         if (is_shifted := has_baseline(task, new) & ~has_baseline(task, old)).any():
-            lead = lead - further_proof(task, new).where(is_shifted, 0)
-        if not (lead > _PROVEN).any():
+            lead = lead - required_lead(task, new).where(is_shifted, 0)
+        if not (lead > _REQUIRED_LEAD).any():
             return old, torch.zeros_like(wins)
         is_signal = may_be_signal = torch.zeros_like(wins)
         # Signs have no sizes to follow. And through a random matrix, what an answer lacks is spread
@@ -47,8 +47,8 @@ def combine(task: Task, new: Answer, old: Answer, is_wider: bool) -> tuple[Answe
             is_structured = task.each(~task.choice.is_random) & ~is_shifted
             verdicts = judge_outliers(new, old, problem, channel)
             is_signal, may_be_signal = (verdict & is_structured for verdict in verdicts)
-        wins = (lead > _PROVEN) & ~is_signal & ~is_uninformed(new.solution)
-        chance = ((lead > _PROVEN) & may_be_signal & old.is_converged) / 2
+        wins = (lead > _REQUIRED_LEAD) & ~is_signal & ~is_uninformed(new.solution)
+        chance = ((lead > _REQUIRED_LEAD) & may_be_signal & old.is_converged) / 2
     if problem.pool:
         wins = problem.pooled(wins.to(lead)) > 0.5
     best, other = choose_each(wins, (new, old.solution), (old, new.solution))

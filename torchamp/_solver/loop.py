@@ -16,7 +16,7 @@ from torchamp._solver.residual import Prediction
 from torchamp.layers import GAMPLayer, Layer, Problem, State
 from torchamp.layers._state import cap_damping
 
-_QUORUM = 0.8  # the share of a pool's signals that must be at rest for its estimates to be so
+_QUORUM = 0.8  # the share of a pool's signals that must have converged to freeze its estimates
 
 
 class Result(NamedTuple):

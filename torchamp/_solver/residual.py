@@ -1,4 +1,4 @@
-"""An answer put back through A and the channel."""
+"""An answer's prediction of the measurements, its residual, and its entries' significance."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -39,12 +39,12 @@ class Prediction(NamedTuple):
         return z_var + (noise_var if self.profile is None else noise_var * self.profile)
 
     @property
-    def loudness(self) -> Tensor | float:
-        """The factor (..., M) by which `var` exceeds what it would be with the usual noise."""
+    def noise_factor(self) -> Tensor | float:
+        """The factor (..., M) by which `var` exceeds what it would be if all noise were equal."""
         return 1.0 if self.profile is None else self.var / self._replace(profile=None).var
 
     def with_gaps(self, problem: Problem) -> Self:
-        """The prediction with an endless variance for the measurements that were not taken."""
+        """The prediction, with a huge variance for the measurements that were not taken."""
         return self._replace(z_var=problem.with_gaps(self.z_var))
 
     def as_real(self) -> tuple[Tensor, Tensor, Any]:
@@ -76,8 +76,8 @@ class Residual(NamedTuple):
 
         The curvature is zero far from an edge, though a large step would cross one.
         """
-        weights, loudness = self.weights, self.at.loudness
-        weights = weights.lerp((weights * loudness).mean(-1, keepdim=True) / loudness, even)
+        weights, noise_factor = self.weights, self.at.noise_factor
+        weights = weights.lerp((weights * noise_factor).mean(-1, keepdim=True) / noise_factor, even)
         target = self.at.z + self.s / weights
         return Regression(energies.A, target, *energies.weigh(weights * (usable + 1e-3)))
 
@@ -119,12 +119,14 @@ class Entries(NamedTuple):
 
 
 def blurred(at: Prediction, problem: Problem, channel: Channel, bins: float) -> Residual:
-    """The residual as if A·x were uncertain by about so many bins, which span four deviations."""
+    """The residual as if A·x were uncertain by this many `bins` of a quantiser that spans four
+    deviations."""
     blur = problem.power * (4 * bins / channel.levels) ** 2
     return Residual.of(at._replace(z_var=at.z_var + blur), problem, channel)
 
 
 def in_range(at: Prediction, problem: Problem, channel: Channel) -> Tensor:
-    """Whether each measurement (..., M) would object to a far larger value, in both I and Q."""
+    """Whether each measurement (..., M) is unsaturated in both I and Q, so that it rules out a
+    far larger value."""
     far = blurred(at._replace(z=2 * at.z), problem, channel, bins=1)
     return far.s_var * far.at.var > 0.7

@@ -15,12 +15,12 @@ from torchamp.layers import Problem
 from torchamp.operators._energies import Energies
 from torchamp.priors._em import Mixture
 
-# Information is about the logarithm of the scale.
-_GRANTED = 4.0  # the information of a weak prior
+# All Fisher information here is about the logarithm of the scale.
+_PRIOR_INFORMATION = 4.0  # that of a weak prior
 _LOOSE = 25.0  # below which the likelihood is far from Gaussian
 _FIRM = 500.0  # above which it cannot rest on a few unsaturated values
 _STEP = 0.1  # in that logarithm, over which the curvature is taken
-_BLUR = 0.05  # of the power of A·x
+_BLUR = 0.05  # the share of the power of A·x that is added to its variance in `_from_counts`
 _FAINT = 4.0  # the predicted error over ‖x‖², from which x is shrunk
 _REACH = 5.0  # the most that a miss of the scale counts for, since its tail has no variance
 _SATURATED = 0.25  # the share of the values inside the range, below which their count decides
@@ -47,7 +47,7 @@ def with_scale_error(
     if anchor is not Anchor.MEASUREMENTS and not channel.carries_scale:
         information = _prior_information(solution)
         information = information + _information(residual, problem, channel) * channel.fixed
-        x_var = x_var + abs2(x) / (information[..., None] + _GRANTED)
+        x_var = x_var + abs2(x) / (information[..., None] + _PRIOR_INFORMATION)
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
         x, x_var, claimed = (
@@ -73,7 +73,7 @@ def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> 
     """The variance (..., N) of x once it is divided by its own norm, as signs require."""
     energy = abs2(x)
     share = energy / (energy + x_var).sum(-1, keepdim=True)
-    # Signs do not weigh a part of A·x that stands alone against the rest, which passes for noise.
+    # If A·x consists of separate bursts, signs do not give their relative sizes.
     signal = abs2(at.z) / energies.rows.clamp(min=1e-8)
     breadth = signal.mean(-1).square() / (signal.square().mean(-1) + TINY)
     unexplained = (at.var / (abs2(at.z) + at.var)).mean(-1)
@@ -113,7 +113,7 @@ def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Ten
     at = residual.at
     information = _information(residual, problem, channel)
     assumed = 2 * half_dimension(at.z) * residual.weights.mean(-1) * abs2(at.z).sum(-1)
-    var = (1 / (information + _GRANTED) - 1 / (assumed + _GRANTED)).relu()
+    var = (1 / (information + _PRIOR_INFORMATION) - 1 / (assumed + _PRIOR_INFORMATION)).relu()
     mean = torch.ones_like(var)
     if (doubtful := information < (_FIRM if channel.levels > 2 else _LOOSE)).any():
         at, problem = problem.select(doubtful, at)
@@ -125,12 +125,13 @@ def _factor(residual: Residual, problem: Problem, channel: Channel) -> tuple[Ten
 def _from_counts(
     at: Prediction, problem: Problem, channel: Channel
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The same by integration, and whether the scale is loose enough to need it.
+    """That mean and variance by numerical integration, and whether the scale is loose enough to
+    need it.
 
-    A few entries can fit a few unsaturated values at any scale. So A·x is blurred, until what
-    counts is how many values each bin gets. If that bounds the scale from below, the prior falls as
-    1/k², and x gets about the least scale that fits; its variance takes any order of magnitude to
-    be as likely. If it does not, the prior is flat.
+    A few entries can fit a few unsaturated values at any scale. So A·x is blurred, until only the
+    number of values in each bin matters. If those numbers bound the scale from below, the prior on
+    the factor k is 1/k², and x gets about the least scale that fits; for its variance, every order
+    of magnitude is equally likely. If they do not, the prior is flat.
     """
     size = abs2(at.z).mean(-1, keepdim=True)
     at = at._replace(z_var=at.z_var + _BLUR * size)

@@ -1,4 +1,4 @@
-"""The one score of an answer: how well it predicts each measurement from all the others."""
+"""The score by which all answers are compared: the leave-one-out log-likelihood."""
 
 import math
 
@@ -14,7 +14,7 @@ from torchamp._solver.assess import Answer
 from torchamp._solver.residual import Entries, Prediction, Residual
 from torchamp.channels import Channel
 
-_UNFINISHED = 10.0  # the log-likelihood that an answer loses if it had not converged
+_UNFINISHED_PENALTY = 10.0  # the log-likelihood that an answer loses if it had not converged
 # Where sampling is uneven, a sparse answer errs most in what no measurement sees, so the score
 # cannot show it. The compressible answer gets this much log-likelihood for each measurement.
 _UNSEEN_DETAIL = 0.1
@@ -33,27 +33,28 @@ def score(
 ) -> Tensor:
     """The leave-one-out log-likelihood (...), less its optimism. It is −∞ if the answer diverged.
 
-    The cavities of message passing give it with no refit. They can be wrong where its assumptions
-    fail, but no answer truly predicts unseen measurements better than it fits those that it saw.
-    `floor` is added to every variance, so that no precision beyond it gets credit.
+    The cavities of message passing give the leave-one-out predictions without a refit. They can be
+    overconfident where its assumptions fail, so the score is capped at the in-sample
+    log-likelihood. `floor` is added to every variance, so that no precision beyond it earns credit.
     """
     unseen, seen = (
         log_likelihood(at._replace(z_var=at.z_var + floor), problem, channel)
         for at in (answer.left_out, answer.at)
     )
     credit, is_picture = _UNSEEN_DETAIL * answer.at.z.shape[-1], answer.is_dense & samples_unevenly
-    handicap = optimism(answer.entries, answer.at.z).masked_fill(is_picture, -credit)
-    total = unseen.minimum(seen) - handicap - _UNFINISHED * ~answer.is_converged
+    penalty = optimism(answer.entries, answer.at.z).masked_fill(is_picture, -credit)
+    total = unseen.minimum(seen) - penalty - _UNFINISHED_PENALTY * ~answer.is_converged
     return total.masked_fill(
         total.isnan() | (answer.solution.status == Status.DIVERGED.value), -math.inf
     )
 
 
 def optimism(entries: Entries, like: Tensor) -> Tensor:
-    """What (...) the cavities overstate, since the support and the prior saw every measurement.
+    """By how much (...) the cavities overstate, since the support and the prior were fitted to all
+    of y.
 
-    An entry that was found pays half of the length of the code for its place and its value. The
-    others pay for their degrees of freedom, as in Mallows's Cp.
+    An entry that was found pays half of the description length of its place and its value. Every
+    other entry pays for its degree of freedom, as in Mallows's Cp.
     """
     found, n = entries.found, entries.energy.shape[-1]
     slab = (entries.energy * found).sum(-1, keepdim=True) / entries.number.clamp(min=1)
@@ -65,8 +66,8 @@ def optimism(entries: Entries, like: Tensor) -> Tensor:
 def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor:
     """The log-likelihood (...) of the measurements, up to a constant.
 
-    A channel of a user's may give only derivatives. They are then integrated from a wide law about
-    zero: first along the mean, and then down to the variance.
+    A user's channel may define only the derivatives. They are then integrated, starting from a wide
+    Gaussian at zero: first along the mean, and then along the variance.
     """
     if channel.has_likelihood:
         return channel.log_likelihood(problem.observed, *at.with_gaps(problem).as_real()).sum(-1)
@@ -84,17 +85,18 @@ def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor
 def judge_outliers(
     new: Answer, old: Answer, problem: Problem, channel: Channel
 ) -> tuple[Tensor, Tensor]:
-    """Whether (...) the measurements that `new` discards are signal, and whether they may be.
+    """Whether (...) the measurements that `new` discards as outliers are signal, and whether they
+    may be.
 
     Heavy tails raise the likelihood wherever the noise is uneven, so the score alone would discard
-    good values. But a true outlier is unrelated to the signal, so no answer can predict it from the
-    other measurements. Values that still follow their predictions could be small outliers, unless
-    they come in runs or gather where the signal is largest.
+    good values. But a true outlier is independent of the signal, so no answer can predict it from
+    the other measurements. Values that are correlated with their predictions could still be small
+    outliers, unless they come in runs or lie where the signal is largest.
     """
     ours, theirs = (Residual.of(answer.left_out, problem, channel) for answer in (new, old))
-    q, miss, loudness = ours.at.z, ours.s * ours.at.var, ours.at.loudness
+    q, miss, noise_factor = ours.at.z, ours.s * ours.at.var, ours.at.noise_factor
     q = q - problem.offsets(ours.at.estimates)
-    usual = (ours.at.var / loudness).median(-1, keepdim=True).values * loudness
+    usual = (ours.at.var / noise_factor).median(-1, keepdim=True).values * noise_factor
     discarded = 2 * half_dimension(q) * abs2(miss) > _OUTLYING**2 * usual
     measured = abs2(q + miss)
     missed, missed_before, lost = (

@@ -13,13 +13,15 @@ from torchamp._posing.warm import Earlier
 from torchamp._solution import Solution
 from torchamp._solver.assess import Answer
 from torchamp._solver.baseline import passes_constants, with_centred_columns
-from torchamp._solver.candidates import ALONE, TABLE, Candidate, has_failed, wider_channels
+from torchamp._solver.candidates import ALONE, TABLE, Candidate, has_failed, last_rows
 from torchamp._solver.combine import combine
 from torchamp._solver.task import Options, Task
 from torchamp.operators._inspection import can_form
 
 _LOG = logging.getLogger("torchamp")
-_COMMON = 0.25  # the share of a pool's signals that must call for a try, which all of them then get
+_POOL_QUORUM = (
+    0.25  # the share of a pool's signals that must call for a try, which all of them then get
+)
 _COPIED_ENTRIES = 2**24  # of a batch's matrices, which a further try takes at one time
 
 
@@ -33,13 +35,14 @@ def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | N
         return best.solution
     # A signal that fails under the pooled estimates, or has faults of its own, is solved alone.
     pooled, task = best.solution, task.apart()
-    best = _with_wider_channels(task, _try(ALONE, task, best))
+    best = _with_last_rows(task, _try(ALONE, task, best))
     channel = best.solution.channel._replace(noise_var=pooled.channel.noise_var)
     return best.solution._replace(prior=pooled.prior, channel=channel)
 
 
 def search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
-    """The best answer from the first try, `table`, and wider channels if the search `widens`."""
+    """The best answer from the first try and `table`, and from `last_rows` if the search
+    `widens`."""
     if task.options.channel.finds_baseline and passes_constants(task).any():
         return with_centred_columns(task, partial(_search, table=table, widens=widens))
     return _search(task, table, widens)
@@ -52,16 +55,17 @@ def _search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
     if not task.choice.needs_one_try or has_failed(task, best).any():
         for candidate in table:
             best = _try(candidate, task, best)
-    return _with_wider_channels(task, best) if widens else best
+    return _with_last_rows(task, best) if widens else best
 
 
-def _with_wider_channels(task: Task, best: Answer) -> Answer:
-    for candidate in wider_channels(task, best):
+def _with_last_rows(task: Task, best: Answer) -> Answer:
+    for candidate in last_rows(task, best):
         best = _try(candidate, task, best)
     return best
 
 
 def _try(candidate: Candidate, task: Task, best: Answer) -> Answer:
+    """Run a candidate on the signals to which it applies, and keep the better answer for each."""
     for chosen in _portions(task, candidate.applies(task, best)):
         part, old = task.select(chosen, best)
         _LOG.debug(
@@ -81,7 +85,7 @@ def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
     if not chosen.any():
         return
     if task.problem.pool:  # then one model is chosen for all
-        yield from [torch.ones_like(chosen)] * bool(chosen.float().mean() > _COMMON)
+        yield from [torch.ones_like(chosen)] * bool(chosen.float().mean() > _POOL_QUORUM)
         return
     if len(task.problem.A.shape) == 2:
         yield chosen

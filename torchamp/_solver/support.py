@@ -1,7 +1,7 @@
-"""Least squares on a few columns, and what exchanging one of them would gain.
+"""Least squares on a few columns, and what exchanging one of them for another would gain.
 
-Message passing weighs each entry alone. Where columns are alike, it can settle on a wrong one, or
-on two that flank the right one, and no single entry then sees a reason to change.
+Message passing judges each entry alone. Among coherent columns it can settle on a wrong one, or on
+two that flank the right one, and no change to a single entry then improves the fit.
 """
 
 import math
@@ -20,7 +20,8 @@ _PATIENCE = 5  # columns that a pursuit adds without gain
 
 
 class Regression(NamedTuple):
-    """target ≈ A·x, as the likelihood looks near an answer.
+    """The weighted least-squares problem target ≈ A·x that approximates the likelihood near an
+    answer.
 
     Attributes:
         weights: The precision (..., M) of each target.
@@ -34,7 +35,8 @@ class Regression(NamedTuple):
 
 
 class Support(NamedTuple):
-    """The fit of the columns at `places` (..., K), of which a signal may leave some un-`used`."""
+    """The least-squares fit of the columns at `places` (..., K). Signals with fewer than K
+    columns mark theirs as `used`."""
 
     places: Tensor
     used: Tensor
@@ -85,28 +87,25 @@ def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
 
 
 def exchanges(regression: Regression, support: Support) -> tuple[Tensor, Tensor]:
-    """For column n in place of the kth (..., K, N): the fall in the squared error, n's value, and
-    the squared cosine between the two."""
+    """If column n replaced the kth column of the support: the fall (..., K, N) in the squared
+    error, and the value of entry n."""
     A, _, weights, energy = regression
     vectors = torch.cat([support.atoms, support.residual[..., None, :]], -2) * weights[..., None, :]
     products = A.H(vectors.movedim(-2, 0)).movedim(0, -2)
-    overlaps, pull = products[..., :-1, :].conj(), products[..., -1:, :]
+    overlaps, correlation = products[..., :-1, :].conj(), products[..., -1:, :]
     coefficients = support.covariance @ overlaps
     value, var = support.values[..., None], support.variances[..., None]
     own = (energy - (overlaps.conj() * coefficients).real.sum(-2)).maximum(1e-4 * energy)
     freed = own[..., None, :] + abs2(coefficients) / var
-    drawn = pull + coefficients.conj() * value / var
+    drawn = correlation + coefficients.conj() * value / var
     taken = support.spread(torch.ones_like(support.places), energy.shape[-1]) > 0
     gain = (abs2(drawn) / freed - abs2(value) / var).masked_fill(taken[..., None, :], -math.inf)
     return gain, drawn / freed
 
 
 def mistaken(regression: Regression, support: Support) -> Tensor:
-    """The squared error (..., N) to expect because another column may be the true one.
-
-    If the likelihood is only `rough`ly least squares, an exchange costs the less than it seems, the
-    more alike the two columns are.
-    """
+    """The squared error (..., N) to expect because another column may be the true one, with each
+    exchange weighted by its likelihood."""
     gain, value = exchanges(regression, support)
     odds = (gain * half_dimension(value)).clamp(max=20).exp() * support.used[..., None]
     chance, size = odds / (1 + odds.sum(-1, keepdim=True)), abs2(support.values)
@@ -115,13 +114,14 @@ def mistaken(regression: Regression, support: Support) -> Tensor:
 
 
 def log_evidence(regression: Regression, support: Support) -> Tensor:
-    """The log-probability (...) of a support, up to a constant, with the noise level left open."""
+    """The log marginal likelihood (...) of a support, up to a constant, with the noise level
+    profiled out."""
     weights, n = regression.weights, regression.energy.shape[-1]
     informative = 1 / (weights / weights.sum(-1, keepdim=True)).square().sum(-1)
     error = (weights * abs2(support.residual)).sum(-1)
     error = error + torch.finfo(error.dtype).eps * (weights * abs2(regression.target)).sum(-1)
     count = support.used.sum(-1)
-    # Each value pays for how much narrower it ends up than a prior as wide as all of them.
+    # The Occam factor: each value pays for how much narrower its posterior is than its prior.
     width = abs2(support.values).sum(-1) / count.clamp(min=1) / (error / informative) + TINY
     narrowing = count * width.log() - torch.linalg.slogdet(support.covariance).logabsdet
     misfit = informative * error.log() + narrowing.clamp(min=0)
@@ -129,9 +129,11 @@ def log_evidence(regression: Regression, support: Support) -> Tensor:
 
 
 def pursue(regression: Regression, expected: Tensor, most: int) -> Support:
-    """The likeliest support that is met by adding the best column, then making the best exchange.
+    """A greedy pursuit with exchanges, which returns the support of highest marginal likelihood on
+    its path.
 
-    It goes on past `expected` (...) columns, and past its best, but to no more than `most`.
+    Each step adds the best column and then makes the best exchanges. It continues for a few steps
+    beyond both its best support and `expected` (...) columns, but never beyond `most`.
     """
     places = expected.new_zeros(*expected.shape, most)
     best = fit(regression, places, places > 0)

@@ -1,4 +1,4 @@
-"""Some signals to recover, and one try at them."""
+"""A batch of signals to recover, and one run of a layer on them."""
 
 import logging
 import math
@@ -23,11 +23,11 @@ from torchamp.priors import Prior
 
 Start = Callable[[Layer, State, Problem], State]
 _LOG = logging.getLogger("torchamp")
-_TRIAL = 40  # iterations, in which a signal that is sampled unevenly must show itself sparse
+_TRIAL_ITERATIONS = 40  # for a sparse prior on what may be a picture, unless it wins
 
 
 class Options(NamedTuple):
-    """What `recover` was told."""
+    """The arguments that `recover` was given."""
 
     prior: Prior
     channel: Channel
@@ -62,7 +62,7 @@ class Task(NamedTuple):
         return self.of(self.options, guess, problem._replace(A=A), earlier), others
 
     def apart(self) -> Self:
-        """The task with each signal standing alone, though they had pooled their estimates."""
+        """The task with pooling switched off."""
         return self._replace(problem=self.problem._replace(pool=False))
 
     def through(self, channel: Channel) -> Self:
@@ -77,12 +77,12 @@ class Task(NamedTuple):
         return self.of(self.options, guess, self.problem._replace(A=A), None)
 
     def each(self, flags: Flags | bool) -> Tensor:
-        """Flags of the matrices as a mask of the signals."""
+        """Flags of the matrices, broadcast to a mask of the signals."""
         return torch.as_tensor(flags, device=self.guess.x.device).expand(self.guess.x.shape[:-1])
 
     @property
     def sparse_prior(self) -> Prior:
-        """The prior, expecting as many non-zeros as the measurements are sure to find."""
+        """The prior, started at about as many non-zeros as M measurements are sure to recover."""
         m, n = self.choice.m, self.choice.n
         return self.options.prior.expecting(min(m / (2 * n * math.log(n + 1)), 0.5))
 
@@ -110,7 +110,7 @@ class Task(NamedTuple):
             state, problem = layer.init(self.guess, self.problem, self.earlier if warm else None)
             state = state if start is None else start(layer, state, problem)
             is_trial = kind is EPLayer and start is None and loop.tol and self._may_be_picture
-            most = min(loop.max_iterations, _TRIAL) if is_trial else loop.max_iterations
+            most = min(loop.max_iterations, _TRIAL_ITERATIONS) if is_trial else loop.max_iterations
             pieces += loop._replace(max_iterations=most).run(
                 layer, state, problem, self.each(wanted)
             )

@@ -1,7 +1,7 @@
-"""The two readings of columns that differ in norm.
+"""Columns that differ in norm, which can mean two things.
 
-Either x has one distribution, and weak columns measure their entries poorly. Or each column is in
-units of its own, and it is the entries times their columns' norms that have one distribution.
+Either all entries of x have one distribution, and weak columns measure theirs poorly. Or each
+column is in units of its own, and the entries times their columns' norms have one distribution.
 """
 
 from torch import Tensor

@@ -1,6 +1,6 @@
-"""The errors that a layer's variance leaves out, as it takes its own estimates to be right.
+"""The errors that a layer's variance leaves out, because it takes its own estimates to be right.
 
-docs/method.md derives each term. `scale_error` has the last one.
+docs/method.md derives each term. The one for the overall scale is in `scale_error`.
 """
 
 import math
@@ -40,8 +40,11 @@ def with_sparse_terms(
     choice: Choice,
     channel: Channel,
 ) -> tuple[Tensor, Tensor]:
-    """`x_var` with the terms for an answer that consists of separate non-zeros; and the error (...)
-    that similar columns are sure to cause though the layer did not allow for it."""
+    """Add the terms for an answer that consists of separate non-zeros to `x_var`.
+
+    The second result is the error (...) that coherent columns must cause, beyond what the layer
+    allowed for.
+    """
     count, is_quantised = entries.number, channel.levels < math.inf
     weight, shared = 1 / (1 + (count / _TRUSTED_COUNT) ** 2), x_var.new_zeros(())
     is_doubtful = torch.as_tensor(choice.has_doubtful_support, device=count.device)[..., None]
@@ -57,18 +60,18 @@ def with_sparse_terms(
         # Huber and White's correction, for noise that is larger just where an entry is measured.
         seen, expected = (choice.energies.weigh(v)[1] for v in (abs2(residual.s), residual.weights))
         more = x_var.maximum(joint * (seen / expected).clamp(min=1)) + mistaken
-        # Signs of a random matrix have edges on all sides of an answer.
+        # Through a random matrix, signs bound an answer from all sides.
         if is_quantised and (channel.carries_scale or not choice.is_random.all()):
-            more = more.maximum(slack(fit, solution, residual.at, problem, channel))
+            more = more.maximum(one_sided(fit, solution, residual.at, problem, channel))
         x_var = more.where(compared, x_var)
-        if not choice.is_random.all():  # what blurs the entries that were found also hides others
+        if not choice.is_random.all():  # what inflates the found entries' variance hides others
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
             inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, choice))
             weight = inflation.where(compared, weight)
     if is_quantised and channel.levels > 2 and not choice.is_random.all() and choice.m <= _LONGEST:
         unseen = _unseen_count(entries, residual, problem, channel)
         x_var = x_var + unseen * saturation(residual.at, problem, choice.energies, channel)
-    # Spare rows tell faint entries from noise. But a weak column hides entries of the usual size.
+    # More rows than columns reveal faint entries, but a weak column hides even large ones.
     reach = torch.where(choice.energies.columns < _WEAK, _MOST_HIDING, min(choice.n / choice.m, 1))
     return x_var + weight * undetected(entries, x_var, problem.power, reach), shared
 
@@ -120,10 +123,10 @@ def saturation(at: Prediction, problem: Problem, energies: Energies, channel: Ch
 def _unseen_count(
     entries: Entries, residual: Residual, problem: Problem, channel: Channel
 ) -> Tensor:
-    """About how many (..., 1) of the saturated measurements the others say nothing of.
+    """Roughly how many (..., 1) of the saturated measurements the others do not predict.
 
-    A layer allows for how many of them there are, but not for where. If they come in runs, the
-    variance of least squares on the others is far above what their number suggests.
+    A layer allows for the number of saturated measurements, but not for their places. If they come
+    in runs, the variance of least squares on the others is far above what their number suggests.
     """
     inside = in_range(residual.at, problem, channel) + 1e-6
     places, used = entries.largest(min(int(entries.number.max()), MOST_COMPARED))
@@ -140,11 +143,14 @@ def _unseen_count(
     return ((real / (scattered + TINY) - low) / (high - low)).clamp(0, 2).square()
 
 
-def slack(
+def one_sided(
     fit: support.Support, solution: Solution, at: Prediction, problem: Problem, channel: Channel
 ) -> Tensor:
-    """The variance (..., N) of the entries in `fit`, from how far each can grow or shrink before
-    the likelihood objects. Curvature takes an edge to hold from both sides, but it holds from one.
+    """The variance (..., N) of the entries in `fit`, from how far each can move before the
+    likelihood falls.
+
+    The curvature treats a quantiser's edge as a bound from both sides, but it is one only from one
+    side.
     """
     x, x_var = (part.gather(-1, fit.places) for part in solution[:2])
     ways = [x.sgn()]

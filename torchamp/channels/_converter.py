@@ -91,7 +91,12 @@ class Converter(Channel):
 
     @property
     def finds_baseline(self) -> bool:
-        return self.flaws.moves_offset and self.levels > 2 and not self._has_own_model
+        return self.flaws.moves_offset and self.observes_levels
+
+    @property
+    def observes_levels(self) -> bool:
+        """Whether all that `observe` returns are levels of z, which can be shifted with z."""
+        return self.levels > 2 and not self._has_own_model
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
         estimates = super().rescale(estimates, factor)

@@ -1,0 +1,71 @@
+"""A signal that is sparse or compressible about a common level, as a blurred picture is.
+
+Through a blur, a flat background in x gives almost the same measurements as an offset does. They
+differ at the ends of the record, where the blur loses part of the background. Both models are
+solved with the same priors, so that the score can see that difference.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, interleave, join, split
+from torchamp._posing.problem import with_first_guess
+from torchamp._solver.assess import Answer
+from torchamp._solver.baseline import has_baseline
+from torchamp._solver.choose import FEW
+from torchamp._solver.task import Task
+from torchamp.channels._converter import Converter
+
+# The least shares of their energy that must lie in the means of A·1 and of the measurements.
+_FLAT_RESPONSE, _FLAT_MEASUREMENTS = 0.9, 0.5
+
+
+def may_have_background(task: Task, best: Answer) -> Tensor:
+    """Whether (...) the offset of `best`, or its many entries, could stand for a common level."""
+    (prior, channel, *_), choice = task.options, task.choice
+    is_open = isinstance(channel, Converter) and channel.observes_levels
+    if choice.is_random.all() or task.problem.pool or not is_open or channel.finds_baseline:
+        return task.each(False)
+    is_spread = (best.is_vague | (best.entries.number[..., 0] > FEW)) & task.each(
+        choice.is_coherent
+    )
+    is_spread = is_spread & (_share_in_mean(best.at.z) > _FLAT_MEASUREMENTS)
+    # A prior with no compressible form is the user's own statement of what x is like.
+    doubted = (has_baseline(task, best) | is_spread) & (prior.expecting(1) is not prior)
+    return (
+        doubted & (_share_in_mean(_response(task)) > _FLAT_RESPONSE) if doubted.any() else doubted
+    )
+
+
+def with_background(task: Task, best: Answer, solve: Callable[[Task], Answer]) -> Answer:
+    """The answer that `solve` gives for x less a level, with that level added back.
+
+    The level is the one that stands for the offset of `best`, or else for its median measurement.
+    """
+    problem, response = task.problem, _response(task)
+    flat = -problem.offsets(best.at.estimates)
+    flat = torch.where(has_baseline(task, best)[..., None], flat, best.at.z)
+    levels = flat / response.where(response != 0, math.nan)
+    level = join([part.nanmedian(-1, keepdim=True).values for part in split(levels)])
+    shift = level * response
+    rows = interleave(shift) if shift.is_complex() else shift
+    problem = problem._replace(observed=tuple(part - rows for part in problem.observed))
+    guess, problem = with_first_guess(task.guess, problem, *task.options[:2])
+    answer = solve(task._replace(guess=guess, problem=problem, earlier=None))
+    return answer._replace(
+        solution=answer.solution._replace(x=answer.solution.x + level),
+        at=answer.at._replace(z=answer.at.z + shift),
+        left_out=answer.left_out._replace(z=answer.left_out.z + shift),
+    )
+
+
+def _share_in_mean(values: Tensor) -> Tensor:
+    return abs2(values.mean(-1)) / abs2(values).mean(-1)
+
+
+def _response(task: Task) -> Tensor:
+    """A·1, the measurements (..., M) of a constant signal."""
+    return task.problem.A(task.guess.x.new_ones(task.choice.n))
