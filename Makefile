@@ -4,10 +4,13 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
 KERNELS := torchamp/_kernels/recipe.py $(wildcard torchamp/_kernels/csrc/*)
 
-.PHONY: demo test test-slow lint test-newest test-oldest
+.PHONY: demo docs test test-slow lint test-newest test-oldest
 
 demo: .venv/.runtime
 	$(BIN)/torchamp demo
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir build/doctrees docs site
 
 test: .venv/.dev
 	$(BIN)/$(PYTEST) -m "not slow"

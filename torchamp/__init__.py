@@ -8,6 +8,8 @@ from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ConvergenceWarning",
     "EPLayer",

@@ -89,8 +89,8 @@ def test_a_compressible_signal_near_the_phase_transition_knows_its_error():
     y = (z + 0.01 * normal(100, 256))[:, taken]
     got = torchamp.recover(y, A[taken], channel=Gaussian())
     ratio = (got.x - z @ A).square().sum(-1) / got.x_var.sum(-1)
-    print(ratio.sort().values[-14:])
-    assert ratio.median() < 4
+    assert (ratio > 10).sum() <= 4  # of 100; without the noise sensitivity, 10 are
+    assert ratio.median() > 0.2
 
 
 def test_a_long_convolution_is_neither_formed_nor_decomposed():
