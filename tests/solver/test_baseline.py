@@ -108,6 +108,27 @@ def test_a_flat_background_behind_a_blur_is_no_offset(kind):
     assert snr(got, x) > 30
 
 
+@pytest.mark.parametrize("level", [3, 100])
+def test_splines_keep_the_mean_of_their_coefficients(level):
+    A = (1 - (torch.linspace(0, 15, 150)[:, None] - torch.arange(16)).abs()).relu()
+    x = level + torch.randn(4, 16, generator=seeded("splines"))
+    got = torchamp.recover(y := add_noise(seeded(0), x @ A.T, 0.01), A, channel=Gaussian())
+    assert not got.channel.offset.any()
+    assert_close(got.x, torch.linalg.lstsq(A, y.T).solution.T, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("intercept", [1, 12])
+def test_a_one_hot_design_finds_its_intercept(intercept):
+    levels = torch.randint(10, (200, 4), generator=seeded("factors"))
+    A, x = (
+        torch.eye(10)[levels].flatten(1),
+        1.0 * (torch.arange(40) % 13 == torch.tensor([[2], [5]])),
+    )
+    got = torchamp.recover(add_noise(seeded(0), x @ A.T, 0.01) + intercept, A, channel=Gaussian())
+    assert_close(got.channel.offset, torch.full((2,), -float(intercept)), atol=0.05, rtol=0)
+    assert snr(got, x) > 25
+
+
 def test_an_offset_and_glitches_are_found_together():
     A, x, u = problem()
     u[:, ::25] += 60

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, interleave, join, split
+from torchamp._numerics.complex import interleave, join, split
 from torchamp._posing.problem import with_first_guess
 from torchamp._solver.assess import Answer
-from torchamp._solver.baseline import has_baseline
+from torchamp._solver.baseline import flatness, has_baseline, level_is_offset, response_to_ones
 from torchamp._solver.choose import FEW
 from torchamp._solver.task import Task
 from torchamp.channels._converter import Converter
@@ -32,12 +32,13 @@ def may_have_background(task: Task, best: Answer) -> Tensor:
     is_spread = (best.is_vague | (best.entries.number[..., 0] > FEW)) & task.each(
         choice.is_coherent
     )
-    is_spread = is_spread & (_share_in_mean(best.at.z) > _FLAT_MEASUREMENTS)
+    is_spread = is_spread & (flatness(best.at.z) > _FLAT_MEASUREMENTS)
     # A prior with no compressible form is the user's own statement of what x is like.
     doubted = (has_baseline(task, best) | is_spread) & (prior.expecting(1) is not prior)
-    return (
-        doubted & (_share_in_mean(_response(task)) > _FLAT_RESPONSE) if doubted.any() else doubted
-    )
+    if not doubted.any():
+        return doubted
+    is_settled = has_baseline(task, best) & level_is_offset(task)  # by `required_lead`
+    return doubted & ~is_settled & (flatness(response_to_ones(task)) > _FLAT_RESPONSE)
 
 
 def with_background(task: Task, best: Answer, solve: Callable[[Task], Answer]) -> Answer:
@@ -45,7 +46,7 @@ def with_background(task: Task, best: Answer, solve: Callable[[Task], Answer]) -
 
     The level is the one that stands for the offset of `best`, or else for its median measurement.
     """
-    problem, response = task.problem, _response(task)
+    problem, response = task.problem, response_to_ones(task)
     flat = -problem.offsets(best.at.estimates)
     flat = torch.where(has_baseline(task, best)[..., None], flat, best.at.z)
     levels = flat / response.where(response != 0, math.nan)
@@ -60,12 +61,3 @@ def with_background(task: Task, best: Answer, solve: Callable[[Task], Answer]) -
         at=answer.at._replace(z=answer.at.z + shift),
         left_out=answer.left_out._replace(z=answer.left_out.z + shift),
     )
-
-
-def _share_in_mean(values: Tensor) -> Tensor:
-    return abs2(values.mean(-1)) / abs2(values).mean(-1)
-
-
-def _response(task: Task) -> Tensor:
-    """A·1, the measurements (..., M) of a constant signal."""
-    return task.problem.A(task.guess.x.new_ones(task.choice.n))

@@ -27,7 +27,8 @@ from torchamp.operators import Matrix, Operator
 from torchamp.operators._inspection import dense, resolution
 from torchamp.operators._simple import Scaled
 
-_EXACT = 1e-6  # the mean squared error with which columns reproduce a constant of 1
+_EXACT = 1e-5  # the relative squared error within which columns reproduce a constant
+_SPARSE = 0.25  # the share of non-zero entries up to which the zeros of x define its level
 _CLEAR = 2.0  # deviations
 _STRONG = 3.0  # the power that A has along a constant, over that along a random direction
 
@@ -37,10 +38,29 @@ def passes_constants(task: Task) -> Tensor:
     return abs2(_column_means(task)).sum((0, -1)) * task.choice.m / _parts(task) ** 2 > _STRONG
 
 
+def response_to_ones(task: Task) -> Tensor:
+    """A·1, the measurements (..., M) of a constant signal."""
+    return task.problem.A(task.guess.x.new_ones(task.choice.n))
+
+
+def flatness(values: Tensor) -> Tensor:
+    """The share (...) of the energy of `values` that lies in their mean."""
+    return abs2(values.mean(-1)) / abs2(values).mean(-1)
+
+
+def level_is_offset(task: Task) -> Tensor:
+    """Whether (...) a level in x and an offset are the same model, because A·1 is constant.
+
+    That holds for splines, one-hot designs and circular blurs. Only sparsity can then decide.
+    """
+    return task.each(flatness(response_to_ones(task)) > 1 - _EXACT)
+
+
 def has_constant_columns(task: Task) -> Tensor:
     """Whether (...) a few columns add up to a constant, as a column of ones or a basis's first do.
 
-    Then an offset is part of x, and no measurement could show otherwise.
+    Then an offset is part of x, and no measurement could show otherwise. If all the columns add up
+    to a constant, none of them is meant as an intercept.
     """
     choice, batch = task.choice, task.problem.A.shape[:-2]
     if choice.is_random.all() and not choice.energies.is_small:
@@ -50,7 +70,7 @@ def has_constant_columns(task: Task) -> Tensor:
     regression = Regression(task.problem.A, ones, ones.real, energy + TINY)
     most = max(min(choice.m // 3, choice.n, FEW), 1)
     fit = pursue(regression, torch.zeros(batch, dtype=torch.long, device=ones.device), most)
-    return (abs2(fit.residual).mean(-1) < _EXACT).expand(task.guess.x.shape[:-1])
+    return (abs2(fit.residual).mean(-1) < _EXACT) & ~level_is_offset(task)
 
 
 def has_baseline(task: Task, answer: Answer) -> Tensor:
@@ -83,7 +103,9 @@ def required_lead(task: Task, answer: Answer) -> Tensor:
     x, choice = answer.solution.x, task.choice
     is_measured = task.each(choice.is_random | (choice.m >= 2 * choice.n))
     lead = optimism(answer.entries, x).masked_fill(is_measured, 0)
-    return lead.masked_fill(~is_clear(task, answer), math.inf)
+    is_sparse = (answer.entries.number[..., 0] <= _SPARSE * choice.n) & ~answer.is_dense
+    is_arbitrary = level_is_offset(task) & ~is_sparse
+    return lead.masked_fill(is_arbitrary | ~is_clear(task, answer), math.inf)
 
 
 def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
