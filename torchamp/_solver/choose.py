@@ -152,9 +152,14 @@ class Choice:
         return self._is_white & ~self._has_similar_columns
 
     @cached_property
-    def has_doubtful_support(self) -> Flags:
-        """Whether another column could be mistaken for a true one, which `x_var` must allow for."""
-        return ~self.is_random | (self.m <= _FEW_ROWS) | self.is_wide
+    def most_compared(self) -> np.ndarray:
+        """For up to how many entries `x_var` asks whether another column may be the true one.
+
+        That costs two products for each entry, and a large random matrix leaves no such doubt.
+        """
+        is_doubtful = ~self.is_random | (self.m <= _FEW_ROWS) | self.is_wide
+        is_worth_more = self.is_coherent | (~self.is_random & self.energies.is_small)
+        return np.where(is_worth_more, MOST_COMPARED, FEW * is_doubtful)
 
     @cached_property
     def samples_unevenly(self) -> Flags:

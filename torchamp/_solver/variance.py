@@ -47,11 +47,8 @@ def with_sparse_terms(
     """
     count, is_quantised = entries.number, channel.levels < math.inf
     weight, shared = 1 / (1 + (count / _TRUSTED_COUNT) ** 2), x_var.new_zeros(())
-    is_doubtful = torch.as_tensor(choice.has_doubtful_support, device=count.device)[..., None]
-    if (
-        choice.has_doubtful_support.any()
-        and (compared := is_doubtful & (count <= MOST_COMPARED)).any()
-    ):
+    most = torch.as_tensor(choice.most_compared, device=count.device)[..., None]
+    if choice.most_compared.any() and (compared := (count <= most) & (most > 0)).any():
         regression = residual.regression(choice.energies, _EVEN_SHARE)
         fit = support.fit(regression, *entries.largest(int(count[compared].max())))
         alone, mistaken = 1 / regression.energy, support.mistaken(regression, fit)
