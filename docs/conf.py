@@ -1,4 +1,4 @@
-"""Sphinx's settings for `make docs`. The pages are Markdown, so that they read well on their own."""
+"""Sphinx's settings for `make docs`. The pages are Markdown, so they read well alone."""
 
 import argparse
 from pathlib import Path

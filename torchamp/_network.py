@@ -16,21 +16,12 @@ from torchamp._numerics.trees import choose_each
 from torchamp._posing.problem import Guess, parts
 from torchamp._solution import Solution
 from torchamp.channels import Channel
-from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers import Layer, Problem, State
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._mean_removal import MeanRemovalLayer
-from torchamp.layers._stack import are_alike, check_stack, hand_over
+from torchamp.layers._stack import METHODS, are_alike, check_stack, hand_over
 from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_LAYERS: dict[tuple[str, bool], type[Layer]] = {
-    ("gamp", False): GAMPLayer,
-    ("gamp", True): MeanRemovalLayer,
-    ("ep", False): EPLayer,
-    ("ep", True): EPLayer,
-    ("gvamp", False): GVAMPLayer,
-    ("gvamp", True): GVAMPLayer,  # its linear step is exact for any mean
-}
 _LARGEST_OFFSET = 10.0  # keeps every starting value within floating point, whatever the weights
 # The most layers of a network, or components of its prior. With more, one mistyped number or one
 # small checkpoint could take hours and all memory.
@@ -114,7 +105,8 @@ class UnrolledAMP(nn.Module):
         if prior is None and "estimator" in learn:
             prior = BernoulliGaussianMixture(means=[0.0], fixed=True)
         prior, channel = parts(prior, channel)
-        kind = _LAYERS[algorithm, bool(remove_mean)]
+        # The linear steps of GVAMP and EP are exact for any mean.
+        kind = METHODS["mean-removal" if algorithm == "gamp" and remove_mean else algorithm]
         options = {
             "learn_damping": "damping" in learn,
             "estimate": estimate,

@@ -97,3 +97,14 @@ def test_the_gradient_of_a_pooled_network_is_right():
     A, _, y = (part.double() for part in problem(10, n=4, count=3))
     network = torchamp.UnrolledAMP(3, channel=Gaussian(), prior=BernoulliGaussianMixture(1))
     assert torch.autograd.gradcheck(lambda y: network(y, A, pool=True).x[0], y.requires_grad_())
+
+
+def test_matrices_whose_means_differ_share_the_noise_under_an_offset():
+    """Centring takes far more from some of these matrices than from others."""
+    generator = seeded("pooled offset")
+    means = torch.tensor([1.0, 12.0]).repeat(4)[:, None, None]
+    A = torch.randn(8, 80, 20, generator=generator) + means
+    x = torch.randn(8, 20, generator=generator) * (torch.arange(20) % 4 == 0)
+    y = add_noise(generator, (A @ x[..., None])[..., 0], 0.01) + 3
+    got = torchamp.recover(y, A, channel=Gaussian(offset=0), pool=True)
+    assert got.channel.noise_var.tolist() == pytest.approx([0.01] * 8, rel=0.25)

@@ -37,8 +37,8 @@ def kernel_info() -> str:
     because it needs a gradient. To see why, set the logger `"torchamp"` to the level `DEBUG`.
 
     Returns:
-        A sentence that starts with `"native: "` if the kernels are available, and with `"torch: "`
-        if they are not.
+        A sentence that starts with "native" if the kernels are available, and with "torch" if they
+        are not.
 
     Example:
         >>> kernel_info().startswith(("native: ", "torch: "))

@@ -114,11 +114,13 @@ def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
     means, centred = _column_means(task), _centred(problem.A, _parts(task))
     left = (centred.norm()[..., None] / task.choice.m**0.5).clamp(min=problem.resolution)
     huge, k = torch.finfo(left.dtype).max / 8, left.expand(problem.unit.shape)
+    usual = problem.pooled(k.log()).exp()  # a pool's one noise variance is in multiples of this
     problem = problem._replace(
         A=Scaled(centred, 1 / left),
         observed=map_tensors(lambda level: (level / k).clamp(-huge, huge), problem.observed),
         unit=problem.unit * k,
-        noise_unit=None if problem.noise_unit is None else problem.noise_unit * k,
+        noise_unit=None if problem.noise_unit is None else problem.noise_unit * usual,
+        profile=None if problem.profile is None else problem.profile * (usual / k).square(),
     )
     answer = solve(
         task.of(task.options, *with_first_guess(task.guess, problem, prior, channel), task.earlier)
@@ -128,9 +130,11 @@ def with_centred_columns(task: Task, solve: Callable[[Task], Answer]) -> Answer:
 
     def restored(at: Prediction) -> Prediction:
         centred = channel.rescale(at.estimates, k)
-        estimates = centred._replace(offset=centred.offset + shift)
+        noise_var = channel.rescale(at.estimates, usual).noise_var
+        estimates = centred._replace(noise_var=noise_var, offset=centred.offset + shift)
         z = at.z * k + problem.offsets(centred._replace(offset=shift))
-        return Prediction(z, at.z_var * k.square(), estimates, at.profile)
+        profile = None if at.profile is None else task.problem.profile
+        return Prediction(z, at.z_var * k.square(), estimates, profile)
 
     solution = answer.solution._replace(
         channel=restored(answer.at._replace(estimates=answer.solution.channel)).estimates

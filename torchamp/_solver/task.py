@@ -76,7 +76,7 @@ class Task(NamedTuple):
         guess = map_tensors(torch.zeros_like, self.guess)
         return self.of(self.options, guess, self.problem._replace(A=A), None)
 
-    def each(self, flags: Flags | bool) -> Tensor:
+    def each(self, flags: Flags | Tensor | bool) -> Tensor:
         """Flags of the matrices, broadcast to a mask of the signals."""
         return torch.as_tensor(flags, device=self.guess.x.device).expand(self.guess.x.shape[:-1])
 
