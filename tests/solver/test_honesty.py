@@ -71,6 +71,15 @@ def test_a_held_gaussian_prior_leaves_the_norm_of_a_few_entries_open(field):
     assert 0.6 < (got.x - x).abs().square().sum() / got.x_var.sum() < 1.7
 
 
+def test_two_entries_behind_a_mask_may_lie_anywhere_in_their_bins():
+    """A·x takes four values, so all rows with the same one share their quantisation error."""
+    A, x = (normal(150, 60) > 0.2).float(), normal(40, 60) * (normal(40, 60, key=1).argsort() < 2)
+    channel = Quantized.uniform(3, 0.6)
+    y = channel.measure(x @ A.T + 0.01 * normal(40, 150))
+    got = torchamp.recover(y, A, channel=channel)
+    assert ((got.x - x).square().sum(-1) > 10 * got.x_var.sum(-1)).sum() <= 1
+
+
 def test_an_answer_that_the_measurements_contradict_is_flagged():
     c = case("linear", 0.1)
     channel = Gaussian(noise_var=c.noise_var / 1000, fixed=True, ideal=True)

@@ -27,6 +27,7 @@ _MOST_HIDING = 4.0  # the most by which coherent or weak columns raise the detec
 _MOST_SENSITIVE = 8.0  # the cap on the noise sensitivity, which is infinite at the phase transition
 _WEAK = 0.1  # the squared norm of a weak column, relative to the mean
 _DEVIATIONS = (4, -4, 12, -12, 36, -36)  # by which an entry is moved to see if it crosses an edge
+_NEARLY_NOISELESS = 0.01  # times the estimated noise variance, for that test
 _INFLATION = (1.5, 6.5)  # of the variance, at which no and one saturated value count as unseen
 _LONGEST = 2**13  # rows, beyond which the largest entries are too few to show what saturation hides
 
@@ -147,21 +148,24 @@ def one_sided(
     likelihood falls.
 
     The curvature treats a quantiser's edge as a bound from both sides, but it is one only from one
-    side.
+    side. And if A·x takes few distinct values, as through a 0/1 mask, the data hardly bound the
+    noise from below. Too high an estimate of it would seem to pin each value to the middle of its
+    bin.
     """
     x, x_var = (part.gather(-1, fit.places) for part in solution[:2])
     ways = [x.sgn()]
     if x.is_complex() and not problem.A.dtype.is_complex:  # then I and Q are bounded separately
         ways = [x.real.sign(), 1j * x.imag.sign()]
     size, std, reach = x.abs().movedim(-1, 0), x_var.sqrt().movedim(-1, 0), x_var.new_zeros(())
-    rest, problem = problem.map(lambda t: t.expand(len(size), *t.shape), (at.z_var, at.estimates))
+    k = 1 if channel.fixed else _NEARLY_NOISELESS
+    rest = k * at.z_var, at.estimates._replace(noise_var=k * at.estimates.noise_var)
+    rest, problem = problem.map(lambda t: t.expand(len(size), *t.shape), rest)
     for way, deviations in product(ways, _DEVIATIONS):
         directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
         step = (deviations * std).clamp(-size, 2 * size)
         s = problem.measure(channel, at.z + step[..., None] * directions, *rest)[0]
-        loss = (
-            -2 * half_dimension(s) * inner(directions, s)[..., 0] * step
-        )  # for a Gaussian, (step/std)²
+        # For a Gaussian likelihood, this is (step/std)².
+        loss = -2 * half_dimension(s) * inner(directions, s)[..., 0] * step
         reach = reach.maximum(step.square() * (loss < 4))
     return fit.spread(reach.movedim(0, -1) / 2, solution.x.shape[-1])
 
