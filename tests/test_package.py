@@ -113,3 +113,11 @@ def test_no_object_reaches_into_another():
         and not re.fullmatch(r"self|super\(\)|torch\b.*", ast.unparse(node.value))
     ]
     assert reaches == []
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_reference_has_every_public_name(module):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    if f"automodule:: {module}\n" not in reference:
+        for name in PUBLIC[module].split():
+            assert re.search(rf"torchamp\.(\w+\.)?{name}\b", reference), name

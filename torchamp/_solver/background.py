@@ -30,7 +30,7 @@ def may_have_background(task: Task, best: Answer) -> Tensor:
     if choice.is_random.all() or task.problem.pool or not is_open or channel.finds_baseline:
         return task.each(False)
     is_spread = (best.is_vague | (best.entries.number[..., 0] > FEW)) & task.each(
-        choice.is_coherent
+        choice.is_coherent & ~choice.samples_unevenly
     )
     is_spread = is_spread & (flatness(best.at.z) > _FLAT_MEASUREMENTS)
     # A prior with no compressible form is the user's own statement of what x is like.

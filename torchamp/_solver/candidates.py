@@ -32,6 +32,7 @@ _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture'
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SUSPECTED_GAIN = 3.0  # the gain in log-likelihood for which a wider channel is tried
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
+_PEAKY = 10.0  # a kurtosis of A·x that marks a picture; that of Gaussian values is 3
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
 
@@ -253,9 +254,13 @@ def _on_background(task: Task, best: Answer, search: Search) -> Answer:
 def _may_have_faults(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     """Nothing else predicts a picture's largest measurements, so they would be taken for
     outliers."""
+    energy = abs2(best.left_out.z - best.left_out.z.mean(-1, keepdim=True))
+    kurtosis = (energy / energy.mean(-1, keepdim=True)).square().mean(-1)
+    has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
+    is_peaky = (kurtosis > _PEAKY) & task.each(task.choice.samples_unevenly | has_structure)
     if not task.options.channel.finds_baseline:  # the try that found one has looked for faults
         suspect = suspect & ~has_baseline(task, best)
-    return suspect & ~_is_picture(task, best)
+    return suspect & ~is_peaky & ~_is_picture(task, best)
 
 
 def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
