@@ -25,6 +25,8 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 
+FORMULA_STYLE = "overflow: auto hidden; padding: 0.5em 0"
+
 
 def write_mathml(translator, node):
     """Formulas become MathML when the site is built, so it needs no script and no network."""
@@ -32,7 +34,9 @@ def write_mathml(translator, node):
     if isinstance(node, nodes.math):
         translator.body.append(convert(latex))
     else:
-        translator.body.append(f'<div class="math">{convert(latex, display="block")}</div>')
+        translator.body.append(
+            f'<div style="{FORMULA_STYLE}">{convert(latex, display="block")}</div>'
+        )
     raise nodes.SkipNode
 
 

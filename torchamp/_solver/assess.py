@@ -67,7 +67,7 @@ def assess(
     # A sparse prior that was fitted to these same entries makes the layer overconfident.
     if prior.scale_free and not (is_dense or prior.has_structure):
         x_var, shared = variance.with_sparse_terms(
-            x_var, solution, entries, residual, problem, choice, channel
+            x_var, solution, entries, residual, result.left_out, problem, choice, channel
         )
         # EP allows for similar columns itself, and is tried on them unless it is ruled out.
         error = error if choice.suits_ep else error + shared

@@ -29,6 +29,7 @@ _WEAK = 0.1  # the squared norm of a weak column, relative to the mean
 _DEVIATIONS = (4, -4, 12, -12, 36, -36)  # by which an entry is moved to see if it crosses an edge
 _NEARLY_NOISELESS = 0.01  # times the estimated noise variance, for that test
 _INFLATION = (1.5, 6.5)  # of the variance, at which no and one saturated value count as unseen
+_WIDE_CAVITY = 0.25  # τq over z², from which the others say next to nothing of a measurement
 _LONGEST = 2**13  # rows, beyond which the largest entries are too few to show what saturation hides
 
 
@@ -37,6 +38,7 @@ def with_sparse_terms(
     solution: Solution,
     entries: Entries,
     residual: Residual,
+    left_out: Prediction,
     problem: Problem,
     choice: Choice,
     channel: Channel,
@@ -66,8 +68,9 @@ def with_sparse_terms(
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
             inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, choice))
             weight = inflation.where(compared, weight)
-    if is_quantised and channel.levels > 2 and not choice.is_random.all() and choice.m <= _LONGEST:
-        unseen = _unseen_count(entries, residual, problem, channel)
+    is_even = choice.is_random.all() and not choice.has_uneven_columns.any()
+    if is_quantised and channel.levels > 2 and not is_even and choice.m <= _LONGEST:
+        unseen = _unseen_count(entries, residual, left_out, problem, channel)
         x_var = x_var + unseen * saturation(residual.at, problem, choice.energies, channel)
     # More rows than columns reveal faint entries, but a weak column hides even large ones.
     reach = torch.where(choice.energies.columns < _WEAK, _MOST_HIDING, min(choice.n / choice.m, 1))
@@ -119,7 +122,7 @@ def saturation(at: Prediction, problem: Problem, energies: Energies, channel: Ch
 
 
 def _unseen_count(
-    entries: Entries, residual: Residual, problem: Problem, channel: Channel
+    entries: Entries, residual: Residual, left_out: Prediction, problem: Problem, channel: Channel
 ) -> Tensor:
     """Roughly how many (..., 1) of the saturated measurements the others do not predict.
 
@@ -138,7 +141,10 @@ def _unseen_count(
         for weights in (even, even * inside / inside.mean(-1, keepdim=True))
     )
     low, high = _INFLATION
-    return ((real / (scattered + TINY) - low) / (high - low)).clamp(0, 2).square()
+    in_runs = (real / (scattered + TINY) - low) / (high - low)
+    # A single one, such as a picture's mean, shows instead in a cavity that is as wide as itself.
+    width = (left_out.z_var / (abs2(residual.at.z) + TINY)).where(inside < 1, 0)
+    return in_runs.maximum(width.amax(-1, keepdim=True) / _WIDE_CAVITY).clamp(0, 2).square()
 
 
 def one_sided(
