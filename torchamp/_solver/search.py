@@ -19,9 +19,7 @@ from torchamp._solver.task import Options, Task
 from torchamp.operators._inspection import can_form
 
 _LOG = logging.getLogger("torchamp")
-_POOL_QUORUM = (
-    0.25  # the share of a pool's signals that must call for a try, which all of them then get
-)
+_POOL_QUORUM = 0.25  # the share of a pool's signals that must call for a try, which all then get
 _COPIED_ENTRIES = 2**24  # of a batch's matrices, which a further try takes at one time
 
 
