@@ -71,6 +71,7 @@ def test_a_held_gaussian_prior_leaves_the_norm_of_a_few_entries_open(field):
     assert 0.6 < (got.x - x).abs().square().sum() / got.x_var.sum() < 1.7
 
 
+@pytest.mark.filterwarnings("ignore:The measurements say")  # of signals inside the middle bins
 def test_two_entries_behind_a_mask_may_lie_anywhere_in_their_bins():
     """A·x takes four values, so all rows with the same one share their quantisation error."""
     A, x = (normal(150, 60) > 0.2).float(), normal(40, 60) * (normal(40, 60, key=1).argsort() < 2)

@@ -26,6 +26,7 @@ from torchamp._files.pictures import is_picture, read_stack
 from torchamp._files.recordings import is_recording, read_recording
 from torchamp._files.table import read_table
 from torchamp._files.tensors import open_pt, open_safetensors
+from torchamp._files.text import NOT_TEXT
 
 Layout = Literal["rows", "columns"]
 
@@ -148,6 +149,8 @@ def _read(
         return read_recording(path, raw)
     if path.is_dir() or is_picture(path):
         return read_stack(path, integers)
+    if suffix in (".bin", ".raw", ".iq"):  # a capture, even if its bytes happen to be characters
+        raise FileError(NOT_TEXT)
     return read_table(path, length, integers, pairs)
 
 

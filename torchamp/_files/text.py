@@ -11,7 +11,7 @@ from torchamp._files.base import WORKBOOK, FileError
 
 _SEPARATORS = (";", "\t", ",", " ")  # the first wins a tie
 _SAMPLE_CHARACTERS = 5000  # of a line: enough to tell its separator
-_NOT_TEXT = (
+NOT_TEXT = (
     "It is not text. Give it the extension of its real format: .npy, .npz, .mat, .h5, .pt, "
     ".safetensors, .wav, .sigmf-data beside its .sigmf-meta, or a picture's."
 )
@@ -51,7 +51,7 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:  # code pages differ in headings only, not in numbers
             text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
-        raise FileError(WORKBOOK if b"xl/" in data[:4096] or data[:2] == b"\xd0\xcf" else _NOT_TEXT)
+        raise FileError(WORKBOOK if b"xl/" in data[:4096] or data[:2] == b"\xd0\xcf" else NOT_TEXT)
     if re.search(r"(?m)^(?:%%MatrixMarket|# type: \w)", text[:1000]):
         raise FileError(
             "It is in Octave's or Matrix Market's own text format, not a plain table. "
