@@ -398,9 +398,8 @@ class RecoveryTask(LightningModule):
         if self.trainer.strategy.reduce_boolean_decision(self._steps_at_zero_snr >= steps):
             raise ValueError(
                 f"No answer was better than zero in the last {self._steps_at_zero_snr} of the "
-                f"steps, so the "
-                f"network is dead. Start from a lower damping or with the algorithm gvamp; for a "
-                f"denoiser, lower denoiser_rate or raise alone."
+                f"steps, so the network is dead. Start from a lower damping or with the algorithm "
+                f"gvamp; for a denoiser, lower denoiser_rate or raise alone."
             )
 
     def _snr(self, solutions: list[Solution], batch: Batch) -> Tensor:
