@@ -46,7 +46,8 @@ def with_scale_error(
         return solution._replace(x_var=x_var)
     if anchor is not Anchor.MEASUREMENTS and not channel.carries_scale:
         information = _prior_information(solution)
-        information = information + _information(residual, problem, channel) * channel.fixed
+        if channel.fixed:  # an estimated noise follows the scale, so it says nothing of it
+            information = information + _information(residual, problem, channel)
         x_var = x_var + abs2(x) / (information[..., None] + _PRIOR_INFORMATION)
     if anchor is Anchor.MEASUREMENTS and channel.levels < math.inf:
         k, k_var = _factor(residual, problem, channel)
@@ -80,9 +81,8 @@ def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> 
     doubt = unexplained * (1 - breadth / _BROAD).relu()
     if x.is_complex() and not energies.A.dtype.is_complex:  # I and Q each lose their own norm
         doubt = doubt + share.square().sum(-1) / 4
-    return (
-        x_var * (1 - share / (2 * half_dimension(x))) + energy * doubt[..., None]
-    )  # none lies along x
+    # No error lies along x itself.
+    return x_var * (1 - share / (2 * half_dimension(x))) + energy * doubt[..., None]
 
 
 def _prior_information(solution: Solution) -> Tensor:
