@@ -26,7 +26,7 @@ _SETTINGS = {
 }
 _METHODS = "Built-in", "Structured", "Trained", "Trained, 10 layers"
 _LUMA = 0.299, 0.587, 0.114  # of ITU-R BT.601
-_SIDES = 16, 2048  # four levels of wavelets need the least, and the most takes an hour or so
+_SIDES = 16, 2048  # the least is for four levels of wavelets, and the most bounds time and memory
 _QUICK_SIDE = 32
 
 
