@@ -23,15 +23,26 @@ from torchamp import cli
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.operators import Wavelet
 from torchamp.priors import BernoulliGaussianMixture as Mixture
-from torchamp.priors import Clustered, Denoiser, Groups, LowRankMixture, UNet
+from torchamp.priors import (
+    Clustered,
+    Denoiser,
+    Groups,
+    LowRankMixture,
+    NonNegative,
+    Smooth,
+    Symbols,
+    UNet,
+)
 
 MODULES = ["baselines", "channels", "layers", "operators", "priors", "state_evolution", "training"]
 METHODS = {
-    "UnrolledAMP": "forward trajectory compile",
-    "GAMPLayer": "start forward",
+    "UnrolledAMP": "forward trajectory compile from_layers",
+    "Layer": "start forward damping_weight update_prior denoise update_channel",
+    "GAMPLayer": "start forward input_linear output_linear onsager",
     "GVAMPLayer": "start forward",
     "EPLayer": "start forward",
-    "Prior": "start posterior update rescale report expecting start_offsets move_start",
+    "Prior": "start posterior update record constrain rescale report expecting start_offsets "
+    "move_start",
     "Channel": "check observe score measure start infer rescale holds doubts log_likelihood guess "
     "start_offsets move_start",
     "Quantized": "uniform measure spoil",
@@ -129,7 +140,24 @@ def networks():
         ("groups", {"prior": Groups(torch.arange(N) // 2)}, pair),
         ("low-rank", {"prior": LowRankMixture.fit(torch.randn(60, N), 2, 2)}, real),
         ("u-net", {"prior": u_net, "algorithm": "gvamp"}, real),
+        ("non-negative", {"prior": NonNegative()}, real),
+        ("smooth", {"prior": Smooth(N), "algorithm": "gvamp", "channel": Gaussian()}, real),
+        ("smooth-ep", {"prior": Smooth(N), "algorithm": "ep", "channel": Gaussian()}, real),
+        ("symbols", {"prior": Symbols([0, 1j, -1]), "channel": Quantized(EDGES)}, pair),
+        ("baseline", {"channel": Gaussian(offset=0)}, pair),
+        ("baseline-bins", {"channel": Quantized(EDGES, offset=0.1), "algorithm": "gvamp"}, real),
+        ("learned-estimator", {"learn": ("damping", "init", "estimator")}, real),
     ]
+
+
+def stack():
+    """Layers of different methods and priors."""
+    layers = [
+        torchamp.GAMPLayer(damping=0.9, learn_damping=True),
+        torchamp.GVAMPLayer(Mixture(2), damping=0.8, learn_damping=True),
+        torchamp.EPLayer(Mixture(2), damping=0.7),
+    ]
+    return torchamp.UnrolledAMP.from_layers(layers, learn=("init",))
 
 
 def measured(channel, dtype):
@@ -140,13 +168,15 @@ def measured(channel, dtype):
 
 
 def record_networks():
-    nets = {}
+    usual, nets = {"learn": ("damping", "init"), "damping": 0.8}, {}
     for name, options, dtype in networks():
-        net = torchamp.UnrolledAMP(4, **{"learn": ("damping", "init"), "damping": 0.8} | options)
+        nets[name] = torchamp.UnrolledAMP(4, **usual | options), dtype
+    nets["stack"] = stack(), torch.float64
+    for name, (net, _) in nets.items():
         for weight in net.parameters():
             weight.data += 0.2 * torch.randn_like(weight)
         torchamp.save(net, f"{name}.safetensors")
-        nets[name] = net, dtype
+    nets["estimator"] = torchamp.load("estimator"), torch.float64
     for name in "gaussian", "binary", "correlated", "ill-conditioned":
         for shipped in name, f"{name}-learned-only":
             nets[shipped] = torchamp.load(shipped), torch.float64
