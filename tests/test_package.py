@@ -30,7 +30,7 @@ PUBLIC = {
 # Each part may import only itself and those before it.
 ORDER = """_numerics _kernels _solution _simulation _files
 operators priors channels _posing layers _compile
-_solver _network _recover state_evolution _checkpoint baselines training benchmarks
+_calibration _solver _network _recover state_evolution _checkpoint baselines training benchmarks
 cli __main__""".split()  # noqa: SIM905
 
 

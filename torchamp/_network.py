@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Self, cast
 
@@ -10,15 +11,15 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchamp._compile import Compiled, iterate
-from torchamp._kernels.gamp import NativeGAMP
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import choose_each
-from torchamp._posing.problem import Guess, parts
+from torchamp._posing.terms import parts
 from torchamp._solution import Solution
+from torchamp._solver.driver import drive
 from torchamp.channels import Channel
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._stack import METHODS, are_alike, check_stack, hand_over
+from torchamp.layers._stack import METHODS, are_alike, are_all_unit_free, check_stack
 from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
@@ -175,6 +176,7 @@ class UnrolledAMP(nn.Module):
         real: bool = False,
         sigma: Any = None,
         pool: bool = False,
+        covariates: Any = None,
     ) -> Solution:
         """Return the solution after the last layer.
 
@@ -190,9 +192,11 @@ class UnrolledAMP(nn.Module):
             sigma: The standard deviation `(..., M)` of each measurement's noise, up to a common
                 factor.
             pool: Estimate one prior and one noise level from the whole batch.
+            covariates: Columns `(M, K)` or `(..., M, K)` beside A, as `recover` takes them.
         """
-        posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
-        return next(self._solutions(*posed, recompute, first=len(self.layers)))
+        options = {"mask": mask, "real": real, "sigma": sigma, "covariates": covariates}
+        first = len(self.layers)
+        return next(self._solutions(y, A, recompute, first, check=check, pool=pool, **options))
 
     def trajectory(
         self,
@@ -205,10 +209,11 @@ class UnrolledAMP(nn.Module):
         real: bool = False,
         sigma: Any = None,
         pool: bool = False,
+        covariates: Any = None,
     ) -> list[Solution]:
         """Return the solution after each layer. The arguments are those of `forward`."""
-        posed = self._first.pose(y, A, check=check, mask=mask, real=real, sigma=sigma, pool=pool)
-        return list(self._solutions(*posed, recompute, first=1))
+        options = {"mask": mask, "real": real, "sigma": sigma, "covariates": covariates}
+        return list(self._solutions(y, A, recompute, 1, check=check, pool=pool, **options))
 
     def compile(self, **options: Any) -> None:
         """Compile one layer and reuse it at every depth. `options` go to `torch.compile`."""
@@ -219,30 +224,25 @@ class UnrolledAMP(nn.Module):
         return self.layers[0]  # type: ignore[return-value]
 
     def _solutions(
-        self, guess: Guess, posed: Problem, recompute: bool, first: int
+        self, y: Any, A: Any, recompute: bool, first: int, **options: Any
     ) -> Iterator[Solution]:
+        """The solutions after the layer number `first`, and after each later one."""
         layers = layers_of(self)
-        state, problem = layers[0].init(guess, posed)
-        state = self._shift(state)
-        with full_precision(state.x.device):
-            is_eager = self._iterate is iterate
-            native = NativeGAMP.of(layers, state, problem) if is_eager else None
-        if native is None:  # a native run has already seen that the layers are all alike
-            check_stack(layers)
-        for count, layer in enumerate(layers, 1):
-            with full_precision(state.x.device):
-                if count > 1 and native is None:
-                    state, problem = hand_over(state, problem, posed, layers[count - 2], layer)
-                if native is not None:
-                    native.advance(layer)
-                    state = native.state
-                elif recompute:
-                    state = checkpoint(self._advance, layer, state, problem, use_reentrant=False)
-                else:
-                    state = self._advance(layer, state, problem)
+        posed = self._first.pose(y, A, resizes=are_all_unit_free(layers), **options)
+        step = (
+            partial(checkpoint, self._advance, use_reentrant=False) if recompute else self._advance
+        )
+        start, is_eager = partial(moved_start, self), self._iterate is iterate
+        runs = drive(layers, posed.guess, posed.problem, step=step, is_eager=is_eager, start=start)
+        for count, run in enumerate(runs, 1):
             if count >= first:
+                layer, state, problem = layers[count - 1], run.state, run.problem
                 status = layer.status(state, problem, DEFAULT_TOL, final=True)
-                yield layer.solution(state, problem, status, count)
+                with full_precision(state.x.device):
+                    found = posed.restore(
+                        layer.solution(state, problem, status, count), layer.prior
+                    )
+                yield found.public()
 
     def _advance(self, layer: nn.Module, state: State, problem: Problem) -> State:
         new = self._iterate(layer, state, problem)
@@ -251,19 +251,20 @@ class UnrolledAMP(nn.Module):
         # A signal that has run away stops before it overflows: its NaNs would reach the weights.
         return choose_each(has_blown_up(state, problem)[..., 0], state, new)
 
-    def _shift(self, state: State) -> State:
-        """The starting state, moved by the learned offsets."""
-        if not self.offsets:
-            return state
-        offsets = {
-            name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
-            for name, offset in self.offsets.items()
-        }
-        return state._replace(
-            q_var=state.q_var * offsets["x_var"].exp(),  # τx acts only through τq
-            prior=self.prior.move_start(state.prior, offsets),
-            channel=self.channel.move_start(state.channel, offsets),
-        )
+
+def moved_start(network: UnrolledAMP, layer: Layer, state: State, problem: Problem) -> State:
+    """The first layer's starting state, moved by the network's learned offsets."""
+    if not network.offsets:
+        return state
+    offsets = {
+        name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
+        for name, offset in network.offsets.items()
+    }
+    return state._replace(
+        q_var=state.q_var * offsets["x_var"].exp(),  # τx acts only through τq
+        prior=layer.prior.move_start(state.prior, offsets),
+        channel=layer.channel.move_start(state.channel, offsets),
+    )
 
 
 def layers_of(network: UnrolledAMP) -> list[Layer]:

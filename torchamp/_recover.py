@@ -1,35 +1,34 @@
-"""`recover`: the checks of its options, the call of the solver, and its warnings."""
+"""`recover`: the checks of its options, and the call of the solver."""
 
 import math
-import warnings
+from contextlib import nullcontext
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchamp._calibration.warnings import warn
 from torchamp._compile import Compiled
-from torchamp._numerics.complex import abs2, half_dimension, median
+from torchamp._network import UnrolledAMP, layers_of, moved_start
 from torchamp._numerics.tensors import full_precision, under_vmap
-from torchamp._numerics.trees import map_tensors, pick
-from torchamp._posing.entry import Given, accept
-from torchamp._posing.gaps import pose_each
+from torchamp._numerics.trees import map_tensors
+from torchamp._posing.entry import accept
 from torchamp._posing.mapped import mapped
-from torchamp._posing.problem import parts
 from torchamp._posing.snapshots import join_snapshots, join_start, split_snapshots
-from torchamp._posing.warm import Earlier, accept_start
-from torchamp._solution import ConvergenceWarning, Solution, Status, is_uninformed
-from torchamp._solver.loop import Loop, advance, gather
+from torchamp._posing.terms import parts
+from torchamp._posing.warm import accept_start
+from torchamp._solution import Solution
+from torchamp._solver.driver import Stop, advance
 from torchamp._solver.progress import progress_bar
 from torchamp._solver.search import solve
 from torchamp._solver.task import Options
 from torchamp.channels import Channel
+from torchamp.layers import Layer
 from torchamp.layers._state import DEFAULT_TOL
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
-
-_CLEAR = 3.0  # deviations, from which an entry stands out from zero or a background
-_MOST_FITTED = 0.85  # non-zeros for each measurement, beyond which the noise estimate can collapse
 
 
 def recover(
@@ -38,7 +37,7 @@ def recover(
     *,
     prior: Prior | None = None,
     channel: Channel | None = None,
-    algorithm: Literal["auto", "gamp", "gvamp", "ep"] = "auto",
+    algorithm: Literal["auto", "gamp", "gvamp", "ep"] | Layer | UnrolledAMP = "auto",
     damping: float | None = None,
     max_iterations: int = 300,
     tol: float = DEFAULT_TOL,
@@ -50,6 +49,8 @@ def recover(
     snapshots: bool = False,
     start: Solution | None = None,
     progress: bool = False,
+    covariates: Any = None,
+    tries: int | None = None,
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
@@ -67,7 +68,9 @@ def recover(
         algorithm: "auto" starts with GAMP if A looks like a matrix of independent entries, with
             GVAMP if its SVD is affordable, and with EP otherwise or if it is small and coherent.
             Any other value allows that method alone. Per-entry variances and mean removal are added
-            where A needs them.
+            where A needs them. A layer, such as your own subclass, is repeated until it converges.
+            A network runs its layers in order, and then repeats its last. These two bring their
+            own prior, channel and damping, and get one try.
         damping: The weight of the new messages, in (0, 1]. By default it adapts to each signal.
         max_iterations: The most iterations of any one run.
         tol: A signal stops when the squared change in an iteration is less than this share of its
@@ -87,6 +90,11 @@ def recover(
         start: A solution for similar signals, such as the previous frame's, to use as a warm start.
             It is ignored for any signal whose y it does not predict.
         progress: Show a progress bar of the signals that have stopped.
+        covariates: Columns C, `(M, K)` or `(..., M, K)`, whose coefficients b have no prior, as in
+            y = Q(A·x + C·b + w − offset). Use them for a trend, a drift, hum or confounders. b is
+            returned as `solution.channel.coefficients`.
+        tries: The most runs for any one signal. With 1, the time follows `max_iterations`. By
+            default the solver stops when no further try is likely to help.
 
     Returns:
         The signals, their variances and statuses, and the estimated parameters.
@@ -94,7 +102,8 @@ def recover(
     Warns:
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
             `Solution.status`), or if the measurements say next to nothing about it, or if it
-            has so many non-zeros that noise could not be told from signal.
+            has so many non-zeros that noise could not be told from signal. Each reason has a
+            warning of its own, whose `signals` says which signals it means.
 
     Example:
         >>> _ = torch.manual_seed(0)
@@ -103,105 +112,66 @@ def recover(
         >>> bool(torch.cosine_similarity(solution.x, x, dim=0) > 0.99)
         True
     """
-    if algorithm not in ("auto", "gamp", "gvamp", "ep"):
-        raise ValueError(f'algorithm must be "auto", "gamp", "gvamp" or "ep", not {algorithm!r}.')
     if not (isinstance(max_iterations, Integral) and max_iterations > 0):
         raise ValueError(f"max_iterations must be a whole number from 1, not {max_iterations}.")
+    if not (tries is None or (isinstance(tries, Integral) and tries > 0)):
+        raise ValueError(f"tries must be a whole number from 1, or None for no limit, not {tries}.")
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
-
     if not isinstance(start, Solution | None):
         raise TypeError(f"start must be the Solution of an earlier call, not a {type(start)}.")
+    layers = _own_layers(algorithm, prior, channel, damping)
+    if layers:
+        prior, channel, tries = layers[-1].prior, layers[-1].channel, 1
+    moved = partial(moved_start, algorithm) if isinstance(algorithm, UnrolledAMP) else None
+    method = algorithm if isinstance(algorithm, str) else "own"
+    chosen = {"algorithm": method != "auto", "damping": damping is not None}
+    forced = [name for name in chosen if chosen[name]]
 
-    def run(y: Any, A: Any, mask: Any, sigma: Any, start: Solution | None) -> Solution:
-        A = as_operator(A)
+    def run(y: Any, A: Any, start: Any, mask: Any, sigma: Any, covariates: Any) -> Solution:
+        A, arrays = as_operator(A), {"mask": mask, "sigma": sigma, "covariates": covariates}
         if under_vmap():
             if pool:
                 raise ValueError("Under vmap, `recover` cannot pool. Pass the batch without vmap.")
-            return mapped(run, y, A, mask, sigma, start)
+            return mapped(run, y, A, start, **arrays)
         with torch.no_grad(), full_precision(A.device), progress_bar(progress) as bar:
             is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
-            given, model = accept(y, A, mask, is_real, True, sigma, pool), prior
+            given, model = accept(y, A, real=is_real, pool=pool, **arrays), prior
             if snapshots:
                 (given, model), start = join_snapshots(given, prior), start and join_start(start)
-            loop = Loop(Compiled(advance) if compile else advance, max_iterations, tol, bar)
-            options = Options(*parts(model, channel), algorithm, damping, loop)
-            solution = _solve_each(options, given, start and accept_start(start, given))
-            solution = map_tensors(Tensor.clone, solution)  # so that it serves autograd
-        _warn(solution, options, given)
-        return split_snapshots(solution, A.shape[-1], *options[:2]) if snapshots else solution
+            given = given._replace(earlier=start and accept_start(start, given))
+            stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
+            step = Compiled(advance) if compile else advance
+            options = Options(*parts(model, channel), method, damping, stop, step, own, moved)
+            # A user's layer may keep tensors, which must stay fit for training.
+            with nullcontext() if layers else torch.inference_mode():
+                found, remarks = solve(options, given, tries)
+            found = map_tensors(Tensor.clone, found)  # so that it serves autograd
+            warn(found, given, *options[:2], remarks, bool(tol), forced)
+            if snapshots:
+                found = split_snapshots(found, A.shape[-1], *options[:2])
+        return found.public()
 
-    return run(y, A, mask, sigma, start)
-
-
-def _solve_each(options: Options, given: Given, earlier: Earlier | None) -> Solution:
-    pieces = []
-    for places, guess, problem in pose_each(given, options.prior, options.channel):
-        theirs = earlier if places is None else pick(earlier, places)
-        with torch.inference_mode():
-            solution = solve(options, guess, problem, theirs)
-            solution = solution._replace(channel=problem.report(options.channel, solution.channel))
-        if places is None:
-            return solution
-        pieces.append((places, solution))
-    return gather(pieces, given.y.shape[:-1])
+    return run(y, A, start, mask, sigma, covariates)
 
 
-def _warn(solution: Solution, options: Options, given: Given) -> None:
-    status, tol = solution.status, options.loop.tol
-    _, unfinished, diverged = status.flatten().bincount(minlength=len(Status)).tolist()
-    chosen = {"algorithm": options.algorithm != "auto", "damping": options.damping is not None}
-    forced = " and ".join(name for name in chosen if chosen[name])
-    relax = f" Or leave out {forced}, so that the solver can choose." if forced else ""
-    if diverged:
-        message = (
-            f"{diverged} of {status.numel()} signals diverged or do not fit their measurements; "
-            f"see Solution.status. Check that y was measured with this A and channel.{relax}"
-        )
-    elif unfinished and tol:
-        message = (
-            f"{unfinished} of {status.numel()} signals had not converged when the iterations ran "
-            f"out; see Solution.status. Raise max_iterations, and check that y was measured with "
-            f"this A and channel.{relax}"
-        )
-    elif tol and (blind := int((is_uninformed(solution) | _may_be_chance(solution, given)).sum())):
-        message = (
-            f"The measurements say next to nothing about {blind} of {status.numel()} signals; see "
-            f"Solution.x_var. Check that y was measured with this A and channel, in this order."
-        )
-    elif tol and (unchecked := int(_interpolates(solution, options, given).sum())):
-        message = (
-            f"{unchecked} of {status.numel()} signals have about as many non-zeros as there are "
-            f"measurements, so any noise was fitted as signal, and Solution.x_var leaves it out. "
-            f"Give the noise variance, as in Gaussian(noise_var=..., fixed=True), or measure more."
-        )
-    else:
-        return
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
-
-
-def _interpolates(solution: Solution, options: Options, given: Given) -> Tensor:
-    """Whether each answer (...) to analogue values leaves too few of them to estimate the noise."""
-    prior, channel, x = options.prior, options.channel, solution.x
-    if channel.levels < math.inf or channel.fixed or not prior.scale_free or prior.has_structure:
-        return x.new_zeros((), dtype=torch.bool)
-    rows = given.y.shape[-1] if given.taken is None else given.taken.sum(-1)
-    most = _MOST_FITTED * rows * (1 + given.stacked)
-    if given.taken is None and x.shape[-1] <= most:  # a tall matrix needs no count
-        return x.new_zeros((), dtype=torch.bool)
-    return (abs2(x - median(x)) > _CLEAR**2 * solution.x_var).sum(-1) > most
-
-
-def _may_be_chance(solution: Solution, given: Given) -> Tensor:
-    """Whether each answer (...) is uncertain, and explains no more of y than a fit to pure noise
-    would.
-
-    The best of N columns gains a log-likelihood of about log N from pure noise. This allows twice
-    that.
-    """
-    vague = abs2(solution.x).sum(-1) < 2 * solution.x_var.sum(-1)
-    if not vague.any():
-        return vague
-    z = given.A(solution.x) / (1 if given.sigma is None else given.sigma)
-    gain = half_dimension(z) * abs2(z).sum(-1) / solution.channel.noise_var
-    return vague & (gain < 2 * math.log(given.A.shape[-1]))
+def _own_layers(
+    algorithm: Any, prior: Prior | None, channel: Channel | None, damping: float | None
+) -> list[Layer]:
+    """The layers that `algorithm` holds, or none if it names a method."""
+    if not isinstance(algorithm, Layer | UnrolledAMP):
+        if algorithm not in ("auto", "gamp", "gvamp", "ep"):
+            raise ValueError(
+                f'algorithm must be "auto", "gamp", "gvamp" or "ep", or an instance of a layer or '
+                f"of UnrolledAMP, not {algorithm!r}."
+            )
+        return []
+    layers = [algorithm] if isinstance(algorithm, Layer) else layers_of(algorithm)
+    own = {"prior": (prior, algorithm.prior), "channel": (channel, algorithm.channel)}
+    for name, (given, has) in (own | {"damping": (damping, None)}).items():
+        if given is not None and given is not has:
+            raise ValueError(
+                f"A layer or a network brings its own {name}. Leave out {name} here, and give it "
+                f"to the {type(algorithm).__name__} when you build or load it."
+            )
+    return layers

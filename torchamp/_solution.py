@@ -1,13 +1,14 @@
 """What a solver returns."""
 
+from collections import namedtuple
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.trees import exportable
+from torchamp._numerics.trees import Tree, exportable
 
 EXIT_DIVERGED = 3  # of every command that wrote a diverged signal
 _LEAST_FOUND = 0.02  # ‖x‖² over its predicted error, below which nothing was recovered
@@ -30,7 +31,15 @@ class Status(IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Some signals diverged, ran out of iterations, or cannot be trusted for another reason."""
+    """Some signals diverged, ran out of iterations, or cannot be trusted for another reason.
+
+    `recover` gives one warning for each reason that applies.
+
+    Attributes:
+        signals: Bool `(...)`, True for the signals that the warning means.
+    """
+
+    signals: Tensor
 
 
 @exportable
@@ -57,7 +66,8 @@ class Solution(NamedTuple):
             variance of the noise before the quantiser, or its mean if it was found to be uneven;
             `fault_rate`, the share of the measurements that are wrong; and `offset`, as in
             y = Q(A·x + w − offset). The last two are zero unless the data or the channel's
-            arguments called for them.
+            arguments called for them. With `covariates`, any channel also has their
+            `coefficients` `(..., K)`.
     """
 
     x: Tensor
@@ -68,7 +78,41 @@ class Solution(NamedTuple):
     channel: Any
 
 
-def is_uninformed(solution: Solution) -> Tensor:
+class Outcome(NamedTuple):
+    """A `Solution` on its way to the caller, with the covariates' coefficients still apart."""
+
+    x: Tensor
+    x_var: Tensor
+    status: Tensor
+    iterations: Tensor
+    prior: Any
+    channel: Any
+    coefficients: Tensor | None
+
+    def public(self) -> Solution:
+        channel = self.channel
+        if self.coefficients is not None:
+            channel = _with_coefficients(type(channel), *channel, self.coefficients)
+        return Solution(*self[:5], channel)
+
+
+_EXTENDED: dict[type, type] = {}
+
+
+def extendable(kind: type[Tree]) -> type[Tree]:
+    """Make the named tuple that is a channel's estimates of this `kind`, and `coefficients`."""
+    fields = *cast(Any, kind)._fields, "coefficients"
+    extended: Any = namedtuple(f"{kind.__name__}AndCoefficients", fields)  # type: ignore[misc]
+    extended.__reduce__ = lambda values: (_with_coefficients, (kind, *values))
+    _EXTENDED[kind] = exportable(extended)
+    return kind
+
+
+def _with_coefficients(kind: type, *values: Any) -> Any:
+    return _EXTENDED[kind if kind in _EXTENDED else extendable(kind)](*values)
+
+
+def is_uninformed(solution: Solution | Outcome) -> Tensor:
     """Whether the measurements say next to nothing about each signal (...)."""
     return abs2(solution.x).sum(-1) < _LEAST_FOUND * solution.x_var.sum(-1)
 
@@ -85,5 +129,6 @@ def arrays(solution: Solution) -> dict[str, np.ndarray]:
         "noise_var": solution.channel.noise_var,
         "fault_rate": getattr(solution.channel, "fault_rate", None),
         "offset": getattr(solution.channel, "offset", None),
+        "coefficients": getattr(solution.channel, "coefficients", None),
     }
     return {name: value.numpy(force=True) for name, value in fields.items() if value is not None}

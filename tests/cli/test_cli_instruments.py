@@ -16,7 +16,6 @@ from PIL import Image, ImageSequence
 
 import torchamp
 from problems import case
-from torchamp import _recover
 from torchamp.channels import Gaussian, Quantized
 from torchamp.cli import _recover_plot, main
 from torchamp.operators import Cosine, Wavelet
@@ -233,7 +232,7 @@ def test_advice_is_for_a_shell(run, options, arrays, advice, tmp_path):
 
 @pytest.mark.filterwarnings("default")
 def test_a_warning_comes_without_a_path_or_source(run, monkeypatch):
-    monkeypatch.setattr(_recover, "is_uninformed", lambda solution: solution.status == 0)
+    monkeypatch.setattr("torchamp._calibration.warnings.is_uninformed", lambda s: s.status == 0)
     printed = run("--output x.npz")
     assert re.fullmatch(r"warning: The measurements say next to nothing [^\n]*\n", printed)
     assert "Solution" not in printed

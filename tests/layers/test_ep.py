@@ -69,7 +69,7 @@ def test_a_gaussian_problem_is_solved_exactly(field, shape):
 @pytest.mark.parametrize(("work", "loss"), [(2**30, 1), (0, 3)], ids=["factorised", "iterated"])
 def test_it_estimates_as_gamp_does_on_a_random_matrix(kind, work, loss):
     c = case(kind, 0.2, m=300, n=100)
-    with mock.patch("torchamp.layers._gaussian_model._MOST_WORK", work):
+    with mock.patch("torchamp.operators._inspection._MOST_WORK", work):
         ep, gamp = (
             torchamp.recover(c.y, c.A, channel=c.channel, algorithm=a) for a in ("ep", "gamp")
         )

@@ -1,7 +1,5 @@
 """The denoiser's architecture, and the two networks that are shipped with it."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import pywt
@@ -13,7 +11,6 @@ from problems import measure
 from solver.test_instruments import normal
 from torchamp._checkpoint import locate
 from torchamp._simulation import snr_db
-from torchamp._solver.task import Task
 from torchamp.channels import Gaussian
 from torchamp.cli import main
 from torchamp.layers._aligned import is_aligned
@@ -114,12 +111,13 @@ def test_random_directions_are_not_aligned_with_a_denoiser():
         assert (is_aligned(prior, A, x, torch.ones(1)) == isinstance(A, Hadamard)).all()
 
 
-def test_a_cameras_largest_values_are_not_taken_for_glitches():
+def test_a_cameras_largest_values_are_not_taken_for_glitches(caplog):
     x, A = picture(32, 32), Hadamard((32, 32), 300)
     prior = torchamp.load("photographs", shape=(1, 32, 32)).prior
-    with mock.patch.object(Task, "through") as wider:
+    with caplog.at_level("DEBUG", "torchamp"):
         torchamp.recover(A(x), A, prior=prior, channel=Gaussian())
-    wider.assert_not_called()
+    assert "Running" in caplog.text
+    assert "Trying" not in caplog.text
 
 
 def test_the_command_runs_a_shipped_network(tmp_path, monkeypatch, capsys):

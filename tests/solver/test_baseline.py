@@ -8,9 +8,8 @@ from torch.testing import assert_close
 import torchamp
 from solver.test_instruments import normal, spikes
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, seeded, snr_db
-from torchamp._solver.baseline import _Centred
 from torchamp.channels import Gaussian, Quantized
-from torchamp.operators import Convolution, Cosine, Hadamard, Matrix
+from torchamp.operators import Convolution, Cosine, Hadamard
 from torchamp.priors import Smooth
 
 
@@ -184,15 +183,3 @@ def test_precise_rows_do_not_tie_the_signal_to_the_offset(is_shared):
     assert ((got.x - best[..., :6]).square().sum(-1) < variances.sum(-1)).all()
     assert 0.5 < (got.x_var.sum(-1) / variances.sum(-1)).median() < 4
     assert_close(got.channel.offset, -best[..., 6], atol=0.02, rtol=0)
-
-
-@pytest.mark.parametrize("parts", [1, 2])
-def test_the_long_form_of_a_centred_matrix_has_its_entries(parts):
-    A, shares = normal(12, 5), normal(3, 12, key=1).exp()
-    shares = (shares.view(3, -1, parts) / shares.view(3, -1, parts).sum(1, True)).view(3, 12)
-    wanted = A.expand(3, 12, 5).clone()
-    for k in range(parts):
-        wanted[:, k::parts] -= (shares[:, k::parts] @ A[k::parts])[:, None]
-    centred, x, z = _Centred(Matrix(A), shares, parts), normal(3, 5), normal(3, 12)
-    assert_close(centred(x), (wanted @ x[..., None])[..., 0])
-    assert_close(centred.H(z), (z[:, None] @ wanted)[:, 0])

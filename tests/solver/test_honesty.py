@@ -10,8 +10,8 @@ import torchamp
 from problems import case, draw, measure
 from solver.test_instruments import normal, one_degree_grid, spikes
 from torchamp import ConvergenceWarning, Status
+from torchamp._calibration.support import Regression, exchanges, fit
 from torchamp._simulation import quantize, snr_db
-from torchamp._solver.support import Regression, exchanges, fit
 from torchamp.benchmarks.instruments import _problems, _run
 from torchamp.channels import Gaussian, Quantized
 from torchamp.operators import Matrix
@@ -104,7 +104,9 @@ def test_leaving_out_what_was_forced_helps(kind, algorithm, damping):
 def test_a_variance_that_is_not_a_number_is_never_converged():
     c = case("linear")
     with (
-        mock.patch("torchamp._solver.variance.undetected", lambda _, var, *rest: var * torch.nan),
+        mock.patch(
+            "torchamp._calibration.variance.undetected", lambda _, var, *rest: var * torch.nan
+        ),
         pytest.warns(ConvergenceWarning),
     ):
         got = torchamp.recover(c.y, c.A, channel=c.channel, algorithm="gamp")

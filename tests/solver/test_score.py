@@ -9,13 +9,14 @@ import torch
 import torchamp
 from problems import case, draw, measure, real_and_complex
 from solver.test_instruments import blur, normal, units
+from torchamp._calibration.residual import Prediction
 from torchamp._numerics.trees import map_tensors
+from torchamp._posing.design import Model
 from torchamp._posing.entry import accept
-from torchamp._posing.problem import parts, pose
+from torchamp._posing.terms import parts
 from torchamp._simulation import seeded
 from torchamp._solver.candidates import TABLE
-from torchamp._solver.loop import Loop, advance
-from torchamp._solver.residual import Prediction
+from torchamp._solver.driver import Stop
 from torchamp._solver.score import log_likelihood, score
 from torchamp._solver.task import Options, Task
 from torchamp.channels import Gaussian, OneBit, Quantized
@@ -23,8 +24,9 @@ from torchamp.operators import Matrix
 
 
 def task_of(y, A, channel, algorithm):
-    options = Options(*parts(None, channel), algorithm, None, Loop(advance, 300, 3e-4))
-    return Task.of(options, *pose(accept(y, Matrix(A), None, False, True), *options[:2]), None)
+    options = Options(*parts(None, channel), algorithm, None, Stop(3e-4, 300))
+    given = accept(y, Matrix(A))._replace(places=torch.arange(len(y)))
+    return Task.of(options, given, Model(channel))
 
 
 def held_out(c, task, answer_of):
@@ -34,11 +36,9 @@ def held_out(c, task, answer_of):
     for fold in range(10):
         out = torch.arange(m) % 10 == fold
         part = task_of(c.y[:, ~out], c.A[~out], c.channel, task.options.algorithm)
-        solution, unit = answer_of(part).solution, part.problem.unit
+        solution = answer_of(part).solution
         z[:, out] = solution.x @ c.A[out].T
-        var[:, out] = (
-            solution.x_var @ c.A[out].square().T + solution.channel.noise_var[:, None] * unit**2
-        )
+        var[:, out] = solution.x_var @ c.A[out].square().T + solution.channel.noise_var[:, None]
     unit, silent = task.problem.unit, map_tensors(torch.zeros_like, solution.channel)
     return log_likelihood(Prediction(z / unit, var / unit**2, silent), task.problem, c.channel)
 
@@ -49,8 +49,8 @@ def held_out(c, task, answer_of):
 def test_the_cavities_predict_as_real_refits_do(kind, algorithm):
     c = case(kind, 0.05, double=True, m=200, n=60, count=4)
     task = task_of(c.y, c.A, c.channel, algorithm)
-    answer = task.assess(task.run())
-    real = held_out(c, task, lambda part: part.assess(part.run())).mean()
+    answer = task.answer()
+    real = held_out(c, task, Task.answer).mean()
     cavities, seen = (
         log_likelihood(at, task.problem, c.channel).mean() for at in (answer.left_out, answer.at)
     )
@@ -67,7 +67,7 @@ def test_the_score_ranks_two_priors_as_real_refits_do(is_sparse):
     c = measure(A.double(), x.double(), "linear", 1e-3)
     task, dense = task_of(c.y, c.A, c.channel, "ep"), TABLE[1]
     assert "compressible" in dense.name
-    tries = (lambda part: part.assess(part.run())), (lambda part: dense.run(part, None, None))
+    tries = Task.answer, (lambda part: dense.run(part, None))
     scores = [score(run(task), task.problem, c.channel) for run in tries]
     refits = [held_out(c, task, run) for run in tries]
     is_clear = (refits[0] - refits[1]).abs() > 5
@@ -136,7 +136,7 @@ def test_a_flag_does_not_spoil_a_right_answer():
 def test_flips_on_a_batch_of_matrices_are_found_a_few_matrices_at_a_time(monkeypatch):
     A, x = draw(m=600, n=30, count=5)
     y = (x @ A.T).sign() * torch.where(torch.arange(600) % 15 == 0, -1, 1)
-    monkeypatch.setattr("torchamp._solver.search._COPIED_ENTRIES", 2 * A.numel())
+    monkeypatch.setattr("torchamp._solver.task._COPIED_ENTRIES", 2 * A.numel())
     got = torchamp.recover(y.double(), A.double().expand(5, -1, -1), channel=OneBit())
     torch.testing.assert_close(got.x, torchamp.recover(y.double(), A.double()).x)
     assert got.channel.fault_rate.mean().item() == pytest.approx(1 / 15, abs=0.01)

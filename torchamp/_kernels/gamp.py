@@ -36,28 +36,23 @@ class NativeGAMP:
         state: Any,
         problem: Any,
         *,
-        wanted: Tensor | None = None,
         until: tuple[float, int] | None = None,
     ) -> Self | None:
         """Prepare to run these layers, or return None if they must run in torch.
 
-        `wanted` is a mask of the signals to work on. `until` is the stopping rule: the tolerance at
-        which a signal has converged, and the largest number of iterations.
+        `until` is the stopping rule: the tolerance at which a signal has converged, and the largest
+        number of iterations.
         """
         reason = _obstacle(layers, state, problem)
         if not torch.compiler.is_compiling():
             path = f"in torch, since {reason}" if reason else "on the native kernels"
             _LOG.debug("%s runs %s.", type(layers[0]).__name__, path)
-        return None if reason else cls(layers[0], state, problem, wanted, until)
+        return None if reason else cls(layers, state, problem, until)
 
     def __init__(
-        self,
-        layer: Any,
-        state: Any,
-        problem: Any,
-        wanted: Tensor | None,
-        until: tuple[float, int] | None,
+        self, layers: Sequence[Any], state: Any, problem: Any, until: tuple[float, int] | None
     ) -> None:
+        layer, self.problem, self._stops = layers[0], problem, until is not None
         state = self.state = map_tensors(passes.copied, state)
         x, q, batch = state.x, state.q, state.x.shape[:-1]
         self._per_entry, self._var = layer.per_entry, problem.A.var
@@ -70,14 +65,12 @@ class NativeGAMP:
         )
         self._forward, self._adjoint, factor = A.unwrapped(x.dtype) or general
         running = torch.arange(batch.numel(), device=x.device)
-        if wanted is not None and not wanted.all():
-            running = running[wanted.expand(batch).flatten()]
         self.status, self.iterations = (running.new_zeros(batch) for _ in range(2))
 
         # If the signals share a matrix, the operand of a product packs the running signals into
         # consecutive rows. Otherwise it holds every signal, with the batch axes.
         count = len(running)
-        if self._packs and until:
+        if self._packs and until and len(layers) == 1:
             count = min(count, _SIGNALS_PER_THREAD * torch.get_num_threads())
         rows = (count,) if self._packs else batch
         self._rows = count
@@ -112,7 +105,6 @@ class NativeGAMP:
             remaining=len(running),
             packs=self._packs,
             factor=factor,
-            stops=until is not None,
             **dict(zip(("tol", "most_iterations"), until or (), strict=False)),
             status=self.status,
             iterations=self.iterations,
@@ -124,13 +116,14 @@ class NativeGAMP:
         """How many signals have not stopped."""
         return self._call.fields.remaining
 
-    def advance(self, layer: Any) -> None:
-        """Run one iteration of `layer`.
+    def advance(self, layer: Any, may_stop: bool = True) -> None:
+        """Run one iteration of `layer`, and apply any stopping rule if the signals `may_stop`.
 
-        With a stopping rule and a shared matrix, only a limited number of signals advance. The
-        others start as those stop.
+        With one layer, a stopping rule and a shared matrix, only a limited number of signals
+        advance. The others start as those stop.
         """
         call, fields, m, n = self._call, self._call.fields, self._m, self._n
+        fields.stops = self._stops and may_stop
         if layer is not self._layer:
             self._adopt(layer)
         if self._packs and self._rows > fields.remaining:
@@ -187,6 +180,8 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
         return reason
     if problem.profile is not None or problem.pool:
         return "the noise differs between measurements, or the signals pool their estimates"
+    if problem.covariates is not None:
+        return "there are covariates"
     if any(layer.estimator is not None for layer in layers):
         return "the estimator is learned"
     shared = first.prior, first.channel, first.per_entry

@@ -54,9 +54,27 @@ def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
     )
 
 
-def pick(tree: Tree, places: Tensor) -> Tree:
-    """Select signals by their flat batch indices `places`, from a tree of tensors (..., K)."""
-    return map_tensors(lambda tensor: tensor.reshape(-1, tensor.shape[-1])[places], tree)
+def select(tree: Tree, mask: Tensor) -> Tree:
+    """The signals in `mask` (...), as a flat batch."""
+    places = mask.reshape(-1).nonzero()[:, 0]
+    if mask.ndim == 1:
+        return map_tensors(lambda t: t.index_select(0, places), tree)
+    return map_tensors(lambda t: t[None].flatten(0, mask.ndim).index_select(0, places), tree)
+
+
+def select_own(tensor: Tensor, mask: Tensor, axes: int) -> Tensor:
+    """`select` for a tensor whose last `axes` follow batch axes that broadcast to the mask. If it
+    has no batch axes, all signals share it, and it is returned as it is."""
+    return tensor if tensor.ndim == axes else tensor.expand(*mask.shape, *[-1] * axes)[mask]
+
+
+def gather(pieces: Sequence[tuple[Tensor, Tree]], batch: torch.Size) -> Tree:
+    """One tree for the whole batch, from pieces that each come with their signals' places in it."""
+    places, trees = zip(*pieces, strict=True)
+    if len(trees) == 1 and places[0].shape == batch:  # one piece is in order
+        return trees[0]
+    order = torch.cat(places).argsort().reshape(batch)
+    return map_tensors(lambda *parts: torch.cat(parts)[order], *trees)
 
 
 def put(whole: Tree, mask: Tensor, part: Tree) -> Tree:

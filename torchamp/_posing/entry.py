@@ -1,7 +1,7 @@
-"""Check the user's measurements, matrix and mask. Values are read back from the device only if
-`check` is set."""
+"""Check the user's measurements, matrix and options. Values are read back from the device only
+if `check` is set."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.inputs import as_tensor, broadcast, is_dtensor
 from torchamp._numerics.tensors import has_values
-from torchamp.channels._base import Channel, Observed
+from torchamp._posing.covariates import as_covariates
+from torchamp._posing.given import Given, filled
 from torchamp.operators import Operator
 from torchamp.operators._inspection import check_products, recast, sharded_part
 from torchamp.operators._matrix import MatrixWithSums
@@ -17,49 +18,16 @@ from torchamp.operators._matrix import MatrixWithSums
 _USELESS_SIGMA = 1e6  # times the median deviation, from which a measurement counts as not taken
 
 
-class Given(NamedTuple):
-    """The user's arguments after their checks. `y` has all the batch axes, and A's precision and
-    device.
-
-    Attributes:
-        size: The Frobenius norm (..., 1) of A.
-        taken: Whether each measurement was taken, or None if all were.
-        stacked: Whether x is real though y is complex, so that I and Q are separate rows.
-        check: Whether values may be read back from the device to be checked.
-        sigma: The deviation (..., M) of each measurement's noise up to a factor, if they differ.
-        pool: Whether the signals share their prior and their noise level.
-        snapshots: How many signals' measurements are concatenated in each row of y.
-    """
-
-    y: Tensor
-    A: Operator
-    size: Tensor
-    taken: Tensor | None
-    stacked: bool
-    check: bool
-    sigma: Tensor | None = None
-    pool: bool = False
-    snapshots: int = 1
-
-    def unit(self, size: Tensor, A: Operator) -> Tensor:
-        """‖A‖/√M for this A or some of its rows, given its norm. If I and Q are separate rows, M
-        counts both."""
-        return size / (A.shape[-2] * (1 + self.stacked)) ** 0.5
-
-    def observe(self, channel: Channel, unit: Tensor) -> Observed:
-        """y in the form (..., M) that the channel uses. A missing value is replaced by one that
-        was measured, so that it passes the checks."""
-        y = self.y if self.taken is None else _filled(self.y, self.taken, 0)
-        if self.snapshots > 1:
-            y, unit = y.unflatten(-1, (self.snapshots, -1)), unit[..., None]
-        if self.check:
-            _check_values(y)
-            channel.check(y)
-        return tuple(part.expand_as(y).reshape_as(self.y) for part in channel.observe(y, unit))
-
-
 def accept(
-    y: Any, A: Operator, mask: Any, real: bool, check: bool, sigma: Any = None, pool: bool = False
+    y: Any,
+    A: Operator,
+    *,
+    check: bool = True,
+    mask: Any = None,
+    real: bool = False,
+    sigma: Any = None,
+    pool: bool = False,
+    covariates: Any = None,
 ) -> Given:
     A = MatrixWithSums.of(recast(A))
     y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
@@ -71,22 +39,15 @@ def accept(
     if real and y.is_complex() and not A.dtype.is_complex:
         raise ValueError("A and x are real, so Q holds only noise. Pass y.real.")
     taken = None if mask is None else _as_mask(mask, y, check)
+    precision = None if taken is None else taken.expand(y.shape).to(size)
     if sigma is not None:
-        sigma = _as_sigma(sigma, y, taken, check)
-        usable = sigma < _USELESS_SIGMA * sigma.sort().values[..., y.shape[-1] // 2, None]
-        if not (check and usable.all()):
-            taken = usable if taken is None else taken & usable
-            sigma = _filled(sigma, taken, 1)
-    pool = bool(pool) and y.shape[:-1].numel() > 1
-    return Given(y, A, size, taken, bool(real) and y.is_complex(), check, sigma, pool)
-
-
-def _filled(values: Tensor, taken: Tensor, default: float) -> Tensor:
-    """`values` (..., M) with a copy of the last one that was taken in each gap."""
-    places = torch.arange(values.shape[-1], device=values.device) * taken
-    first = taken.int().argmax(-1, keepdim=True)
-    values = values.gather(-1, places.cummax(-1).values.maximum(first).expand(values.shape))
-    return values.where(taken.any(-1, keepdim=True), default)
+        each = _as_sigma(sigma, y, taken, check)
+        sigma = each.detach().sort().values[..., y.shape[-1] // 2, None]
+        graded = (sigma / each).clamp(max=_USELESS_SIGMA).square() * (each < _USELESS_SIGMA * sigma)
+        precision = graded if precision is None else graded * precision
+    covariates = None if covariates is None else as_covariates(covariates, y, check)
+    stacked, pool = bool(real) and y.is_complex(), bool(pool) and y.shape[:-1].numel() > 1
+    return Given(y, A, size, precision, sigma, covariates, stacked, check, pool)
 
 
 def _as_sigma(given: Any, y: Tensor, taken: Tensor | None, check: bool) -> Tensor:
@@ -110,7 +71,7 @@ def _as_sigma(given: Any, y: Tensor, taken: Tensor | None, check: bool) -> Tenso
             f"leave a measurement out, pass a mask that is False there. For counts, which may be "
             f"zero, use sigma=(y + 1) ** 0.5."
         )
-    return sigma if taken is None else _filled(sigma, taken, 1)
+    return sigma if taken is None else filled(sigma, taken, 1)
 
 
 def _as_mask(mask: Any, y: Tensor, check: bool) -> Tensor:
@@ -165,21 +126,10 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
 
 
 def _check_matrix(A: Operator, size: Tensor) -> None:
-    if isinstance(
-        A, MatrixWithSums
-    ):  # whose norm is known to be in range, and whose products are ours
+    if isinstance(A, MatrixWithSums):  # whose norm is in range, and whose products are ours
         return
     if not size.isfinite().all():
         raise ValueError("A holds NaN or infinity. Remove or replace those entries.")
     if not (size > 0).all():
         raise ValueError("A is all zeros, so y says nothing about x. Check how A was made.")
     check_products(A)
-
-
-def _check_values(y: Tensor) -> None:
-    # The sum is far quicker, and is finite only if all values are.
-    if not y.sum().isfinite() and not (finite := y.isfinite()).all():
-        raise ValueError(
-            f"y holds NaN or infinity, first at index {tuple((~finite).nonzero()[0].tolist())}. "
-            f"If those were not measured, pass a mask that is False there."
-        )

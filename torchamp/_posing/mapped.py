@@ -15,20 +15,17 @@ from torchamp.operators._base import empty
 Solve = Callable[..., Solution]
 
 
-def mapped(
-    solve: Solve, y: Any, A: Operator, mask: Any, sigma: Any, start: Solution | None
-) -> Solution:
-    """`solve(y, A, mask, sigma, start)`, for arguments that `vmap` may have wrapped."""
-    y, mask = as_tensor(y, "y"), None if mask is None else as_tensor(mask, "mask")
-    sigma = None if sigma is None else as_tensor(sigma, "sigma")
+def mapped(solve: Solve, y: Any, A: Operator, start: Solution | None, **arrays: Any) -> Solution:
+    """`solve(y, A, start, mask, sigma, covariates)`, for arguments that `vmap` may have wrapped."""
+    y, rest = as_tensor(y, "y"), [v if v is None else as_tensor(v, k) for k, v in arrays.items()]
     if not torch._C._functorch.is_batchedtensor(A(empty(A).new_zeros(A.shape[-1]))):
-        return _Mapped.apply(solve, y, A, mask, sigma, start)[0]
+        return _Mapped.apply(solve, y, A, start, *rest)[0]
     if not isinstance(A, Matrix):
         raise ValueError(
             "Under vmap, `recover` maps only a dense A. Give the operator batch axes and leave "
             "out vmap, or use UnrolledAMP."
         )
-    return _Mapped.apply(solve, y, A.entries, mask, sigma, start)[0]
+    return _Mapped.apply(solve, y, A.entries, start, *rest)[0]
 
 
 class _Mapped(torch.autograd.Function):
@@ -44,9 +41,9 @@ class _Mapped(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, axes: Any, solve: Solve, y: Tensor, A: Any, mask: Any, sigma: Any, start: Any
+        info: Any, axes: Any, solve: Solve, y: Tensor, A: Any, start: Any, *rest: Any
     ) -> tuple[list[Solution], int]:
-        _, y_axis, A_axis, mask_axis, sigma_axis, start_axes = axes
+        _, y_axis, A_axis, start_axes, *others = axes
         rank = max(y.ndim - 1 - (y_axis is not None), len(A.shape) - 2 - (A_axis is not None))
 
         def lead(tensor: Tensor, axis: int | None, core: int) -> Tensor:
@@ -61,6 +58,8 @@ class _Mapped(torch.autograd.Function):
                 lambda t, axis: lead(t, axis, t.ndim - own - (axis is not None)), start, start_axes
             )
         A = A if A_axis is None else lead(A, A_axis, 2)
-        mask = mask if mask_axis is None else lead(mask, mask_axis, 1)
-        sigma = sigma if sigma_axis is None else lead(sigma, sigma_axis, 1)
-        return [solve(lead(y, y_axis, 1), A, mask, sigma, start)], 0
+        if others[-1] is not None and rest[-1].ndim == 2:  # one covariate, as a vector
+            rest = *rest[:-1], rest[-1][..., None]
+        arrays = zip(rest, others, (1, 1, 2), strict=True)
+        own = [each if axis is None else lead(each, axis, core) for each, axis, core in arrays]
+        return [solve(lead(y, y_axis, 1), A, start, *own)], 0

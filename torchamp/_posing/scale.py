@@ -1,15 +1,13 @@
-"""The signal's overall scale: what fixes it, where it starts, and how each iteration corrects it.
-
-Message passing alone finds the scale slowly, or lets it drift, so it gets a step of its own.
-"""
+"""The signal's overall scale: what fixes it, where it starts, and how it is normalised."""
 
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
+from torchamp._solution import Outcome
 from torchamp.channels import Channel
 from torchamp.priors import Prior
 
@@ -32,41 +30,42 @@ class Anchor(Enum):
         return cls.WIDTHS if prior.holds_widths_only and not measured else cls.PRIOR
 
 
-class Belief(NamedTuple):
-    """The posterior of x, and the estimates of the prior and the channel."""
-
-    x: Tensor
-    x_var: Tensor
-    prior: Any
-    channel: Any
-
-    def power(self) -> Tensor:
-        """The posterior mean (..., 1) of |x|²."""
-        return (abs2(self.x) + self.x_var).mean(-1, keepdim=True)
-
-    def times(self, k: Tensor, prior: Prior, channel: Channel) -> "Belief":
-        """The belief about the signal times `k` (..., 1). Estimates that are held fixed do not
-        change."""
-        return Belief(
-            self.x * k,
-            self.x_var * k.square(),
-            prior.rescale(self.prior, k) if prior.scale_free else self.prior,
-            rescaled(channel, self.channel, k),
-        )
-
-
 def rescaled(channel: Channel, estimates: Any, k: Tensor) -> Any:
     """The channel's estimates for z times `k` (..., 1), except for those that it holds fixed."""
     held = {name: getattr(estimates, name) for name in channel.holds()}
     return channel.rescale(estimates, k)._replace(**held)
 
 
+def are_unit_free(*parts: nn.Module) -> bool:
+    """Whether x may be put in any unit for these layers, priors and channels.
+
+    A subclass or a hook may hold a number in the user's units. So each class must itself say that
+    it is `unit_free`.
+    """
+    return all(
+        type(part).__dict__.get("unit_free", False)
+        and not (vars(part)["_forward_hooks"] or vars(part)["_forward_pre_hooks"])
+        for part in parts
+    )
+
+
+def scales_covariates(channel: Channel) -> bool:
+    """Whether their coefficients follow a correction of the scale. They do not if the levels of
+    the measurements give them."""
+    return channel.levels == 2 or not channel.carries_scale
+
+
 def starting_power(
-    prior: Prior, channel: Channel, measured: Tensor | None, unit: Tensor, n: int
+    given: Tensor | None,
+    is_free: bool,
+    channel: Channel,
+    measured: Tensor | None,
+    unit: Tensor,
+    n: int,
 ) -> Tensor:
-    """The signal's power (..., 1), from the prior, the `measured` power or the noise."""
-    given = None if prior.power is None else torch.full_like(unit, prior.power)
-    if measured is not None and (given is None or prior.scale_free):
+    """The signal's power (..., 1): the one that the prior has `given`, the `measured` one, or one
+    that suits the noise."""
+    if measured is not None and (given is None or is_free):
         # A starting value that is far from the measured power must be in the wrong units.
         return measured if given is None else given.clamp(measured / 100, measured * 100)
     if given is not None:
@@ -76,44 +75,13 @@ def starting_power(
     return torch.full_like(unit, 1 / n)
 
 
-def normalising_factor(power: Tensor, wanted: Tensor) -> Tensor:
-    """The factor (..., 1) that takes `power` to `wanted`. It is bounded, so that it cannot hide
-    a divergence."""
-    return (wanted / power).sqrt().clamp(0.25, 2.0)
-
-
-def scale_slope(q: Tensor, var: Tensor, s: Tensor, s_var: Tensor) -> Tensor:
-    """The slope (..., 1) of the log-likelihood in the logarithm of a factor on q and √var.
-
-    For complex values it is half of that.
-    """
-    return ((s.conj() * q).real + var * (abs2(s) - s_var)).sum(-1, keepdim=True)
-
-
-def likelihood_scale_step(
-    q: Tensor, var: Tensor, usual_var: Tensor, s: Tensor, s_var: Tensor
-) -> Tensor:
-    """A Newton step (..., 1) on the likelihood of y, in the logarithm of a factor on q and √var.
-
-    Only the quantiser's non-zero edges reveal the scale. If they are small compared with the
-    signal, as under saturation, message passing alone would take hundreds of iterations to find it.
-    The step leaves out the part that message passing takes by itself, and it vanishes at the fixed
-    points. `usual_var` is what `var` would be if all measurements had the same noise.
-    """
-    energy, gradient = abs2(q), scale_slope(q, var, s, s_var)
-    curvature = (s_var * (energy + var)).sum(-1, keepdim=True) + 1
-    power = (energy + usual_var).mean(-1, keepdim=True)
-    taken = curvature / (s_var.sum(-1, keepdim=True) * power + 1)
-    return (gradient / curvature * (1 - taken).clamp(min=0)).clamp(-0.5, 0.5)
-
-
-def prior_scale_step(r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Tensor:
-    """A Newton step (..., 1) on the likelihood of r under a zero-mean prior, in the logarithm of a
-    factor on r.
-
-    It is used for signs, if only the prior's fixed variances set the scale while its non-zero
-    fraction is still being estimated. The curvature is about twice the number of non-zero entries.
-    """
-    freedom = (x_var / r_var).sum(-1, keepdim=True)
-    gradient = freedom - ((x.conj() * (r - x)).real / r_var).sum(-1, keepdim=True)
-    return (gradient / (2 * freedom + 1)).clamp(-0.5, 0.5)
+def normalised(found: Outcome, channel: Channel, pool: bool) -> tuple[Outcome, Tensor]:
+    """The outcome for the signal of unit norm, and the factor (..., 1) on it. The prior's
+    estimates stay as they are, and so do those that a pool shares."""
+    k = (abs2(found.x) + found.x_var).sum(-1, keepdim=True).rsqrt()
+    return found._replace(
+        x=found.x * k,
+        x_var=found.x_var * k.square(),
+        channel=found.channel if pool else rescaled(channel, found.channel, k),
+        coefficients=None if found.coefficients is None else found.coefficients * k,
+    ), k

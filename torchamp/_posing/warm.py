@@ -1,38 +1,19 @@
 """Warm starts: an earlier solution is used as far as it predicts the new measurements."""
 
-from typing import Any, NamedTuple
-
 import torch
-from torch import Tensor
 
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.inputs import broadcast
-from torchamp._posing.entry import Given
-from torchamp._posing.problem import Problem
+from torchamp._numerics.trees import choose_each
+from torchamp._posing.given import Earlier, Given
+from torchamp._posing.problem import Guess
+from torchamp._posing.scale import Anchor
+from torchamp._posing.terms import Posed
 from torchamp._solution import Solution
-from torchamp.channels._base import Channel, as_real, newton_step
+from torchamp.channels._base import as_real, newton_step
 
 _STEPS = 4  # each can widen a variance by 16, or narrow it by 4
 _FIRST_GUESS = 1e-3  # of the power: the least from which so few steps reach a stale start's error
-
-
-class Earlier(NamedTuple):
-    """x (..., N), its mean variance (..., 1), and the noise's deviation (..., 1) as reported."""
-
-    x: Tensor
-    var: Tensor
-    noise_std: Tensor
-
-
-class Warm(NamedTuple):
-    """A warm start: x, A·x, the variance (..., 1) of both, the noise variance, and whether it is
-    better than a cold start."""
-
-    x: Tensor
-    q: Tensor
-    var: Tensor
-    noise_var: Tensor
-    usable: Tensor
 
 
 def accept_start(start: Solution, given: Given) -> Earlier:
@@ -51,25 +32,26 @@ def accept_start(start: Solution, given: Given) -> Earlier:
     return Earlier(start.x.to(y.device, dtype).expand(shape), *sizes)
 
 
-def warm_start(
-    earlier: Earlier, problem: Problem, channel: Channel, estimates: Any, free: bool
-) -> Warm:
-    """The start that `earlier` gives. If the scale is `free`, it is rescaled to the problem's
-    power.
+def warm_start(earlier: Earlier, posed: Posed) -> Guess:
+    """The start that `earlier` gives, or the cold one where that is better.
 
     The signal has moved by an unknown amount, so the variance of z − q is estimated again, by a few
     of the Newton steps that otherwise estimate the noise.
     """
-    x, var, noise_std = earlier
-    unit = problem.unit if problem.noise_unit is None else problem.noise_unit
-    noise_var = (noise_std / unit).square() / (1 + problem.stacked)
-    if free:
+    (x, var, noise_std), problem, channel = earlier, posed.problem, posed.channel
+    if posed.size is not None:
+        x, var = x / posed.size, var / posed.size.square()
+    estimates = posed.guess.channel
+    noise_var = (noise_std / posed.noise_unit).square() / (1 + problem.stacked)
+    if posed.anchor is Anchor.NOTHING:
         k = problem.power / (abs2(x).mean(-1, keepdim=True) + var)
         x, var, noise_var = x * k.sqrt(), var * k, noise_var * k
     q, power = problem.A(x), abs2(x).mean(-1, keepdim=True)
     if channel.fixed:
         noise_var = estimates.noise_var[..., None]
-    parts, total = as_real(q, (var + noise_var).maximum(_FIRST_GUESS * power))
+    rest = problem.explained(posed.guess.coefficients)
+    z = q if rest is None else q + rest
+    parts, total = as_real(z, (var + noise_var).maximum(_FIRST_GUESS * power))
     louder = (
         0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]
     )
@@ -80,4 +62,7 @@ def warm_start(
     noise_var = noise_var if channel.fixed else noise_var.minimum(total)
     var = (total - noise_var).maximum(var.minimum(total)) + problem.floor(power)
     usable = (var < torch.minimum(power, problem.power) / 2) & (total < 2 * power)
-    return Warm(x, q, var, noise_var, usable)
+    warm = posed.guess._replace(
+        x=x, q=q, var=var, channel=estimates._replace(noise_var=noise_var[..., 0])
+    )
+    return choose_each(usable[..., 0], warm, posed.guess)

@@ -1,7 +1,6 @@
 """How `recover` finds its answer.
 
-`choose` inspects the matrix and picks the first layer, which `loop` repeats until it converges.
-`assess` checks the result and completes its variance. `search` then goes down the table of
-`candidates` and its last rows in `widening`, and `combine` keeps for each signal the answer with
-the best leave-one-out `score`.
+`choose` picks the first layer for a `task`, which the `driver` repeats until it converges. `search`
+then goes down the table of `candidates`, and that of wider models in `widening`. For each signal,
+`combine` keeps the answer with the best leave-one-out `score`.
 """

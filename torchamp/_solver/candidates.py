@@ -1,7 +1,7 @@
-"""The table of further tries: other layers, priors, starts and column scalings.
+"""The table of further tries on one model: other layers, priors and starts.
 
 A row says for which signals it is worth its time, and how to get its answer. Only the score decides
-whether that answer is kept. The rows that widen the model of the measurements are in `widening`.
+whether that answer is kept. The rows that change the model are in `widening`.
 """
 
 import math
@@ -10,28 +10,26 @@ from typing import NamedTuple, cast
 
 from torch import Tensor
 
+from torchamp._calibration.assess import Answer
+from torchamp._calibration.residual import FEW, blurred, in_range
+from torchamp._calibration.saturation import FINE_LEVELS
+from torchamp._calibration.support import pursue
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.trees import put
-from torchamp._posing.problem import Problem
+from torchamp._numerics.trees import put, select
+from torchamp._posing.scale import Anchor
 from torchamp._solution import Status
-from torchamp._solver import units
-from torchamp._solver.assess import Answer
-from torchamp._solver.choose import EP, FEW
-from torchamp._solver.residual import blurred, in_range
-from torchamp._solver.saturation import FINE_LEVELS
-from torchamp._solver.support import pursue
+from torchamp._solver.choose import EP
 from torchamp._solver.task import Task
-from torchamp.layers import EPLayer, Layer, State
+from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.priors._column_scaled import ColumnScaled
 
 _ENOUGH_ITERATIONS = 50  # with fewer, to reach the limit is no sign of failure
 _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture's detail
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
+_SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes count as unknown
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
-
-Search = Callable[[Task, tuple["Candidate", ...], bool], Answer]  # `search.search`
 
 
 class Candidate(NamedTuple):
@@ -40,47 +38,51 @@ class Candidate(NamedTuple):
     Attributes:
         name: What the log calls it.
         applies: Returns the signals (...) for which to try.
-        run: Returns the answer for those. It may `Search` the table again for a changed task.
-        is_wider: Whether it adds parameters to the channel, in which case it must win by a margin.
+        run: Returns the answer for those.
     """
 
     name: str
     applies: Callable[[Task, Answer], Tensor]
-    run: Callable[[Task, Answer, Search], Answer]
-    is_wider: bool = False
+    run: Callable[[Task, Answer], Answer]
 
 
 def has_failed(task: Task, best: Answer) -> Tensor:
     """Whether each answer (...) diverged, or had enough iterations and still did not converge."""
-    if task.options.loop.max_iterations < _ENOUGH_ITERATIONS:
+    if task.options.stop.max_iterations < _ENOUGH_ITERATIONS:
         return best.solution.status == Status.DIVERGED.value
     return ~best.is_converged
 
 
-def _has_few(task: Task, best: Answer) -> Tensor:
+def has_few(task: Task, best: Answer) -> Tensor:
     """Whether the answer has so few non-zero entries that AMP's averages are unreliable."""
     return (best.entries.number[..., 0] <= FEW) & (not task.options.prior.has_structure)
 
 
+def has_lost_sizes(task: Task, best: Answer) -> Tensor:
+    """Whether (...) the answer is vague because signs of a blur do not give the sizes of spikes
+    that stand apart. Other tries would take long, and only choose among equally good fits."""
+    is_open = task.posed.anchor is Anchor.NOTHING and not task.options.prior.has_structure
+    if not (is_open and task.choice.is_blur):
+        return task.each(False)
+    return best.is_converged & (best.solution.x_var.sum(-1) > _SIZELESS)
+
+
 def is_picture(task: Task, best: Answer) -> Tensor:
     """Whether (...) A samples as a camera does, and the compressible prior has won."""
-    return best.is_dense & task.each(task.choice.samples_unevenly)
+    return best.is_dense & task.choice.samples_unevenly
 
 
 def _was_warm(task: Task, best: Answer) -> Tensor:
-    return has_failed(task, best) & (task.earlier is not None)
-
-
-def _cold(task: Task, best: Answer, search: Search) -> Answer:
-    return task.assess(task.run())
+    return has_failed(task, best) & (task.given.earlier is not None)
 
 
 def _may_be_dense(task: Task, best: Answer) -> Tensor:
     choice, prior = task.choice, task.options.prior
-    if not choice.suits_ep or prior.expecting(1) is prior:
+    # Columns get equal norms for the sake of a sparse x, after this prior has had its try.
+    if not choice.suits_ep or prior.expecting(1) is prior or task.posed.design.norms is not None:
         return task.each(False)
-    is_cheap = choice.is_coherent & choice.energies.is_small
-    return has_failed(task, best) | task.each(choice.samples_unevenly | is_cheap)
+    is_cheap = choice.is_coherent and choice.energies.is_small
+    return has_failed(task, best) | (choice.samples_unevenly or is_cheap)
 
 
 def _with_low_noise(layer: Layer, state: State, problem: Problem) -> State:
@@ -89,37 +91,34 @@ def _with_low_noise(layer: Layer, state: State, problem: Problem) -> State:
     return state._replace(channel=state.channel._replace(noise_var=noise_var))
 
 
-def _compressible(task: Task, best: Answer, search: Search) -> Answer:
+def _compressible(task: Task, best: Answer) -> Answer:
     """EP with a Laplace prior, whose width follows the norms of the columns if they differ."""
     choice, prior = task.choice, task.options.prior.expecting(1)
-    if prior.scale_free and choice.has_uneven_columns.any():
-        uneven = task.each(choice.has_uneven_columns)[..., None]
-        energies = choice.energies.columns
-        prior = ColumnScaled(prior, energies.where(uneven, 1) if energies.ndim > 1 else energies)
-    return task.assess(task.run(EP, prior, _with_low_noise), is_dense=True)
+    if prior.scale_free and choice.has_uneven_columns:
+        prior = ColumnScaled(prior, choice.energies.columns)
+    return task.answer(EP, prior, _with_low_noise, is_dense=True)
 
 
 def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     choice, prior = task.choice, task.options.prior
-    starved = _has_few(task, best) & choice.is_wide
+    starved = has_few(task, best) & choice.is_wide
     if not choice.suits_ep:
         return starved & (not prior.needs_white_noise and task.sparse_prior is not prior)
     # Coherent columns have correlated errors, which a structured prior mistakes for structure.
-    misled = _has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
-    misled = misled & task.each(choice.is_coherent) | task.each(choice.samples_unevenly)
+    misled = has_few(task, best) | (prior.has_structure and not prior.prefers_white_noise)
+    misled = misled & choice.is_coherent | choice.samples_unevenly
     doubted = has_failed(task, best) | starved | misled | best.is_dense
     # With signs, EP can be overconfident in wrong symbols, in a way that the score does not show.
-    doubted = doubted | (choice.is_small_with_fixed_prior and task.options.channel.levels > 2)
-    is_new = task.each(~choice.starts_with_ep)
-    return doubted & is_new & (~is_picture(task, best) | choice.is_affordable)
+    doubted = doubted | (choice.is_small_with_fixed_prior and task.channel.levels > 2)
+    return doubted & (choice.method != EP) & (~is_picture(task, best) | choice.is_affordable)
 
 
-def _sparse(task: Task, best: Answer, search: Search) -> Answer:
+def _sparse(task: Task, best: Answer) -> Answer:
     """A start from a small non-zero fraction: by EP, or by the first layer if A is large and
     random."""
     choice = task.choice
-    by_ep = choice.suits_ep and (choice.is_affordable or not choice.is_random.all())
-    return task.assess(task.run(EP if by_ep else None, task.sparse_prior))
+    by_ep = choice.suits_ep and (choice.is_affordable or not choice.is_random)
+    return task.answer(EP if by_ep else None, task.sparse_prior)
 
 
 def _may_need_basis(task: Task, best: Answer) -> Tensor:
@@ -129,11 +128,11 @@ def _may_need_basis(task: Task, best: Answer) -> Tensor:
         return task.each(False)
     is_slow = has_failed(task, best) | (best.solution.iterations > _ENOUGH_ITERATIONS)
     is_cheap = choice.m * choice.n * min(choice.m, choice.n) <= _CHEAP
-    return is_slow | task.each(~choice.is_random & is_cheap)
+    return is_slow | (not choice.is_random and is_cheap)
 
 
-def _in_basis(task: Task, best: Answer, search: Search) -> Answer:
-    return task.assess(task.run(EP, start=_with_low_noise))
+def _in_basis(task: Task, best: Answer) -> Answer:
+    return task.answer(EP, start=_with_low_noise)
 
 
 def _may_be_stuck(task: Task, best: Answer) -> Tensor:
@@ -144,13 +143,13 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
     if task.problem.pool:  # a pursuit is each signal's own
         return task.each(False)
     is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
-    doubted = has_failed(task, best) | task.each(choice.is_coherent) | is_poor & choice.is_wide
-    return doubted & _has_few(task, best) & ~is_picture(task, best)
+    doubted = has_failed(task, best) | choice.is_coherent | is_poor & choice.is_wide
+    return doubted & has_few(task, best) & ~is_picture(task, best)
 
 
-def _greedy(task: Task, best: Answer, search: Search, barred: Tensor | None = None) -> Answer:
+def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
     """EP from a greedy pursuit, which may not use the column at the place `barred`."""
-    choice, channel, found = task.choice, task.options.channel, best.entries.found
+    choice, channel, found = task.choice, task.channel, best.entries.found
     # A clipped peak looks like a wider and lower one. So if the converter has enough levels, the
     # pursuit uses only the measurements that are within its range.
     is_fine = FINE_LEVELS <= channel.levels < math.inf
@@ -164,65 +163,44 @@ def _greedy(task: Task, best: Answer, search: Search, barred: Tensor | None = No
     is_new = ((x != 0) != found).any(-1) | best.is_vague | ~best.is_converged
     if not (is_new := is_new & rival.used.any(-1)).any():
         return best
-    task, (x, z_var) = task.select(is_new, (x, z_var))
+    x, z_var = select((x, z_var), is_new)
 
     def start(layer: Layer, state: State, problem: Problem) -> State:
         return cast(EPLayer, layer).near(state, problem, x, z_var)
 
-    return put(best, is_new, task.assess(task.run(EP, start=start)))
+    return put(best, is_new, task.select(is_new).answer(EP, start=start))
 
 
 def _was_cut_short(task: Task, best: Answer) -> Tensor:
     """Whether an answer that won had only the iterations of a trial."""
     solution = best.solution
     is_unfinished = solution.status == Status.MAX_ITERATIONS.value
-    return is_unfinished & (solution.iterations < task.options.loop.max_iterations)
+    return is_unfinished & (solution.iterations < task.options.stop.max_iterations)
 
 
-def _to_the_end(task: Task, best: Answer, search: Search) -> Answer:
-    return task.assess(task.run(EP, start=lambda layer, state, problem: state))
+def _to_the_end(task: Task, best: Answer) -> Answer:
+    return task.answer(EP, start=lambda layer, state, problem: state)
 
 
 def _may_be_ambiguous(task: Task, best: Answer) -> Tensor:
     """Signs lose the envelope of A·x, so other coherent columns may fit them as well."""
-    is_open = task.each(task.choice.is_coherent & (task.options.channel.levels == 2))
-    return is_open & _may_be_stuck(task, best) & (best.entries.number[..., 0] > 1)
+    is_open = task.choice.is_coherent and task.channel.levels == 2
+    return _may_be_stuck(task, best) & (best.entries.number[..., 0] > 1) & is_open
 
 
-def _greedy_without_weakest(task: Task, best: Answer, search: Search) -> Answer:
+def _greedy_without_weakest(task: Task, best: Answer) -> Answer:
     weakest = best.entries.excess.masked_fill(~best.entries.found, math.inf).argmin(
         -1, keepdim=True
     )
-    return _greedy(task, best, search, barred=weakest)
+    return _greedy(task, best, barred=weakest)
 
 
-def _may_have_units(task: Task, best: Answer) -> Tensor:
-    prior, choice = task.options.prior, task.choice
-    if not prior.scale_free or prior.needs_white_noise:
-        return task.each(False)
-    is_camera = choice.samples_unevenly & (prior.has_structure or not choice.is_affordable)
-    return task.each(choice.may_have_units & ~is_camera) & ~is_picture(task, best)
-
-
-def _evened(task: Task, best: Answer, search: Search) -> Answer:
-    norms = units.norms(task.choice)
-    new = search(task.with_matrix(units.evened(task.problem.A, norms)), _SPARSE, False)
-    return new._replace(solution=units.restored(new, norms, task))
-
-
-_SPARSE = (
-    Candidate("a sparse start", _may_be_sparser, _sparse),
-    Candidate("a greedy start", _may_be_stuck, _greedy),
-)
 TABLE = (
-    Candidate("a cold start", _was_warm, _cold),
+    Candidate("a cold start", _was_warm, lambda task, _: task.answer()),
     Candidate("a compressible signal", _may_be_dense, _compressible),
     Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
-    *_SPARSE,
+    Candidate("a sparse start", _may_be_sparser, _sparse),
+    Candidate("a greedy start", _may_be_stuck, _greedy),
     Candidate("a greedy start elsewhere", _may_be_ambiguous, _greedy_without_weakest),
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
-    Candidate("columns of equal norm", _may_have_units, _evened),
-)
-ALONE = Candidate(
-    "estimates of its own", has_failed, lambda task, _, search: search(task, TABLE, True)
 )

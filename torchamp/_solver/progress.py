@@ -4,22 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 
 class Bar(NamedTuple):
     """Counts the signals that have stopped. A second try counts anew. Without `tqdm` it is mute."""
 
     tqdm: Any = None
 
-    def expect(self, signals: Tensor) -> None:
+    def expect(self, signals: int) -> None:
         if self.tqdm is not None:
-            self.tqdm.total += int(signals.sum())
+            self.tqdm.total += signals
 
-    def show(self, iteration: int, stopped: Tensor | int) -> None:
+    def show(self, iteration: int, stopped: int) -> None:
         if self.tqdm is not None:
             self.tqdm.set_postfix_str(f"iteration {iteration}", refresh=False)
-            self.tqdm.update(stopped if isinstance(stopped, int) else int(stopped.sum()))
+            self.tqdm.update(stopped)
 
 
 @contextmanager

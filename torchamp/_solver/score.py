@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchamp._calibration.assess import Answer
+from torchamp._calibration.residual import Prediction, Residual
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._posing.problem import Problem
 from torchamp._solution import Status
-from torchamp._solver.assess import Answer
-from torchamp._solver.residual import Prediction, Residual
 from torchamp.channels import Channel
 
 _UNFINISHED_PENALTY = 10.0  # the log-likelihood that an answer loses if it had not converged
@@ -29,7 +29,7 @@ def score(
     problem: Problem,
     channel: Channel,
     floor: Tensor | float = 0,
-    samples_unevenly: Tensor | bool = False,
+    samples_unevenly: bool = False,
 ) -> Tensor:
     """The leave-one-out log-likelihood (...), less its optimism. It is −∞ if the answer diverged.
 
@@ -75,35 +75,31 @@ def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor
         return channel.log_likelihood(problem.observed, *at.with_gaps(problem).as_real()).sum(-1)
     wide = _WIDE * problem.power
     silent = at.estimates._replace(noise_var=torch.zeros_like(at.estimates.noise_var))
-    total = 2 * inner(at.z, problem.measure(channel, at.z / 2, wide, silent)[0])[..., 0]
+    total = 2 * inner(at.total, problem.measure(channel, at.total / 2, wide, silent)[0])[..., 0]
     growth, (nodes, weights) = (at.var / wide).log(), np.polynomial.legendre.leggauss(_NODES)
     for t, weight in zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True):
         var = wide * (t * growth).exp()
-        s, s_var, _ = problem.measure(channel, at.z, var, silent)
+        s, s_var, _ = problem.measure(channel, at.total, var, silent)
         total = total + weight * ((abs2(s) - s_var) * var * growth).sum(-1)
     return half_dimension(at.z) * total
 
 
-def judge_outliers(
-    new: Answer, old: Answer, problem: Problem, channel: Channel
-) -> tuple[Tensor, Tensor]:
-    """Whether (...) the measurements that `new` discards as outliers are signal, and whether they
-    may be.
+def judge_outliers(ours: Residual, miss_before: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Whether (...) the measurements that an answer discards as outliers are signal, and whether
+    they may be. It takes that answer's leave-one-out residual, and that of an answer without them.
 
     Heavy tails raise the likelihood wherever the noise is uneven, so the score alone would discard
     good values. But a true outlier is independent of the signal, so no answer can predict it from
     the other measurements. Values that are correlated with their predictions could still be small
     outliers, unless they come in runs or lie where the signal is largest.
     """
-    ours, theirs = (Residual.of(answer.left_out, problem, channel) for answer in (new, old))
     q, miss, noise_factor = ours.at.z, ours.s * ours.at.var, ours.at.noise_factor
     q = q - problem.offsets(ours.at.estimates)
     usual = (ours.at.var / noise_factor).median(-1, keepdim=True).values * noise_factor
     discarded = 2 * half_dimension(q) * abs2(miss) > _OUTLYING**2 * usual
     measured = abs2(q + miss)
     missed, missed_before, lost = (
-        (energy * discarded).sum(-1)
-        for energy in (abs2(miss), abs2(theirs.s * theirs.at.var), measured)
+        (energy * discarded).sum(-1) for energy in (abs2(miss), abs2(miss_before), measured)
     )
     share = discarded.to(missed).mean(-1)
     follows = missed < lost.maximum(share * abs2(q).sum(-1)) / 2

@@ -1,103 +1,148 @@
-"""Make the first try, then go down the table of candidates for the signals that leave a doubt."""
+"""The search: a first try, the table of candidates, and then wider models, one step at a time.
+
+This is forward selection. Signals for which a wider model wins move on to it as a group of their
+own, and the others stay.
+"""
 
 import logging
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torchamp._numerics.trees import put
-from torchamp._posing.problem import Guess, Problem
-from torchamp._posing.warm import Earlier
-from torchamp._solution import Solution
-from torchamp._solver.assess import Answer
-from torchamp._solver.baseline import has_own_centres, needs_centring, with_centred_columns
-from torchamp._solver.candidates import ALONE, TABLE, Candidate, has_failed
+from torchamp._calibration.assess import Answer
+from torchamp._calibration.warnings import Remarks
+from torchamp._numerics.trees import choose_each, gather, put, select
+from torchamp._posing.design import Model
+from torchamp._posing.gaps import without_gaps
+from torchamp._posing.given import Given
+from torchamp._solution import Outcome
+from torchamp._solver.candidates import TABLE, has_failed, has_lost_sizes
 from torchamp._solver.combine import combine
-from torchamp._solver.loop import gather
-from torchamp._solver.task import Options, Task
-from torchamp._solver.widening import last_rows
-from torchamp.operators._inspection import can_form
+from torchamp._solver.task import Options, Task, in_turns, tasks
+from torchamp._solver.widening import ALONE, Widening, widenings
 
 _LOG = logging.getLogger("torchamp")
 _POOL_QUORUM = 0.25  # the share of a pool's signals that must call for a try, which all then get
-_COPIED_ENTRIES = 2**24  # of a batch's matrices, which a further try takes at one time
 
 
-def solve(options: Options, guess: Guess, problem: Problem, earlier: Earlier | None) -> Solution:
-    """The best solution for each signal, with the channel's estimates in the solver's units."""
-    task = Task.of(options, guess, problem, earlier)
-    if not options.loop.tol or guess.x.numel() == 0:
-        return task.run(warm=True).solution
-    best = search(task, TABLE, widens=True)
-    if not problem.pool:
-        return best.solution
+def solve(options: Options, given: Given, tries: int | None) -> tuple[Outcome, Remarks]:
+    """The best answer for each signal, and what the search has to say of it."""
+    batch = given.y.shape[:-1]
+    places = torch.arange(batch.numel(), device=given.y.device)
+    if tries is not None:
+        options = options._replace(tries=torch.full_like(places, min(tries, 2**62)))
+    pieces, remarks = [], []
+    for part in without_gaps(given._replace(places=places.view(batch)), options.channel):
+        for task in tasks(options, part, Model(options.channel)):
+            found, is_hopeless = _search(task)
+            pieces += found
+            remarks.append((task.places, Remarks(task.each(task.choice.is_makeshift), is_hopeless)))
+    return gather(pieces, batch), gather(remarks, batch)
+
+
+def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
+    """The best answers, in pieces that each come with their signals' places, and whether (...) no
+    further try could help."""
+    if not task.options.stop.tol or task.places.numel() == 0:
+        found, _, prior = task.run(warm=True)
+        return [(task.places, task.posed.restore(found, prior))], task.each(False)
+    best = task.answer(warm=True)
+    is_hopeless = has_lost_sizes(task, best)
+    if not task.can_split:
+        return [(task.places, best.solution)], is_hopeless
+    is_open = ~is_hopeless
+    groups = list(_widened(task, _improved(task, best, is_open), (), is_open))
+    if not task.problem.pool:
+        return [_piece(*group) for group in groups], is_hopeless
     # A signal that fails under the pooled estimates, or has faults of its own, is solved alone.
-    pooled, task = best.solution, task.apart()
-    best = _with_last_rows(task, _try(ALONE, task, best))
-    channel = best.solution.channel._replace(noise_var=pooled.channel.noise_var)
-    return best.solution._replace(prior=pooled.prior, channel=channel)
+    ((pool, best, _),) = groups
+    apart = _widened(pool.apart(), best, [ALONE], is_open.view_as(pool.places), is_pooled=True)
+    found, pooled = gather([_piece(*group) for group in apart], pool.places.shape), best.solution
+    channel = found.channel._replace(noise_var=pooled.channel.noise_var)
+    return [(pool.places, found._replace(prior=pooled.prior, channel=channel))], is_hopeless
 
 
-def search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
-    """The best answer from the first try and `table`, and from `last_rows` if the search
-    `widens`."""
-    run = partial(_search, table=table, widens=widens)
-    if not needs_centring(task):
-        return run(task)
-    if not has_own_centres(task):
-        return with_centred_columns(task, run)
-    pieces = [
-        (chosen.flatten().nonzero()[:, 0], with_centred_columns(task.select(chosen, ())[0], run))
-        for chosen in _in_turns(task, task.each(True))
-    ]
-    return gather(pieces, task.guess.x.shape[:-1])
-
-
-def _search(task: Task, table: tuple[Candidate, ...], widens: bool) -> Answer:
-    best = task.assess(task.run(warm=True))
-    if len(task.problem.A.shape) > 2 and not can_form(task.problem.A):
+def _improved(task: Task, best: Answer, among: Tensor) -> Answer:
+    """The best answer for each signal, once those `among` them have been down the table."""
+    if task.choice.needs_one_try and not has_failed(task, best).any():
         return best
-    if not task.choice.needs_one_try or has_failed(task, best).any():
-        for candidate in table:
-            best = _try(candidate, task, best)
-    return _with_last_rows(task, best) if widens else best
-
-
-def _with_last_rows(task: Task, best: Answer) -> Answer:
-    for candidate in last_rows(task, best):
-        best = _try(candidate, task, best)
+    for name, applies, run in TABLE:
+        for chosen in _portions(task, applies(task, best) & among):
+            part, old = task.select(chosen), select(best, chosen)
+            _LOG.debug("Trying %s on %d of %d signals.", name, len(part.places), chosen.numel())
+            if (new := run(part, old)) is old:
+                _LOG.debug("With %s, there is no other answer.", name)
+                continue
+            old, new, wins = combine(part, old, part, new)
+            _LOG.debug("With %s, %d of %d signals score better.", name, wins.sum(), len(wins))
+            best = put(best, chosen, choose_each(wins, new, old))
     return best
 
 
-def _try(candidate: Candidate, task: Task, best: Answer) -> Answer:
-    """Run a candidate on the signals to which it applies, and keep the better answer for each."""
-    for chosen in _portions(task, candidate.applies(task, best)):
-        part, old = task.select(chosen, best)
-        _LOG.debug(
-            "Trying %s on %d of %d signals.", candidate.name, len(old.is_dense), chosen.numel()
-        )
-        if (new := candidate.run(part, old, search)) is old:
-            _LOG.debug("With %s, there is no other answer.", candidate.name)
-            continue
-        better, wins = combine(part, new, old, candidate.is_wider)
-        _LOG.debug("With %s, %d of %d signals score better.", candidate.name, wins.sum(), len(wins))
-        best = best if better is old else put(best, chosen, better)
-    return best
+def _widened(
+    task: Task, best: Answer, first: Sequence[Widening], among: Tensor, is_pooled: bool = False
+) -> Iterator[tuple[Task, Answer, Tensor | None]]:
+    """Each model that has won for some of the signals `among` these, with its answers, and the
+    signals that a later model has taken from it."""
+    pending = [(task, best, first, among)]
+    while pending:
+        task, best, first, among = pending.pop()
+        rows, gone = [*first, *widenings(task, best, is_pooled)], None
+        for number, row in enumerate(rows, 1):
+            rivals = [each for each in rows[number:] if row.has_rivals and each.has_rivals]
+            for chosen, other in _under(row, task, best, row.applies(task, best) & among):
+                old, new, wins = _contest(row, task.select(chosen), select(best, chosen), other)
+                best = put(best, chosen, old)
+                if wins.any():
+                    pending.append((other.select(wins), select(new, wins), rivals, wins[wins]))
+                    won = chosen.masked_scatter(chosen, wins)
+                    among, gone = among & ~won, won if gone is None else gone | won
+            if gone is not None and gone.all():
+                break
+        else:
+            yield task, best, gone
+
+
+def _contest(row: Widening, task: Task, old: Answer, other: Task) -> tuple[Answer, Answer, Tensor]:
+    """Solve the `other` task, and `combine` its best answer with the `old` one."""
+    new = other.answer(warm=True)
+    new = _improved(other, new, row.is_promising(other, new))
+    old, new, wins = combine(
+        task, old, other, new, row.penalty and row.penalty(task, old, other, new)
+    )
+    _LOG.debug("With %s, %d of %d signals score better.", row.name, wins.sum(), len(wins))
+    return old, new, wins
+
+
+def _under(
+    row: Widening, task: Task, best: Answer, chosen: Tensor
+) -> Iterator[tuple[Tensor, Task]]:
+    """The `chosen` signals (...) in groups, each with its task under the row's model."""
+    for some in _portions(task, chosen):
+        part = task.select(some)
+        model = row.model(part, select(best, some))
+        keeps_start = model.largest is model.sigma is model.evens_above and not model.background
+        given = part.given if keeps_start else part.given._replace(earlier=None)
+        for other in tasks(task.options, given, model, part):
+            _LOG.debug("Trying %s on %d of %d signals.", row.name, len(other.places), some.numel())
+            yield torch.isin(task.places, other.places), other
 
 
 def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
-    """The chosen signals: all at once, or a few at a time if each needs a copy of its matrix."""
+    """Those of the `chosen` signals that have a try left, in as few masks as memory allows."""
+    if task.options.tries is not None:
+        chosen = chosen & (task.options.tries[task.places] > 0)
     if not chosen.any():
         return
     if task.problem.pool:  # then one model is chosen for all
         yield from [torch.ones_like(chosen)] * bool(chosen.float().mean() > _POOL_QUORUM)
-        return
-    yield from [chosen] if len(task.problem.A.shape) == 2 else _in_turns(task, chosen)
+    elif len(task.problem.A.shape) > 2:
+        yield from in_turns(task.given, chosen)
+    else:
+        yield chosen
 
 
-def _in_turns(task: Task, chosen: Tensor) -> Iterator[Tensor]:
-    size = max(_COPIED_ENTRIES // (task.choice.m * task.choice.n), 1)
-    turn = (chosen.flatten().cumsum(0).view_as(chosen) - 1) // size
-    yield from (chosen & (turn == k) for k in range(int(turn.max()) + 1))
+def _piece(task: Task, best: Answer, gone: Tensor | None) -> tuple[Tensor, Outcome]:
+    piece = task.places, best.solution
+    return piece if gone is None else select(piece, ~gone)

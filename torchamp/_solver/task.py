@@ -1,97 +1,108 @@
-"""A batch of signals to recover, and one run of a layer on them."""
+"""Signals that share a model and a kind of matrix, and one try on them."""
 
 import logging
 import math
-from collections.abc import Callable
-from typing import Literal, NamedTuple, Self
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchamp._numerics.trees import Tree, map_tensors
-from torchamp._posing.problem import Guess, Problem, with_first_guess
-from torchamp._posing.warm import Earlier
-from torchamp._solver.assess import Answer, assess
-from torchamp._solver.choose import Choice, Flags, Method
-from torchamp._solver.loop import Loop, Piece, Result, gather
+from torchamp._calibration.assess import Answer, assess
+from torchamp._calibration.residual import Prediction
+from torchamp._numerics.trees import select
+from torchamp._posing.design import Design, Model, gives_each_a_matrix
+from torchamp._posing.given import Given
+from torchamp._posing.scale import are_unit_free
+from torchamp._posing.terms import Posed, pose
+from torchamp._posing.warm import warm_start
+from torchamp._solution import Outcome
+from torchamp._solver.choose import Choice, Method
+from torchamp._solver.driver import Start, Stop, advance, drive
 from torchamp.channels import Channel
-from torchamp.channels._converter import Converter
-from torchamp.layers import EPLayer, Layer, State
-from torchamp.operators import Matrix
-from torchamp.operators._inspection import dense
-from torchamp.operators._simple import Scaled
+from torchamp.layers import EPLayer, Layer, Problem
+from torchamp.layers._stack import are_all_unit_free
+from torchamp.operators._inspection import can_form
 from torchamp.priors import Prior
 
-Start = Callable[[Layer, State, Problem], State]
 _LOG = logging.getLogger("torchamp")
 _TRIAL_ITERATIONS = 40  # for a sparse prior on what may be a picture, unless it wins
+_COPIED_ENTRIES = 2**24  # of the signals' own matrices, which are copied at one time
 
 
 class Options(NamedTuple):
-    """The arguments that `recover` was given."""
+    """The arguments that `recover` was given.
+
+    Attributes:
+        layers: The user's own layers, if any, and `start` is how a network moves their start.
+        tries: How many runs each signal of the flat batch has left, if they are limited.
+    """
 
     prior: Prior
     channel: Channel
     algorithm: str
     damping: float | None
-    loop: Loop
+    stop: Stop
+    step: Callable[..., Any] = advance
+    layers: Sequence[Layer] = ()
+    start: Start | None = None
+    tries: Tensor | None = None
 
 
 class Task(NamedTuple):
-    """Signals to recover, what is known of their matrices, and any `earlier` solution."""
+    """Some of the user's signals, posed under one model, and what is known of their matrices."""
 
     options: Options
-    guess: Guess
-    problem: Problem
+    given: Given
+    posed: Posed
     choice: Choice
-    earlier: Earlier | None
 
     @classmethod
-    def of(cls, options: Options, guess: Guess, problem: Problem, earlier: Earlier | None) -> Self:
-        choice = Choice(problem, guess.x, options.prior, options.algorithm)
-        return cls(options, guess, problem, choice, earlier)
+    def of(cls, options: Options, given: Given, model: Model, last: "Task | None" = None) -> Self:
+        """The `last` task of these signals lends its matrix and its survey, if they still hold."""
+        if last is not None and model.has_design_of(last.posed.model, last.posed.design):
+            design = last.posed.design
+        else:
+            design = Design.of(given, model, inspects=True)
+        resizes = are_unit_free(options.prior, model.channel) and are_all_unit_free(options.layers)
+        posed = pose(given, options.prior, model, design, resizes=resizes)
+        if last is not None and design.A.inner is last.choice.A.inner:
+            return cls(options, given, posed, last.choice)
+        return cls(options, given, posed, _survey(options, posed))
 
-    def select(self, mask: Tensor, others: Tree) -> tuple[Self, Tree]:
-        """The task, and `others`, for the signals in `mask` as a flat batch."""
-        (guess, earlier, others), problem = self.problem.select(
-            mask, (self.guess, self.earlier, others)
-        )
-        if len((A := problem.A).shape) == 2:
-            return self._replace(guess=guess, problem=problem, earlier=earlier), others
-        entries = dense(A.inner).expand(*mask.shape, -1, -1)[mask]
-        A = Scaled(Matrix(entries), A.factor.expand(*mask.shape, 1)[mask])
-        return self.of(self.options, guess, problem._replace(A=A), earlier), others
+    @property
+    def problem(self) -> Problem:
+        return self.posed.problem
+
+    @property
+    def channel(self) -> Channel:
+        return self.posed.channel
+
+    @property
+    def places(self) -> Tensor:
+        assert self.given.places is not None
+        return self.given.places
+
+    @property
+    def can_split(self) -> bool:
+        """Whether some of the signals can be taken apart from the others."""
+        return len(self.problem.A.shape) == 2 or can_form(self.problem.A)
+
+    def select(self, mask: Tensor) -> Self:
+        """The task of the signals in `mask` (...), as a flat batch."""
+        posed = self.posed.select(mask)
+        choice = self.choice if posed.design.A is self.problem.A else _survey(self.options, posed)
+        return self._replace(given=self.given.select(mask), posed=posed, choice=choice)
 
     def apart(self) -> Self:
         """The task with pooling switched off."""
-        return self._replace(problem=self.problem._replace(pool=False))
+        posed = self.posed._replace(problem=self.problem._replace(pool=False))
+        return self._replace(given=self.given._replace(pool=False), posed=posed)
 
-    def through(self, channel: Channel) -> Self:
-        """The task with another model of the same measurements."""
-        guess, problem = with_first_guess(self.guess, self.problem, self.options.prior, channel)
-        options = self.options._replace(channel=channel)
-        return self._replace(options=options, guess=guess, problem=problem)
-
-    def with_matrix(self, A: Scaled) -> Self:
-        """The task with another matrix for the same measurements."""
-        guess = map_tensors(torch.zeros_like, self.guess)
-        return self.of(self.options, guess, self.problem._replace(A=A), None)
-
-    def each(self, flags: Flags | Tensor | bool) -> Tensor:
-        """Flags of the matrices, broadcast to a mask of the signals."""
-        return torch.as_tensor(flags, device=self.guess.x.device).expand(self.guess.x.shape[:-1])
-
-    @property
-    def is_in_levels(self) -> bool:
-        """Whether the channel is a built-in one that observes levels of z, so that the solver may
-        shift them or describe their noise."""
-        return isinstance(self.options.channel, Converter) and self.options.channel.observes_levels
-
-    def finds(self, flaw: Literal["offset", "fault_rate"], answer: Answer) -> Tensor:
-        """Whether (...) the answer has a `flaw` that the task's channel lacks."""
-        if not self.is_in_levels or getattr(self.options.channel.flaws, flaw) is not None:
-            return self.each(False)
-        return getattr(answer.solution.channel, flaw) != 0
+    def each(self, flag: Tensor | bool) -> Tensor:
+        """A flag of the matrices, as a mask of the signals."""
+        return torch.as_tensor(flag, device=self.places.device).expand(self.places.shape)
 
     @property
     def sparse_prior(self) -> Prior:
@@ -99,36 +110,77 @@ class Task(NamedTuple):
         m, n = self.choice.m, self.choice.n
         return self.options.prior.expecting(min(m / (2 * n * math.log(n + 1)), 0.5))
 
-    @property
-    def _may_be_picture(self) -> bool:
-        """Whether A samples as a camera does, and the prior has a compressible form to try."""
-        prior = self.options.prior
-        return bool(self.choice.samples_unevenly.all()) and prior.expecting(1) is not prior
-
     def run(
         self,
         method: Method | None = None,
         prior: Prior | None = None,
         start: Start | None = None,
+        *,
         warm: bool = False,
-    ) -> Result:
-        """One try: by default from a cold start, with the method that suits each matrix."""
-        given, channel, _, damping, loop = self.options
-        pieces: list[Piece] = []
-        methods: dict = {method: True} if method else self.choice.first_methods
-        for (kind, per_entry), wanted in methods.items():
-            _LOG.debug("Running %s%s.", kind.__name__, " with per-entry variances" * per_entry)
-            usual = self.sparse_prior if kind is EPLayer and prior is None else given
-            layer = kind(prior or usual, channel, damping=damping, per_entry=per_entry)
-            state, problem = layer.init(self.guess, self.problem, self.earlier if warm else None)
-            state = state if start is None else start(layer, state, problem)
-            is_trial = kind is EPLayer and start is None and loop.tol and self._may_be_picture
-            most = min(loop.max_iterations, _TRIAL_ITERATIONS) if is_trial else loop.max_iterations
-            pieces += loop._replace(max_iterations=most).run(
-                layer, state, problem, self.each(wanted)
-            )
-        return gather(pieces, self.guess.x.shape[:-1])
+    ) -> tuple[Outcome, Prediction, Prior]:
+        """One try, by default with the user's layers or the method that suits the matrix.
 
-    def assess(self, result: Result, is_dense: bool = False) -> Answer:
-        """The result, checked and with its variance completed. A dense one expects no zeros."""
-        return assess(result, self.problem, self.choice, *self.options[:2], is_dense)
+        It returns the answer in the solver's terms, its leave-one-out prediction, and its prior.
+        """
+        options, problem, guess, stop = (
+            self.options,
+            self.problem,
+            self.posed.guess,
+            self.options.stop,
+        )
+        if not (layers := options.layers):
+            kind, per_entry = method or self.choice.method
+            _LOG.debug("Running %s%s.", kind.__name__, " with per-entry variances" * per_entry)
+            prior = prior or (self.sparse_prior if kind is EPLayer else options.prior)
+            layers = [kind(prior, self.channel, damping=options.damping, per_entry=per_entry)]
+            if kind is EPLayer and start is None and self._is_trial:
+                stop = stop._replace(max_iterations=min(stop.max_iterations, _TRIAL_ITERATIONS))
+        if warm and self.given.earlier is not None:
+            guess = warm_start(self.given.earlier, self.posed)
+        if options.tries is not None:
+            options.tries[self.places] -= 1
+        how = {"step": options.step, "is_eager": options.step is advance, "stop": stop}
+        (run,) = deque(drive(layers, guess, problem, start=start or options.start, **how), maxlen=1)
+        layer, state = layers[-1], run.state
+        q, q_var, rest = layer.prediction(state, problem)
+        left_out = Prediction(q, q_var, state.channel, problem.profile, rest)
+        return layer.solution(state, problem, run.status, run.iterations), left_out, layer.prior
+
+    def answer(self, *how: Any, is_dense: bool = False, **more: Any) -> Answer:
+        """The checked answer of a `run`. A dense one expects no zeros."""
+        found, left_out, prior = self.run(*how, **more)
+        kind = {"is_dense": is_dense, "sees_coherence": self.choice.suits_ep}
+        return assess(found, left_out, self.posed, self.choice, prior, **kind)
+
+    @property
+    def _is_trial(self) -> bool:
+        """Whether A samples as a camera does, and the prior's compressible form will be tried."""
+        options, prior = self.options, self.options.prior
+        is_followed = bool(options.stop.tol) and options.tries is None
+        return is_followed and self.choice.samples_unevenly and prior.expecting(1) is not prior
+
+
+def tasks(options: Options, given: Given, model: Model, last: Task | None = None) -> Iterator[Task]:
+    """The signals under this model, in groups whose matrices agree in all that the solver asks."""
+    everyone = given.y.new_ones(given.y.shape[:-1], dtype=torch.bool)
+    for some in in_turns(given, everyone) if gives_each_a_matrix(given, model) else [None]:
+        part = (given, model, last) if some is None else (given.select(some), select(model, some))
+        pending = [Task.of(options, *part)]
+        while pending:
+            task = pending.pop()
+            is_open = len(task.problem.A.shape) > 2 and task.can_split and not task.problem.pool
+            if not is_open or (mask := task.choice.differences()) is None:
+                yield task
+            else:
+                pending += map(task.select, (*in_turns(given, mask), *in_turns(given, ~mask)))
+
+
+def in_turns(given: Given, chosen: Tensor) -> Iterator[Tensor]:
+    """The `chosen` signals (...), so few at a time that each can have a copy of its matrix."""
+    size = max(_COPIED_ENTRIES // math.prod(given.A.shape[-2:]), 1)
+    turn = (chosen.flatten().cumsum(0).view_as(chosen) - 1) // size
+    yield from (chosen & (turn == k) for k in range(int(turn.max()) + 1))
+
+
+def _survey(options: Options, posed: Posed) -> Choice:
+    return Choice(posed.problem, posed.guess.x, options.prior, options.algorithm)

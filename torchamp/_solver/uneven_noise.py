@@ -6,19 +6,13 @@ squared residual of the rows around it, for bursts and changes of sensor. The we
 the leave-one-out residuals of an answer, and x is then solved for again with that noise.
 """
 
-import copy
-from collections.abc import Callable
-from typing import cast
-
 import torch
 from torch import Tensor
 
+from torchamp._calibration.assess import Answer
 from torchamp._numerics.complex import abs2, half_dimension, median
 from torchamp._numerics.tensors import TINY, moving_mean
-from torchamp._solver.assess import Answer
-from torchamp._solver.residual import Prediction
 from torchamp._solver.task import Task
-from torchamp.channels._converter import Converter
 
 _FEWEST_LEVELS = 16  # of a quantiser, below which its own error hides the level of the noise
 _WINDOW = 25  # rows, whose mean squared residual gives a variance to within about 30%
@@ -34,10 +28,9 @@ _STEPS = 30  # of the fit
 def may_have_uneven_noise(task: Task, best: Answer) -> Tensor:
     """Whether (...) the size of the residuals follows one of the terms, unless the user has
     described the noise."""
-    channel, problem = task.options.channel, task.problem
-    if not task.is_in_levels or channel.levels < _FEWEST_LEVELS or problem.pool:
-        return task.each(False)
-    if channel.fixed or cast(Converter, channel).flaws.is_ideal or problem.profile is not None:
+    channel, problem = task.channel, task.problem
+    is_open = channel.allows_uneven_noise and problem.profile is None and not problem.pool
+    if not is_open or channel.levels < _FEWEST_LEVELS:
         return task.each(False)
     # Any uneven noise has heavy tails. This test is cheap, and clears nearly all clean signals.
     squares, half, m = _squares(task, best), half_dimension(best.at.z), task.choice.m
@@ -57,43 +50,19 @@ def may_have_uneven_noise(task: Task, best: Answer) -> Tensor:
     return is_heavy.masked_scatter(is_heavy, follows)
 
 
-def with_uneven_noise(task: Task, best: Answer, solve: Callable[[Task], Answer]) -> Answer:
-    """The answer that `solve` gives with the fitted noise. Its `noise_var` is the mean over the
-    rows.
-
-    The noise is held. If its level were estimated again, the many quiet rows would pull it down for
-    the few loud ones, on which the signal depends.
-    """
-    squares, channel = _squares(task, best), copy.copy(task.options.channel)
+def fitted_sigma(task: Task, best: Answer) -> Tensor:
+    """The deviation (..., M) of each row's noise, in the user's units."""
+    squares, noise_var = _squares(task, best), best.at.estimates.noise_var[..., None]
     profile = _fitted(squares, _terms(task, best, squares, task.each(True)))
-    channel.noise_var, channel.fixed = 1.0 + task.problem.stacked, True
-    unit = best.at.estimates.noise_var[..., None].clamp(min=TINY).rsqrt()
-    problem = task.problem._replace(profile=profile, noise_unit=unit)
-    options = task.options._replace(channel=channel)
-    answer = solve(task._replace(options=options, problem=problem, earlier=None))
-
-    def restored(at: Prediction) -> Prediction:
-        """The same variances without a profile, so that other answers can be mixed with this."""
-        noise_var = problem.noise(at.estimates)
-        least = noise_var.amin(-1, keepdim=True)
-        estimates = at.estimates._replace(noise_var=least[..., 0])
-        return Prediction(at.z, at.z_var + (noise_var - least), estimates)
-
-    estimates = answer.solution.channel
-    estimates = estimates._replace(noise_var=problem.noise(estimates).mean(-1))
-    return Answer(
-        answer.solution._replace(channel=estimates),
-        restored(answer.at),
-        restored(answer.left_out),
-        *answer[3:],
-    )
+    return (profile * noise_var.clamp(min=TINY)).sqrt() * task.problem.unit
 
 
 def _squares(task: Task, best: Answer) -> Tensor:
     """The squared leave-one-out residuals (..., M) over their expected size. A row that is missing
     or far into saturation has 1."""
-    s, s_var, _ = task.problem.measure(task.options.channel, *best.left_out[:3])
-    return (1 + (abs2(s) - s_var) * best.left_out.var).clamp(min=_QUIETEST)
+    at = best.left_out
+    s, s_var, _ = task.problem.measure(task.channel, at.total, at.z_var, at.estimates)
+    return (1 + (abs2(s) - s_var) * at.var).clamp(min=_QUIETEST)
 
 
 def _terms(task: Task, best: Answer, squares: Tensor, chosen: Tensor) -> Tensor:
@@ -103,13 +72,13 @@ def _terms(task: Task, best: Answer, squares: Tensor, chosen: Tensor) -> Tensor:
     and those rows must keep their weight. So if x could explain any residual, the only terms are
     those of intensities.
     """
-    z, rows = best.at.z[chosen], task.choice.energies.rows.expand_as(squares)[chosen]
-    if task.options.channel.finds_baseline:  # then z may have been centred, and has lost its zero
+    z, rows = best.at.total[chosen], task.choice.energies.rows.expand_as(squares)[chosen]
+    if task.channel.finds_baseline:  # then z may have been centred, and has lost its zero
         z = z - median(z)
-    own, is_noise = squares[chosen], task.each(task.choice.separates_noise)[chosen][:, None]
+    own, is_noise = squares[chosen], task.choice.separates_noise
     around = (_WINDOW * moving_mean(own, _WINDOW) - own).relu()
     is_intensity = z.sum(-1, keepdim=True).abs() > _ONE_SIGNED * z.abs().sum(-1, keepdim=True)
-    size = z.abs() * (is_noise | is_intensity)
+    size = z.abs() * (is_intensity | is_noise)
     parts = torch.ones_like(size), size, size.square(), rows * is_noise, around * is_noise
     terms = torch.stack(parts, -2)
     return terms / (terms.mean(-1, keepdim=True) + TINY)

@@ -1,54 +1,160 @@
-"""The last rows of the table, which widen the model: an offset, uneven noise, faults and a flat
-background.
+"""The table of wider models: columns in their own units, an offset, a background, entries that
+dwarf the rest, uneven noise, and whatever else the channel doubts.
 
-Each is tried only if the best answer so far suggests it, and goes down the first rows again.
+A row says which signals suggest it, and how it changes the `Model`. Posing does the rest.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
+from torchamp._calibration.assess import Answer
+from torchamp._calibration.residual import FEW, Residual
+from torchamp._calibration.support import Regression, pursue
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.trees import put
-from torchamp._solver.assess import Answer
-from torchamp._solver.background import may_have_background, with_background
-from torchamp._solver.baseline import (
-    has_constant_columns,
-    is_clear,
-    is_mostly_level,
-    passes_constants,
-)
-from torchamp._solver.candidates import TABLE, Candidate, Search, is_picture
+from torchamp._numerics.tensors import TINY
+from torchamp._posing.covariates import Covariates, in_real_parts, regression
+from torchamp._posing.design import Model
+from torchamp._solver.candidates import has_failed, has_few, is_picture
+from torchamp._solver.score import optimism
 from torchamp._solver.task import Task
-from torchamp._solver.uneven_noise import may_have_uneven_noise, with_uneven_noise
+from torchamp._solver.uneven_noise import fitted_sigma, may_have_uneven_noise
 from torchamp.channels import Channel
 
 _SUSPECTED_GAIN = 3.0  # the gain in log-likelihood for which a wider channel is tried
 _PEAKY = 10.0  # a kurtosis of A·x that marks a picture; that of Gaussian values is 3
+_ROUNDING = 1e-12  # the squared norm that a transform leaves in a column which it does not sample
+_EXACT = 1e-5  # the relative squared error within which columns reproduce a constant
+_CANCELLING = 3.0  # the most power that those columns may have apart, over that of their sum
+_MOSTLY = 0.5  # the share of the measurements' energy from which their mean may be an offset
+_SPARSE = 0.25  # the share of non-zero entries up to which the zeros of x define its level
+_CLEAR = 2.0  # deviations, from which an offset is significant
+_FLAT_RESPONSE = 0.9  # the share of the energy of A·1 in its mean, from which it is like an offset
+_DWARFING = 1e4  # the power that one entry gives A·x, over the noise, from which it can hide others
+_ROUNDED = 8.0  # times the resolution of a product: a residual that holds nothing more
 
 
-def last_rows(task: Task, best: Answer) -> Iterator[Candidate]:
+def _no_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
+    return task.problem.power.new_zeros(())
+
+
+class Widening(NamedTuple):
+    """A row of the table.
+
+    Attributes:
+        name: What the log calls it.
+        applies: Returns the signals (...) of a task for which to try, given their best answer.
+        model: Returns the model for those.
+        penalty: Returns the lead that the new answer needs, beyond the margin for any wider model.
+            None if the model is no wider.
+        is_promising: Returns the signals whose first try is worth the table of candidates.
+        has_rivals: Whether later rows of this kind are still tried if this one wins.
+    """
+
+    name: str
+    applies: Callable[[Task, Answer], Tensor]
+    model: Callable[[Task, Answer], Model]
+    penalty: Callable[[Task, Answer, Task, Answer], Tensor] | None = _no_penalty
+    is_promising: Callable[[Task, Answer], Tensor] = lambda task, _: task.each(True)
+    has_rivals: bool = False
+
+
+ALONE = Widening("estimates of its own", has_failed, lambda task, _: task.posed.model, None)
+
+
+def widenings(task: Task, best: Answer, is_pooled: bool) -> Iterator[Widening]:
     """The rows in their order. Outliers come after uneven noise, so that they are accepted only if
-    they explain more than it does."""
-    faults = []
-    for k, (suspect, wider) in enumerate(_doubts(task, best)):
-        if wider.finds_baseline and not task.options.channel.finds_baseline:
-            applies = partial(_may_have_baseline, suspect)
-            yield Candidate(repr(wider), applies, partial(_on_baseline, wider), is_wider=True)
+    they explain more than it does. A signal leaves a pool only for a wider model."""
+    channel, others = task.posed.model.channel, []
+    if not is_pooled:
+        yield Widening("columns of equal norm", _may_have_units, _evened, None)
+    yield Widening("the largest entries apart", _may_be_dwarfed, _largest_apart, _their_optimism)
+    for k, (suspect, wider) in enumerate(_doubts(channel, task, best)):
+        if wider.finds_baseline and not channel.finds_baseline:
+            applies, model = partial(_may_have_offset, suspect), partial(_with_offset, wider)
+            yield Widening(repr(wider), applies, model, _offset_penalty, _is_offset_open)
         elif suspect.any():
-            applies, run = partial(_may_have_faults, k), partial(_through, wider)
-            faults.append(Candidate(repr(wider), applies, run, is_wider=True))
-    yield _UNEVEN
-    yield from faults
-    yield Candidate("a flat background", may_have_background, _on_background)
+            applies, model = partial(_is_still_suspect, channel, k), partial(_through, wider)
+            others.append(Widening(repr(wider), applies, model, has_rivals=True))
+    yield Widening("uneven noise", _may_be_uneven, _with_uneven_noise)
+    yield from others
+    yield Widening("a flat background", _may_have_background, _on_background, None)
 
 
-def _doubts(task: Task, best: Answer) -> list[tuple[Tensor, Channel]]:
-    """The channel's wider models, each with the signals (...) whose residuals suggest it."""
+# Columns that differ in norm can mean two things. Either all entries of x have one distribution,
+# and weak columns measure theirs poorly, or the entries times their columns' norms have one.
+
+
+def _may_have_units(task: Task, best: Answer) -> Tensor:
+    prior, choice = task.options.prior, task.choice
+    is_open = prior.scale_free and not prior.needs_white_noise and task.posed.design.norms is None
+    if not (is_open and choice.may_have_units):
+        return task.each(False)
+    is_camera = choice.samples_unevenly and (prior.has_structure or not choice.is_affordable)
+    return ~is_picture(task, best) & (not is_camera)
+
+
+def _evened(task: Task, best: Answer) -> Model:
+    return task.posed.model._replace(evens_above=_ROUNDING * task.choice.samples_unevenly)
+
+
+# A prior that has been fitted to a few huge entries has no place for ordinary ones, which then pass
+# for noise.
+
+
+def _may_be_dwarfed(task: Task, best: Answer) -> Tensor:
+    """Whether (...) one of a few entries is far above a noise that is more than rounding."""
+    prior, channel, entries = task.options.prior, task.channel, best.entries
+    is_fine = channel.observes_levels and channel.levels > _DWARFING**0.5 and not channel.fixed
+    if not (is_fine and prior.scale_free) or task.posed.model.background or task.problem.pool:
+        return task.each(False)
+    if not (is_few := has_few(task, best)).any():
+        return is_few
+    # The residual itself is the measure, since a run can stop with its noise estimate far too high.
+    at, columns = best.at, task.choice.energies.columns / task.choice.n
+    left = abs2(Residual.of(at, task.problem, channel).s * at.var).mean(-1)
+    rounding = (_ROUNDED * task.problem.resolution) ** 2 * abs2(at.total).mean(-1)
+    return is_few & ((entries.energy * columns).amax(-1) > _DWARFING * left) & (left > rounding)
+
+
+def _largest_apart(task: Task, best: Answer) -> Model:
+    model, excess = task.posed.model, best.entries.excess
+    is_large = excess >= excess.amax(-1, keepdim=True).clamp(max=_DWARFING**0.5)
+    is_large = is_large if model.largest is None else is_large | (model.largest != 0)
+    return model._replace(largest=best.solution.x * is_large)
+
+
+def _their_optimism(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
+    """The largest entries were fitted to all of y, and the new answer pays for none of them."""
+    return 2 * optimism(old)
+
+
+# Flaws in the measurements.
+
+
+def _doubts(channel: Channel, task: Task, best: Answer) -> list[tuple[Tensor, Channel]]:
+    """The channel's wider models, each with the signals (...) whose residuals suggest it.
+
+    Fitted noise can take in outliers and hide them. Through a random matrix, a try is cheap.
+    """
     at = best.left_out.with_gaps(task.problem).as_real()
-    doubts = task.options.channel.doubts(task.problem.observed, *at)
-    return [(gain > _SUSPECTED_GAIN, wider) for gain, wider in doubts]
+    doubts = channel.doubts(task.problem.observed, *at)
+    is_hidden = task.posed.model.sigma is not None and task.choice.is_random
+    return [((gain > _SUSPECTED_GAIN) | is_hidden, wider) for gain, wider in doubts]
+
+
+def _is_still_suspect(channel: Channel, k: int, task: Task, best: Answer) -> Tensor:
+    """The test is made again, since a rival may have explained the residuals meanwhile."""
+    return _doubts(channel, task, best)[k][0] & _may_discount_rows(task, best)
+
+
+def _through(channel: Channel, task: Task, best: Answer) -> Model:
+    """Noise that was fitted without this channel may have taken its outliers in."""
+    return task.posed.model._replace(channel=channel, sigma=None)
 
 
 def _may_be_uneven(task: Task, best: Answer) -> Tensor:
@@ -56,9 +162,8 @@ def _may_be_uneven(task: Task, best: Answer) -> Tensor:
     return suspect & _may_discount_rows(task, best) if suspect.any() else suspect
 
 
-def _may_have_faults(k: int, task: Task, best: Answer) -> Tensor:
-    """The test is made again, since uneven noise may have explained the residuals meanwhile."""
-    return _doubts(task, best)[k][0] & _may_discount_rows(task, best)
+def _with_uneven_noise(task: Task, best: Answer) -> Model:
+    return task.posed.model._replace(sigma=fitted_sigma(task, best))
 
 
 def _may_discount_rows(task: Task, best: Answer) -> Tensor:
@@ -66,43 +171,114 @@ def _may_discount_rows(task: Task, best: Answer) -> Tensor:
     measurements, so they would be taken for either."""
     energy = abs2(best.left_out.z - best.left_out.z.mean(-1, keepdim=True))
     kurtosis = (energy / energy.mean(-1, keepdim=True)).square().mean(-1)
-    has_structure = task.options.prior.has_structure and task.options.channel.levels > 2
-    is_peaky = (kurtosis > _PEAKY) & task.each(task.choice.samples_unevenly | has_structure)
-    # A try that found an offset has gone down these rows itself.
-    return ~(is_peaky | is_picture(task, best) | task.finds("offset", best))
+    has_structure = task.options.prior.has_structure and task.channel.levels > 2
+    is_peaky = (kurtosis > _PEAKY) & (task.choice.samples_unevenly or has_structure)
+    return ~(is_peaky | is_picture(task, best))
 
 
-def _may_have_baseline(suspect: Tensor, task: Task, best: Answer) -> Tensor:
+# A constant in y is one covariate with three possible owners: an offset, a few columns that add up
+# to a constant, or a common level of all entries.
+
+
+def _may_have_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     """An offset shows as a mean in the residual, unless x can explain that mean, or has."""
-    if not task.options.prior.has_structure and not task.choice.is_random.all():
-        suspect = suspect | passes_constants(task) | is_mostly_level(best)
-    if not task.choice.is_affordable:
+    choice, posed = task.choice, task.posed
+    if not task.options.prior.has_structure and not choice.is_random:
+        suspect = suspect | _passes_constants(task) | (_flatness(best.at.z) > _MOSTLY)
+    if not choice.is_affordable:
         suspect = suspect & ~is_picture(task, best)
-    return suspect & ~has_constant_columns(task) if suspect.any() else suspect
+    if posed.model.background or posed.model.sigma is not None or not suspect.any():
+        return task.each(False)
+    if (covariates := posed.design.covariates) is not None:
+        suspect = suspect & ~covariates.span(torch.ones_like(best.at.z))
+    return suspect & ~_has_constant_columns(task)
 
 
-def _on_baseline(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
-    """One try with an offset, and the whole table only if that try leaves an offset likely."""
-    first = search(task.through(channel), (), False)
-    is_open = is_clear(task, first) | ~first.is_converged
-    if not is_open.any():
-        return best
-    if task.problem.pool:
-        return _through(channel, task, best, search)
-    return put(best, is_open, _through(channel, *task.select(is_open, best), search))
+def _with_offset(channel: Channel, task: Task, best: Answer) -> Model:
+    return task.posed.model._replace(channel=channel)
 
 
-def _through(channel: Channel, task: Task, best: Answer, search: Search) -> Answer:
-    return search(task.through(channel), TABLE, True)
+def _passes_constants(task: Task) -> Tensor:
+    """Whether (...) A·x can be constant with a small x."""
+    ones = task.problem.power.new_ones(task.choice.m // (1 + task.problem.stacked), 1)
+    return regression(task.problem.A, in_real_parts(ones) if task.problem.stacked else ones, None)[
+        1
+    ]
 
 
-def _in_uneven_noise(task: Task, best: Answer, search: Search) -> Answer:
-    return with_uneven_noise(task, best, lambda weighted: search(weighted, TABLE, False))
+def _has_constant_columns(task: Task) -> Tensor:
+    """Whether (...) a few columns add up to a constant, as a column of ones or a basis's first do.
+
+    Then an offset is part of x, and no measurement could show otherwise. If all the columns add up
+    to a constant, none of them is meant as an intercept.
+    """
+    choice, batch = task.choice, task.problem.A.shape[:-2]
+    if choice.is_random and not choice.energies.is_small:
+        return task.each(False)
+    ones = task.posed.guess.q.new_ones(*batch, choice.m)
+    energy = (choice.energies.columns * (choice.m / choice.n)).expand(*batch, choice.n)
+    to_ones = Regression(task.problem.A, ones, ones.real, energy + TINY)
+    most = max(min(choice.m // 3, choice.n, FEW), 1)
+    fit = pursue(to_ones, torch.zeros(batch, dtype=torch.long, device=ones.device), most)
+    # Enough coherent columns can give anything, but only as a small difference of large terms.
+    terms = abs2(fit.atoms * fit.values[..., None]).sum(-2).mean(-1)
+    return (abs2(fit.residual).mean(-1) < _EXACT) & (terms < _CANCELLING) & ~_level_is_offset(task)
 
 
-def _on_background(task: Task, best: Answer, search: Search) -> Answer:
-    """Its rival with an offset may have uneven noise, so this must be allowed the same."""
-    return with_background(task, best, lambda shifted: search(shifted, (*TABLE, _UNEVEN), False))
+def _level_is_offset(task: Task) -> Tensor:
+    """Whether (...) a level in x and an offset are the same model, because A·1 is constant.
+
+    That holds for splines, one-hot designs and circular blurs. Only sparsity can then decide.
+    """
+    return _flatness(task.posed.design.response()) > 1 - _EXACT
 
 
-_UNEVEN = Candidate("uneven noise", _may_be_uneven, _in_uneven_noise, is_wider=True)
+def _is_offset_clear(task: Task, answer: Answer) -> Tensor:
+    posed, noise_var = task.posed, answer.at.estimates.noise_var[..., None]
+    covariates = cast(Covariates, posed.design.covariates)
+    x_var = answer.solution.x_var / (1 if posed.size is None else posed.size.square())
+    var = covariates.variances(x_var, noise_var)[..., : covariates.offsets].sum(-1)
+    return abs2(answer.solution.channel.offset / task.problem.unit[..., 0]) > _CLEAR**2 * var
+
+
+def _is_offset_open(task: Task, answer: Answer) -> Tensor:
+    return _is_offset_clear(task, answer) | ~answer.is_converged
+
+
+def _offset_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
+    """The offset must be significant, since the projected matrix may merely have been solved
+    better. If x could give any constant, only sparsity tells the two models apart, and the lead
+    must then exceed the answer's whole optimism."""
+    is_sparse = (new.entries.number[..., 0] <= _SPARSE * task.choice.n) & ~new.is_dense
+    is_arbitrary = _level_is_offset(task) & ~is_sparse
+    penalty = optimism(new) * (not task.choice.separates_noise)
+    return penalty.masked_fill(is_arbitrary | ~_is_offset_clear(other, new), math.inf)
+
+
+def _may_have_background(task: Task, best: Answer) -> Tensor:
+    """Whether (...) an offset that was found, or many entries, could stand for a common level.
+
+    Through a blur, the two differ only at the ends of the record, where it loses part of the level.
+    """
+    (prior, given, *_), choice, model = task.options, task.choice, task.posed.model
+    is_open = given.observes_levels and not given.finds_baseline and not task.problem.pool
+    # A prior with no compressible form is the user's own statement of what x is like.
+    if not is_open or model.background or model.largest is not None or prior.expecting(1) is prior:
+        return task.each(False)
+    if task.channel.finds_baseline:
+        doubted = ~_level_is_offset(task)
+    elif choice.is_coherent and not choice.samples_unevenly:
+        doubted = (best.is_vague | ~has_few(task, best)) & (_flatness(best.at.z) > _MOSTLY)
+    else:
+        return task.each(False)
+    return task.each(doubted & (_flatness(task.posed.design.response()) > _FLAT_RESPONSE))
+
+
+def _on_background(task: Task, best: Answer) -> Model:
+    model = task.posed.model
+    return model._replace(channel=model.channel.without_baseline(), background=True)
+
+
+def _flatness(values: Tensor) -> Tensor:
+    """The share (...) of the energy of `values` that lies in their mean."""
+    return abs2(values.mean(-1)) / abs2(values).mean(-1)

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_number
-from torchamp._numerics.trees import concatenate_rows, exportable, map_in_cache_blocks, map_tensors
+from torchamp._numerics.trees import exportable, map_in_cache_blocks
+from torchamp._solution import extendable
 
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
@@ -34,6 +35,7 @@ class Score(NamedTuple):
     scale_curvature: Tensor | None = None
 
 
+@extendable
 @exportable
 class Noise(NamedTuple):
     """A channel's estimate: the variance (...) of the noise before the quantiser."""
@@ -152,10 +154,49 @@ class Channel(nn.Module, ABC):
         noise_var = estimates.noise_var * factor[..., 0] * factor[..., 0]
         return estimates._replace(noise_var=noise_var.clamp(max=torch.finfo(factor.dtype).max))
 
+    # What `recover` may ask of a channel's model, before it looks for flaws in the measurements.
+
+    @property
+    def observes_levels(self) -> bool:
+        """Whether all that `observe` returns are levels of z, which can be shifted with z."""
+        return False
+
+    @property
+    def treats_signals_alike(self) -> bool:
+        """Whether it is sure to hold no thresholds or edges that differ between signals."""
+        return False
+
+    @property
+    def allows_uneven_noise(self) -> bool:
+        """Whether `recover` may fit a noise level to each measurement."""
+        return False
+
+    @property
+    def finds_outliers(self) -> bool:
+        """Whether it allows for measurements that are unrelated to z."""
+        return False
+
+    @property
+    def finds_offset(self) -> bool:
+        """Whether its estimates include an `offset`."""
+        return False
+
     @property
     def finds_baseline(self) -> bool:
         """Whether this channel estimates an offset under analogue or few-bit measurements."""
-        return False
+        return self.finds_offset and self.observes_levels
+
+    def without_baseline(self) -> "Channel":
+        """Return this channel without the offset that one of its `doubts` added."""
+        return self
+
+    def levels_of(self, observed: Observed) -> Tensor:
+        """Return a value of z `(..., M)` that would give each measurement, or its threshold."""
+        return observed[0]
+
+    def lowered(self, observed: Observed, level: Tensor) -> Observed:
+        """Return what `guess` would be given if z were lower by `level` `(..., M)`."""
+        return observed[0] - level, *observed[1:]
 
     def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
         """Return `observed` less any offset that is to be estimated, and the starting
@@ -249,10 +290,8 @@ class Channel(nn.Module, ABC):
             return s, s_var, new
         if not self.fixed:
             spread = spread if profile is None else as_real(q, var / profile)[1]
-            if pool is not None:  # treat those signals as one long signal
-                whole = score, spread.expand_as(parts)
-                score, spread = map_tensors(lambda part: concatenate_rows(part, pool)[0], whole)
-            noise_var = (noise_var + newton_step(score, spread) * (1 + q.is_complex())).clamp(min=0)
+            step = newton_step(score, spread, pool) * (1 + q.is_complex())
+            noise_var = (noise_var + step).clamp(min=0)
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 
     def extra_repr(self) -> str:
@@ -280,23 +319,31 @@ def as_real(q: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
     return interleave(q), (var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)) / 2
 
 
-def newton_step(score: Score, var: Tensor) -> Tensor:
+def newton_step(score: Score, var: Tensor, pool: Tensor | None = None) -> Tensor:
     """The change (..., 1) in `var` from one Newton step on the paper's objective g1.
 
     The step is taken in a = 1/√var, in which g1 is concave. Where `var` differs between
-    measurements, a is that of their harmonic mean, and the chain rule weighs each of them.
+    measurements, a is that of their harmonic mean, and the chain rule weighs each of them. The step
+    comes from sums over the measurements, and then over the signals at the places `pool`.
     """
+
+    def total(values: Tensor) -> Tensor:
+        sums = values.sum(-1, keepdim=True)
+        return sums if pool is None else sums.flatten()[pool].sum()
+
+    count = score.slope.shape[-1] * (1 if pool is None else len(pool))
     gradient = torch.addcmul(score.curvature, score.slope, score.slope, value=-1)  # a·∂ℓ/∂a
     curvature = gradient.square() if score.scale_curvature is None else score.scale_curvature
-    if var.shape[-1] > 1:
-        weight = var.mean(-1, keepdim=True) / var
-        var = var.mean(-1, keepdim=True) / weight.mean(-1, keepdim=True)
-        weight = weight / weight.mean(-1, keepdim=True)
+    if var.shape[-1] > 1 or pool is not None:
+        var = var.expand_as(gradient)
+        usual = total(var) / count
+        weight = usual / var
+        var = usual / (mean_weight := total(weight) / count)
+        weight = weight / mean_weight
         gradient, curvature = weight * gradient, weight.square() * curvature
     # If the data say nothing about the noise, as when q is 0, the added 1 keeps the step at zero.
     # But all M terms then have the same rounding error, so a sum of that size is discarded.
-    total = gradient.sum(-1, keepdim=True)
-    rounding = 4 * torch.finfo(total.dtype).eps * gradient.shape[-1]
-    total = total - total.detach() * (total.abs() < rounding)
-    step = total / (curvature.sum(-1, keepdim=True) + 1)
+    slope = total(gradient)
+    slope = slope - slope.detach() * (slope.abs() < 4 * torch.finfo(slope.dtype).eps * count)
+    step = slope / (total(curvature) + 1)
     return var / (1 + step.clamp(-0.75, 1.0)).square() - var

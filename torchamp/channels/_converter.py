@@ -14,6 +14,7 @@ from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.complex import as_json, from_json
 from torchamp._numerics.tensors import storable
 from torchamp._numerics.trees import exportable
+from torchamp._solution import extendable
 from torchamp.channels._base import Channel, Estimates, Observed, Score
 from torchamp.channels._flaws import (
     gain_from_faults,
@@ -36,6 +37,7 @@ _UNTAKEN = 1e4  # times the least deviation, from which a measurement counts as 
 _MODEL = "observe", "score", "start", "infer", "forward"
 
 
+@extendable
 @exportable
 class Faults(NamedTuple):
     """The estimates (...) of a built-in channel. `offset` is complex for complex measurements."""
@@ -85,18 +87,36 @@ class Converter(Channel):
         if not self.finds_baseline:
             return observed, estimates
         if not self.flaws.offset:
-            offset = -median_level(self._values(observed).detach(), estimates.offset)
+            offset = -median_level(self.levels_of(observed).detach(), estimates.offset)
             estimates = estimates._replace(offset=offset)
         return tuple(shifted(part, -estimates.offset) for part in observed), estimates
 
-    @property
-    def finds_baseline(self) -> bool:
-        return self.flaws.moves_offset and self.observes_levels
+    def without_baseline(self) -> Self:
+        return self._with(offset=None) if self.finds_baseline else self
+
+    def lowered(self, observed: Observed, level: Tensor) -> Observed:
+        return tuple(part - level for part in observed)
 
     @property
     def observes_levels(self) -> bool:
-        """Whether all that `observe` returns are levels of z, which can be shifted with z."""
         return self.levels > 2 and not self._has_own_model
+
+    @property
+    def finds_offset(self) -> bool:
+        return self.flaws.moves_offset
+
+    @property
+    def finds_outliers(self) -> bool:
+        return bool(self.flaws.fault_rate)
+
+    @property
+    def allows_uneven_noise(self) -> bool:
+        return self.observes_levels and not (self.fixed or self.flaws.is_ideal)
+
+    @property
+    def treats_signals_alike(self) -> bool:
+        tables = *vars(self).values(), *self.parameters()
+        return all(getattr(each, "ndim", 0) < 2 for each in tables) and not self._has_own_model
 
     def rescale(self, estimates: Estimates, factor: Tensor) -> Estimates:
         estimates = super().rescale(estimates, factor)
@@ -222,10 +242,6 @@ class Converter(Channel):
         if isinstance(self._known_offset, complex) and not y.is_complex():
             raise ValueError("offset is complex but y is real. Give a real offset.")
         return self._known_offset
-
-    def _values(self, observed: Observed) -> Tensor:
-        """A value of z (..., M) that would give each measurement."""
-        return observed[0]
 
     @property
     def _wrong_share(self) -> float:

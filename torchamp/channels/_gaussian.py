@@ -34,6 +34,7 @@ class Gaussian(Converter):
     """
 
     kind = "analogue"
+    unit_free = True
 
     def __init__(
         self,

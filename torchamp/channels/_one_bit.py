@@ -51,6 +51,7 @@ class OneBit(Converter):
     """
 
     kind = "signs"
+    unit_free = True
     levels = 2
 
     def __init__(

@@ -55,6 +55,7 @@ class Quantized(Converter):
     """
 
     kind = "bins"
+    unit_free = True
 
     def __init__(
         self,
@@ -201,7 +202,7 @@ class Quantized(Converter):
             table + shift for table, shift in zip(self._given_tables(y), shifts, strict=False)
         )
 
-    def _values(self, observed: Observed) -> Tensor:
+    def levels_of(self, observed: Observed) -> Tensor:
         """The middle of a bin, or the one edge of an open one."""
         lower, upper = observed
         is_open = (upper - lower) > torch.finfo(lower.dtype).max ** 0.5

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import probes
-from torchamp._posing.scale import Belief
 from torchamp.layers._gvamp import MOST_KEPT, GVAMPLayer
 from torchamp.layers._linear import LinearStep, Message
+from torchamp.layers._scale import Belief
 from torchamp.operators import Operator
 from torchamp.priors import Prior
 from torchamp.priors._denoiser import PROBE_STEP

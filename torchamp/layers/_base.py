@@ -1,6 +1,7 @@
 """The base class of all layers: the start, the parameter updates, the stopping test and the
 result."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, cast
 
@@ -9,22 +10,25 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import finite, full_precision
-from torchamp._numerics.trees import broadcast_like, choose_each, concatenate_rows, map_tensors
+from torchamp._numerics.trees import broadcast_like, concatenate_rows, map_tensors
+from torchamp._posing.design import Design, Model
 from torchamp._posing.entry import accept
-from torchamp._posing.problem import Guess, Problem, parts, pose
-from torchamp._posing.scale import (
-    Anchor,
+from torchamp._posing.gaps import with_gaps
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.scale import Anchor, scales_covariates
+from torchamp._posing.terms import Posed, parts, pose
+from torchamp._solution import Outcome
+from torchamp.channels import Channel
+from torchamp.layers._basis import in_basis
+from torchamp.layers._covariates import Cavity, Measure, output_update
+from torchamp.layers._damping import Damping, adapt
+from torchamp.layers._estimator import Estimator
+from torchamp.layers._scale import (
     Belief,
     likelihood_scale_step,
     normalising_factor,
     prior_scale_step,
 )
-from torchamp._posing.warm import Earlier, warm_start
-from torchamp._solution import Solution
-from torchamp.channels import Channel
-from torchamp.layers._basis import in_basis
-from torchamp.layers._damping import Damping, adapt
-from torchamp.layers._estimator import Estimator
 from torchamp.layers._state import (
     LOUDEST_NOISE,
     Progress,
@@ -38,12 +42,13 @@ from torchamp.priors import Prior
 
 
 class OutputUpdate(NamedTuple):
-    """The result of the output nonlinear update: the score s, its curvature τs, and the
-    channel's proposed estimates."""
+    """The result of the output nonlinear update: the score s, its curvature τs, the channel's
+    proposed estimates, and the coefficients of any covariates."""
 
     s: Tensor
     s_var: Tensor
     proposal: Any
+    coefficients: Tensor | None = None
 
 
 class Layer(nn.Module, ABC):
@@ -75,6 +80,8 @@ class Layer(nn.Module, ABC):
 
     always_per_entry = False
     least_damping = 0.01  # that adaptation may reach
+    patience = math.inf  # iterations, after which `recover` holds the estimates
+    solves_exactly = True  # whether its linear step is an LMMSE estimate
 
     def __init__(
         self,
@@ -129,55 +136,49 @@ class Layer(nn.Module, ABC):
         real: bool = False,
         sigma: Any = None,
         pool: bool = False,
+        covariates: Any = None,
     ) -> tuple[State, Problem]:
         """Return the state before the first iteration, and the problem that every iteration is
         given.
 
         The arguments are those of `UnrolledAMP.forward`.
         """
-        options = {"check": check, "mask": mask, "real": real, "sigma": sigma, "pool": pool}
-        return self.init(*self.pose(y, A, **options))
+        options = {"check": check, "mask": mask, "sigma": sigma, "covariates": covariates}
+        posed = self.pose(y, A, real=real, pool=pool, resizes=False, **options)
+        return self.init(posed.guess, posed.problem)
 
-    def pose(
-        self, y: Any, A: Any, *, check: bool, mask: Any, real: bool, sigma: Any, pool: bool
-    ) -> tuple[Guess, Problem]:
-        """Check y and A, and convert them to the solver's units. This is the half of `start`
+    def pose(self, y: Any, A: Any, *, real: bool, resizes: bool, **options: Any) -> Posed:
+        """Check y and A, and convert them to the solver's terms. This is the half of `start`
         that does not depend on the method."""
-        A = as_operator(A)
+        A, model = as_operator(A), Model(self.channel)
         with full_precision(A.device):
             real = real or (self.prior.is_real and A.dtype.is_complex)
-            return pose(accept(y, A, mask, real, check, sigma, pool), self.prior, self.channel)
+            given = with_gaps(accept(y, A, real=real, **options), self.channel)
+            design = Design.of(given, model, inspects=False)
+            return pose(given, self.prior, model, design, resizes=resizes)
 
-    def init(
-        self, guess: Guess, problem: Problem, earlier: Earlier | None = None
-    ) -> tuple[State, Problem]:
-        """Return the starting state for a problem that has been posed. With an `earlier`
-        solution, it is a warm start."""
-        var = power = problem.power
+    def init(self, guess: Guess, problem: Problem) -> tuple[State, Problem]:
+        """Return the starting state for a problem that has been posed."""
+        power = problem.power
         with full_precision(power.device):
             prior = self.prior.start(guess.x, power)
-            channel = problem.start(self.channel, guess.q)
-            if earlier is not None:
-                free = self.anchor is Anchor.NOTHING
-                *warm, usable = warm_start(earlier, problem, self.channel, channel, free)
-                cold = *guess, var, channel.noise_var[..., None]
-                x, q, var, noise_var = choose_each(usable[..., 0], tuple(warm), cold)
-                guess, channel = Guess(x, q), channel._replace(noise_var=noise_var[..., 0])
             if self.in_basis:
                 problem = problem._replace(A=in_basis(problem.A, self.prior))
                 guess = guess._replace(x=cast(Any, self.prior).to_basis(guess.x))
-            A, (x, q), q_var, memory = self._prepare(problem, guess, var)
+            A, (x, q, var, channel, coefficients), q_var, memory = self._prepare(problem, guess)
         x_var, variances = var.expand_as(x).contiguous(), torch.cat([var, var], -1)
         growth, damping, pace = (torch.ones_like(like) for like in (variances, power, power))
         progress = Progress(torch.zeros_like(x), pace, damping, power.clone(), variances, growth)
-        return State(x, x_var, q, q_var, prior, channel, memory, progress), problem._replace(A=A)
+        state = State(x, x_var, q, q_var, prior, channel, memory, progress, coefficients)
+        return state, problem._replace(A=A)
 
     def resume(self, state: State, problem: Problem) -> tuple[State, Problem]:
         """Take over the `state` that a layer of another method left. `problem` is as it was
         posed, before any method prepared it."""
         var = state.x_var.mean(-1, keepdim=True) + problem.floor(state.progress.power)
         with full_precision(var.device):
-            A, _, q_var, memory = self._prepare(problem, Guess(state.x, state.q), var)
+            guess = Guess(state.x, state.q, var, state.channel, state.coefficients)
+            A, _, q_var, memory = self._prepare(problem, guess)
         return state._replace(q_var=q_var, memory=memory), problem._replace(A=A)
 
     @abstractmethod
@@ -189,35 +190,31 @@ class Layer(nn.Module, ABC):
         the signal is still running."""
         return convergence_status(state, problem, tol, final=final)
 
-    def prediction(self, state: State) -> tuple[Tensor, Tensor]:
-        """The cavity mean and variance (..., M) of each entry of z, which is its prediction from
-        all the other measurements."""
-        return state.q, state.q_var.expand(state.q.shape)
+    def prediction(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The cavity (..., M) of each entry of z, which is its prediction from all the other
+        measurements: the mean of A·x, the variance, and the mean of any covariates' part."""
+        if problem.covariates is None:
+            return state.q, state.q_var.expand(state.q.shape), None
+        cavity = Cavity.of(state, problem, self._channel_pass(state, problem, None))
+        return state.q, state.q_var + cavity.var, cavity.mean
 
     def solution(
         self, state: State, problem: Problem, status: Tensor, count: Tensor | int
-    ) -> Solution:
-        """Convert the state to a `Solution` in the caller's units. A signal that has diverged is
-        returned as zeros, and never as NaN."""
-        belief, n = Belief(state.x, state.x_var, state.prior, state.channel), state.x.shape[-1]
+    ) -> Outcome:
+        """The state's answer, still in the solver's terms. A signal that has diverged is zero, and
+        never NaN."""
+        x, x_var, lost = state.x, state.x_var, has_blown_up(state, problem)
         if self.in_basis:
-            x_var = state.x_var.mean(-1, keepdim=True).expand(state.x.shape)
-            belief = belief._replace(x=cast(Any, self.prior).from_basis(state.x), x_var=x_var)
-        unknown: Tensor | float = problem.power
-        if self.anchor is Anchor.NOTHING:
-            factor = (n * belief.power()).rsqrt()
-            own, unknown = belief.times(factor, self.prior, self.channel), 1 / n
-            if problem.pool:  # each signal gets unit norm, and the estimates that of the usual one
-                shared = belief.times((n * problem.power).rsqrt(), self.prior, self.channel)
-                own = own._replace(prior=shared.prior, channel=shared.channel)
-            belief = own
-        lost = has_blown_up(state, problem)
-        x = self.prior.constrain(belief.x.masked_fill(lost, 0))
-        x_var = torch.where(lost, unknown, belief.x_var)
-        channel = problem.report(self.channel, belief.channel)
-        reported = x_var, self.prior.report(belief.prior), channel
-        x_var, prior, channel = map_tensors(finite, reported)
-        return Solution(x, x_var, status, torch.zeros_like(status) + count, prior, channel)
+            x = cast(Any, self.prior).from_basis(x)
+            x_var = x_var.mean(-1, keepdim=True).expand(x.shape)
+        x, x_var = (
+            self.prior.constrain(x.masked_fill(lost, 0)),
+            torch.where(lost, problem.power, x_var),
+        )
+        x_var, channel, found = map_tensors(finite, (x_var, state.channel, state.coefficients))
+        return Outcome(
+            x, x_var, status, torch.zeros_like(status) + count, state.prior, channel, found
+        )
 
     # The steps that a subclass may replace.
 
@@ -283,11 +280,9 @@ class Layer(nn.Module, ABC):
     # The pieces from which a method builds its `forward`.
 
     @abstractmethod
-    def _prepare(
-        self, problem: Problem, guess: Guess, var: Tensor
-    ) -> tuple[Any, Guess, Tensor, Any]:
+    def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
         """Return A and the guess in the form that `forward` needs, then the starting τq and the
-        starting memory. `var` is the variance of the guess."""
+        starting memory."""
 
     @property
     def _entry_prior(self) -> Prior:
@@ -297,9 +292,14 @@ class Layer(nn.Module, ABC):
     def _measure(self, state: State, problem: Problem) -> OutputUpdate:
         """The output nonlinear update."""
         members = pool_members(state, problem) if self.estimate else None
-        return OutputUpdate(
-            *problem.measure(self.channel, state.q, state.q_var, state.channel, members)
-        )
+        if problem.covariates is None:
+            q, q_var, estimates = state.q, state.q_var, state.channel
+            return OutputUpdate(*problem.measure(self.channel, q, q_var, estimates, members))
+        measure = self._channel_pass(state, problem, members)
+        return OutputUpdate(*output_update(state, problem, measure, self.solves_exactly))
+
+    def _channel_pass(self, state: State, problem: Problem, members: Tensor | None) -> Measure:
+        return lambda q, q_var: problem.measure(self.channel, q, q_var, state.channel, members)
 
     def _estimate_prior(self, r: Tensor, r_var: Tensor, state: State, problem: Problem) -> Any:
         """The paper's estimate of the input parameters λ: a damped EM step."""
@@ -327,7 +327,7 @@ class Layer(nn.Module, ABC):
         """The paper's estimate of the output parameters θ: a damped Newton step."""
         if not self.estimate:
             return state.channel
-        old, (s, s_var, proposal) = state.channel, output
+        old, (s, s_var, proposal, _) = state.channel, output
         new = self.update_channel(s, s_var, state.q_var, old, proposal)
         if not self.channel.fixed:
             # The data cannot distinguish noise far below τq from none, so a step may propose zero.
@@ -349,6 +349,7 @@ class Layer(nn.Module, ABC):
     ) -> tuple[Belief, Tensor, Tensor]:
         """Correct the overall scale of the belief. Return it, its power, and the factor (..., 1)
         that was applied."""
+        belief = belief._replace(coefficients=output.coefficients)
         power, members = belief.power(), pool_members(state, problem)
         if self.anchor is Anchor.NOTHING and (self.estimate or not problem.pool):
             k = normalising_factor(problem.pooled(power, members), problem.power)
@@ -370,7 +371,9 @@ class Layer(nn.Module, ABC):
                 var + problem.noise(state.channel),
                 var + state.channel.noise_var[..., None],
             )
-        return likelihood_scale_step(state.q, var, usual, output.s, output.s_var)
+        q, rest = state.q, problem.explained(output.coefficients)
+        q = q + rest if rest is not None and scales_covariates(self.channel) else q
+        return likelihood_scale_step(q, var, usual, output.s, output.s_var)
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:
         """Move the estimates part of the way from `old` to `new`."""
@@ -391,7 +394,7 @@ class Layer(nn.Module, ABC):
         memory: Any,
     ) -> State:
         """Assemble the next state, and adapt the damping for the next iteration."""
-        x, x_var, prior, channel = belief
+        x, x_var, prior, channel, coefficients = belief
         last, change = state.progress, x - state.x
         if self.damping is None:
             damping, pace = adapt(last.damping, last.change, change)
@@ -401,4 +404,4 @@ class Layer(nn.Module, ABC):
             damping = pace * step
         variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + channel.noise_var], -1).detach()
         progress = Progress(change, pace, damping, power, variances, variances / last.variances)
-        return State(x, x_var, q, q_var, prior, channel, memory, progress)
+        return State(x, x_var, q, q_var, prior, channel, memory, progress, coefficients)

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, blend
 from torchamp._posing.problem import Guess, Problem
-from torchamp._posing.scale import Belief
 from torchamp.layers._base import Layer, OutputUpdate
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
+from torchamp.layers._scale import Belief
 from torchamp.layers._state import State, convergence_status
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy
@@ -73,6 +73,10 @@ class EPLayer(Layer):
 
     always_per_entry = True
     least_damping = 0.25
+    unit_free = True
+    # A site and the component of the prior that it belongs to can chase each other in a small
+    # cycle, which no damping ends.
+    patience = 100
 
     def forward(self, state: State, problem: Problem) -> State:
         old, step = state.memory.sites, self.damping_weight(state)
@@ -181,16 +185,15 @@ class EPLayer(Layer):
         """Analogue values need no step, since the exact solve already gives their scale."""
         return super()._scale_step(output, state, problem) * float(self._is_quantised)
 
-    def _prepare(
-        self, problem: Problem, guess: Guess, var: Tensor
-    ) -> tuple[Any, Guess, Tensor, Any]:
+    def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
         # One solve finds any mean, so only a warm start's guess is of use: for the entries' sizes.
-        A, (x, q) = problem.A, (part * (var < problem.power) for part in guess)
+        A, var = problem.A, guess.var
+        x, q = (part * (var < problem.power) for part in guess[:2])
         system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
         q_var = system.rows * var
         sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
         memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q))
-        return system, Guess(x, q), q_var, memory
+        return system, guess._replace(x=x, q=q), q_var, memory
 
     @property
     def _is_quantised(self) -> bool:

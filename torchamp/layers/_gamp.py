@@ -8,8 +8,8 @@ from torch import Tensor
 from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.complex import blend, real_dtype
 from torchamp._posing.problem import Guess, Problem
-from torchamp._posing.scale import Belief
 from torchamp.layers._base import Layer
+from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators import Operator
 from torchamp.operators._simple import Scaled
@@ -50,6 +50,9 @@ class GAMPLayer(Layer):
     has been scaled so that its rows have unit norm on average, and `s` and `q_var` are in the same
     units.
     """
+
+    unit_free = True
+    solves_exactly = False
 
     def forward(self, state: State, problem: Problem) -> State:
         A, old, step = problem.A, state.memory, self.damping_weight(state)
@@ -116,13 +119,12 @@ class GAMPLayer(Layer):
         """
         return q_var * s
 
-    def _prepare(
-        self, problem: Problem, guess: Guess, var: Tensor
-    ) -> tuple[Any, Guess, Tensor, Any]:
-        products, (x, q) = self._system(problem.A, guess)
+    def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
+        products, guess = self._system(problem.A, guess)
+        x, q, var, *_ = guess
         q_var = products.var(var.expand_as(x)) + _LEAST_GAIN * var
         memory = Memory(torch.zeros_like(q), torch.zeros_like(products.var.H(q_var)), x.clone())
-        return products, Guess(x, q), q_var, memory
+        return products, guess, q_var, memory
 
     def _system(self, A: Scaled, guess: Guess) -> tuple[Products, Guess]:
         """The linear system that `forward` solves, and the guess in its terms."""

@@ -15,11 +15,11 @@ from torchamp._numerics.iterative import conjugate_gradients, inner, preconditio
 from torchamp._numerics.tensors import probes, widest_dtype
 from torchamp._numerics.trees import map_in_chunks
 from torchamp.operators import Operator
-from torchamp.operators._inspection import can_form, dense
+from torchamp.operators._inspection import can_factorise, dense
 from torchamp.operators._simple import Scaled
 
-_MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal gets a factorisation
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
+_CACHED_ENTRIES = 2**18  # the same on a CPU, where more would not fit in the cache
 _PROBES = 6  # simulated signals, from which the variances are estimated
 _STEPS = 40  # of conjugate gradients, on the system with one unknown for each measurement
 _WIDE_STEPS = 12  # under half as many rows as columns make a far better conditioned system
@@ -60,7 +60,8 @@ class Factorised(NamedTuple):
     def solve(self, model: Model, memory: Any) -> tuple[Posterior, Posterior, Any]:
         if model.t.ndim != 2 or self.entries.ndim != 2:
             return *self._solve(*model[:-1]), memory
-        count = max(_HELD_ENTRIES // self.entries.numel(), 1)
+        held = min(_HELD_ENTRIES, _CACHED_ENTRIES) if self.entries.is_cpu else _HELD_ENTRIES
+        count = max(held // self.entries.numel(), 1)
         return *map_in_chunks(self._solve, model[:-1], count), memory
 
     def _solve(
@@ -165,12 +166,6 @@ def _sampled(means: Tensor, truth: Tensor, scale: Tensor) -> Posterior:
 
 def _moving_sum(values: Tensor) -> Tensor:
     return pad(values, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, 2 * _NEIGHBOURS + 1, 1).sum(-1)
-
-
-def can_factorise(A: Operator) -> bool:
-    """Whether the exact solver is affordable."""
-    m, n = A.shape[-2:]
-    return can_form(A) and m * n * min(m, n) <= _MOST_WORK
 
 
 def solver_for(A: Scaled) -> Factorised | Iterated:

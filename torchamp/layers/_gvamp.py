@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchamp._numerics.complex import blend
 from torchamp._posing.problem import Guess, Problem
-from torchamp._posing.scale import Belief
 from torchamp.layers._base import Layer, OutputUpdate
 from torchamp.layers._linear import LEAST_SHARE, LinearStep, Message
+from torchamp.layers._scale import Belief
 from torchamp.layers._state import State
 from torchamp.operators._balance import balance
 from torchamp.operators._simple import Scaled
@@ -42,6 +42,8 @@ class GVAMPLayer(Layer):
     condition number. It needs the SVD of A, and takes two products with each of U and V. The
     arguments, and the steps that a subclass may replace, are those of `Layer`.
     """
+
+    unit_free = True
 
     def forward(self, state: State, problem: Problem) -> State:
         (row, linear, column, _), old, step = problem.A, state.memory, self.damping_weight(state)
@@ -100,9 +102,8 @@ class GVAMPLayer(Layer):
         """The cavity q and its variance τq, once the denoiser has turned `r` into `belief`."""
         return linear.to_z(x, z)
 
-    def _prepare(
-        self, problem: Problem, guess: Guess, var: Tensor
-    ) -> tuple[Any, Guess, Tensor, Any]:
+    def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
+        var = guess.var
         A, row, column = problem.A, var.new_ones(1), var.new_ones(1)
         if self.per_entry:
             row, even, column = balance(A.inner)

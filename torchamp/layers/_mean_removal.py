@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._posing.problem import Guess, Problem
-from torchamp._solution import Solution
+from torchamp._solution import Outcome
 from torchamp.layers._base import OutputUpdate
 from torchamp.layers._gamp import GAMPLayer, Products
 from torchamp.layers._state import State
@@ -26,6 +26,8 @@ from torchamp.operators._simple import Scaled
 
 class MeanRemovalLayer(GAMPLayer):
     """`GAMPLayer` on the (M + 2) × (N + 2) system. B's entries count as equally large."""
+
+    unit_free = True
 
     def _system(self, A: Scaled, guess: Guess) -> tuple[Products, Guess]:
         *batch, m, n = A.shape
@@ -42,7 +44,7 @@ class MeanRemovalLayer(GAMPLayer):
             torch.cat([guess.x, _project(right, guess.x)], -1),
             torch.nn.functional.pad(guess.q, (0, 2)),
         )
-        return Products(_Bordered(A, left, right), squares), Guess(x, q)
+        return Products(_Bordered(A, left, right), squares), guess._replace(x=x, q=q)
 
     def _measure(self, state: State, problem: Problem) -> OutputUpdate:
         output = super()._measure(_measured(state), problem)
@@ -68,12 +70,12 @@ class MeanRemovalLayer(GAMPLayer):
     def _scale_step(self, output: OutputUpdate, state: State, problem: Problem) -> Tensor:
         return super()._scale_step(_without_border(output), _measured(state), problem)
 
-    def prediction(self, state: State) -> tuple[Tensor, Tensor]:
-        return super().prediction(_measured(state))
+    def prediction(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
+        return super().prediction(_measured(state), problem)
 
     def solution(
         self, state: State, problem: Problem, status: Tensor, count: Tensor | int
-    ) -> Solution:
+    ) -> Outcome:
         signal = state._replace(x=state.x[..., :-2], x_var=state.x_var[..., :-2])
         return super().solution(signal, problem, status, count)
 

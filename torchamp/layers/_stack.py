@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._posing.problem import Problem
-from torchamp._posing.scale import Anchor
+from torchamp._posing.scale import Anchor, are_unit_free
 from torchamp.layers._base import Layer
 from torchamp.layers._ep import EPLayer
 from torchamp.layers._gamp import GAMPLayer
@@ -84,6 +84,14 @@ def hand_over(
         power = torch.full_like(problem.power, prior.power or 0) if is_set else problem.power
         state = state._replace(prior=prior.start(state.x, power))
     return (state, problem) if _share_messages(last, layer) else layer.resume(state, posed)
+
+
+def are_all_unit_free(layers: Sequence[Layer]) -> bool:
+    """Whether x may be put in any unit for these layers and their parts."""
+    return all(
+        layer.anchor is Anchor.MEASUREMENTS and are_unit_free(layer, layer.prior, layer.channel)
+        for layer in layers
+    )
 
 
 def are_alike(one: nn.Module, other: nn.Module) -> bool:

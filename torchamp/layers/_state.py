@@ -61,6 +61,7 @@ class State(NamedTuple):
     channel: Any  # the channel's estimates
     memory: Any  # the method's damped messages
     progress: Progress
+    coefficients: Tensor | None = None  # of the covariates
 
 
 def cap_damping(state: State, count: int) -> State:

@@ -68,7 +68,7 @@ class Energies:
         first, second = (part.mean(0) - 1 for part in probed_row_energy(self.A.H, _PROBES).chunk(2))
         sampling_error = _SAMPLING_MARGIN / self.n**0.5
         differ = (first * second).mean(-1) > chance_spread(self.m) + sampling_error
-        return row_energy(self.A.H) if differ.any() else ones
+        return row_energy(self.A.H).where(differ[..., None], ones) if differ.any() else ones
 
     @cached_property
     def squared(self) -> Operator | None:

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.products import reduced_precision
 from torchamp._numerics.tensors import has_values, norm
+from torchamp._numerics.trees import select_own
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 from torchamp.operators._checks import check_adjoint
 from torchamp.operators._functions import Functions
@@ -18,6 +19,7 @@ from torchamp.operators._sharded import Sharded
 from torchamp.operators._simple import Scaled
 
 _LARGEST_DENSE = 2**26  # entries of the largest matrix that is formed from an operator
+_MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal can have a factorisation of its own
 
 
 def resolution(A: Operator) -> float:
@@ -67,6 +69,12 @@ def can_form(A: Operator) -> bool:
     return isinstance(A, Matrix) or A.shape[-2] * A.shape[-1] <= _LARGEST_DENSE
 
 
+def can_factorise(A: Operator) -> bool:
+    """Whether a factorisation costs less than conjugate gradients would."""
+    m, n = A.shape[-2:]
+    return can_form(A) and m * n * min(m, n) <= _MOST_WORK
+
+
 def dense(A: Operator) -> Tensor:
     """A as a dense matrix (..., M, N)."""
     if isinstance(A, Matrix):
@@ -82,6 +90,15 @@ def dense(A: Operator) -> Tensor:
     if m < n:
         return dense(A.H).mH.resolve_conj()
     return A(probe_vectors(A, n)).movedim(0, -1)
+
+
+def matrices_of(A: Operator, mask: Tensor) -> Operator:
+    """The matrices of the signals in `mask` (...), as a flat batch. A shared one is not copied."""
+    if len(A.shape) == 2:
+        return A
+    if isinstance(A, Scaled):
+        return Scaled(matrices_of(A.inner, mask), select_own(A.factor, mask, 1))
+    return Matrix(select_own(dense(A), mask, 2))
 
 
 def measured_gain(A: Operator) -> tuple[Tensor, Tensor]:

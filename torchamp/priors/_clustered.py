@@ -72,6 +72,7 @@ class Clustered(Prior):
 
     scale_free = True
     has_structure = True
+    unit_free = True
 
     def __init__(self, layout: Any) -> None:
         super().__init__()

@@ -60,6 +60,7 @@ class Groups(Prior):
 
     scale_free = True
     has_structure = True
+    unit_free = True
 
     def __init__(self, labels: Any) -> None:
         super().__init__()

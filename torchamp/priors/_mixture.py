@@ -64,6 +64,8 @@ class BernoulliGaussianMixture(Prior):
         ... )
     """
 
+    unit_free = True
+
     def __init__(
         self,
         components: int | None = None,

@@ -64,6 +64,7 @@ class NonNegative(Prior):
     scale_free = True
     is_real = True
     is_exchangeable = True
+    unit_free = True
 
     def __init__(self) -> None:
         super().__init__()

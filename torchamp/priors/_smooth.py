@@ -63,6 +63,7 @@ class Smooth(Prior):
     scale_free = True
     has_structure = True
     needs_white_noise = True
+    unit_free = True
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         super().__init__()

@@ -40,7 +40,7 @@ INLINE real floor_of(const Gamp *g, int64_t signal) {
     return (g->power[signal] + R(1e-10) * g->expected_power[signal]) * (real)(g->finest * g->finest);
 }
 
-/* `likelihood_scale_step` in _posing/scale.py. */
+/* `likelihood_scale_step` in layers/_scale.py. */
 INLINE real stretch(const real *q, const real *q_var, real noise_var, const real *s, const real *s_var, int64_t m,
                     int parts, int per_entry) {
     double gradient = 0, curvature = 1, firmness = 0, power = 0;
@@ -65,7 +65,7 @@ INLINE real stretch(const real *q, const real *q_var, real noise_var, const real
     return clamp((real)(gradient / curvature) * larger(1 - taken, 0), R(-0.5), R(0.5));
 }
 
-/* `prior_scale_step` in _posing/scale.py. */
+/* `prior_scale_step` in layers/_scale.py. */
 static real shrink(const real *r, const real *r_var, const real *x, const real *x_var, int64_t n, int parts,
                    int per_entry) {
     double freedom = 0, fit = 0;

@@ -17,7 +17,7 @@ from torchamp._numerics.products import CPU_MODES, multiply
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp._solution import Status
-from torchamp._solver.loop import advance
+from torchamp._solver.driver import advance
 from torchamp.benchmarks._harness import Options, Row, timed
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw

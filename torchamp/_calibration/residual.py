@@ -5,30 +5,40 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from torchamp._calibration.support import Regression
 from torchamp._numerics.complex import abs2, half_dimension
-from torchamp._solution import Solution
-from torchamp._solver.support import Regression
+from torchamp._posing.problem import Problem
+from torchamp._solution import Outcome
 from torchamp.channels import Channel
 from torchamp.channels._base import as_real
-from torchamp.layers import Problem
 from torchamp.operators._energies import Energies
+
+FEW = 24  # non-zero entries, up to which AMP's large-system averages are unreliable
+MOST_COMPARED = 96  # entries of an answer, whose columns are compared with each other
 
 
 class Prediction(NamedTuple):
-    """A·x with its variance, the channel's estimates and the profile of the noise."""
+    """A·x with its variance, the channel's estimates the profile of the noise, and the `rest`
+    of z, which any covariates give."""
 
     z: Tensor
     z_var: Tensor
     estimates: Any
     profile: Tensor | None = None
+    rest: Tensor | None = None
 
     @classmethod
-    def of(cls, solution: Solution, problem: Problem, energies: Energies) -> Self:
+    def of(cls, solution: Outcome, problem: Problem, energies: Energies) -> Self:
         x, x_var = solution.x, solution.x_var
         error = (energies.columns * x_var).mean(-1, keepdim=True)
         floor = problem.floor(abs2(x).mean(-1, keepdim=True) + error)
         z_var = energies.rows.clamp(min=1e-8) * (error + floor)
-        return cls(problem.A(x), z_var, solution.channel, problem.profile)
+        rest = problem.explained(solution.coefficients)
+        return cls(problem.A(x), z_var, solution.channel, problem.profile, rest)
+
+    @property
+    def total(self) -> Tensor:
+        return self.z if self.rest is None else self.z + self.rest
 
     @property
     def var(self) -> Tensor:
@@ -49,7 +59,7 @@ class Prediction(NamedTuple):
 
     def as_real(self) -> tuple[Tensor, Tensor, Any]:
         """The q, std and estimates that a channel's own methods take."""
-        q, var = as_real(self.z, self.var)
+        q, var = as_real(self.total, self.var)
         return q, var.sqrt(), self.estimates
 
 
@@ -66,7 +76,7 @@ class Residual(NamedTuple):
 
     @classmethod
     def of(cls, at: Prediction, problem: Problem, channel: Channel) -> Self:
-        s, s_var, _ = problem.measure(channel, *at[:3])
+        s, s_var, _ = problem.measure(channel, at.total, at.z_var, at.estimates)
         return cls(at, s, s_var, s_var.maximum(1e-3 * abs2(s)) + 1e-10 / at.var)
 
     def regression(
@@ -102,7 +112,7 @@ class Entries(NamedTuple):
     number: Tensor
 
     @classmethod
-    def of(cls, solution: Solution, residual: Residual, energies: Energies) -> Self:
+    def of(cls, solution: Outcome, residual: Residual, energies: Energies) -> Self:
         energy, alone = abs2(solution.x), energies.weigh_roughly(residual.weights).reciprocal()
         threshold = alone * (math.log(energies.n + 1) / half_dimension(solution.x))
         found = energy > threshold

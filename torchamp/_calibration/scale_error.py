@@ -5,14 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from torchamp._calibration.residual import Prediction, Residual
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY
-from torchamp._posing.scale import Anchor, rescaled, scale_slope
-from torchamp._solution import Solution
-from torchamp._solver.residual import Prediction, Residual
+from torchamp._posing.problem import Problem
+from torchamp._posing.scale import Anchor, rescaled, scales_covariates
+from torchamp._solution import Outcome
 from torchamp.channels import Channel
-from torchamp.layers import Problem
+from torchamp.layers._scale import scale_slope
 from torchamp.operators._energies import Energies
+from torchamp.priors import Prior
 from torchamp.priors._em import Mixture
 
 # All Fisher information here is about the logarithm of the scale.
@@ -28,24 +30,22 @@ _BROAD = 0.2  # the share of the measurements that carry A·x; for Gaussian valu
 
 
 def with_scale_error(
-    solution: Solution,
+    solution: Outcome,
     x_var: Tensor,
     residual: Residual,
     problem: Problem,
     energies: Energies,
+    prior: Prior,
     channel: Channel,
-    anchor: Anchor,
-) -> Solution:
+) -> Outcome:
     """The solution, with the completed `x_var` and the doubt about its scale."""
-    x, claimed = solution.x, solution.x_var
+    x, claimed, anchor = solution.x, solution.x_var, Anchor.of(prior, channel)
     if anchor is Anchor.NOTHING:
-        return normalised(
-            solution._replace(x_var=_direction(x, x_var, residual.at, energies)), channel, problem
-        )
+        return solution._replace(x_var=_direction(x, x_var, residual.at, energies))
     if problem.pool:  # the shared prior fixes each signal's scale
         return solution._replace(x_var=x_var)
     if anchor is not Anchor.MEASUREMENTS and not channel.carries_scale:
-        information = _prior_information(solution)
+        information = _prior_information(solution, prior)
         if channel.fixed:  # an estimated noise follows the scale, so it says nothing of it
             information = information + _information(residual, problem, channel)
         x_var = x_var + abs2(x) / (information[..., None] + _PRIOR_INFORMATION)
@@ -60,14 +60,6 @@ def with_scale_error(
         kept = (_FAINT * abs2(x).sum(-1) / (claimed.sum(-1) + TINY)).clamp(max=1)[..., None]
         x, x_var = x * kept, x_var + abs2(x * (1 - kept))
     return solution._replace(x=x, x_var=x_var)
-
-
-def normalised(solution: Solution, channel: Channel, problem: Problem) -> Solution:
-    """The solution for the unit-norm signal."""
-    x, x_var = solution.x, solution.x_var
-    k = (abs2(x) + x_var).sum(-1, keepdim=True).rsqrt()
-    estimates = solution.channel if problem.pool else channel.rescale(solution.channel, k)
-    return solution._replace(x=x * k, x_var=x_var * k.square(), channel=estimates)
 
 
 def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> Tensor:
@@ -85,13 +77,13 @@ def _direction(x: Tensor, x_var: Tensor, at: Prediction, energies: Energies) -> 
     return x_var * (1 - share / (2 * half_dimension(x))) + energy * doubt[..., None]
 
 
-def _prior_information(solution: Solution) -> Tensor:
+def _prior_information(solution: Outcome, prior: Prior) -> Tensor:
     """The Fisher information (...) about the logarithm of the scale in a mixture that is held.
 
     Each non-zero entry gives 2 + μ²/γ, so K entries of zero mean leave a relative variance of
     1/(2K). Any other prior is taken to fix the scale exactly.
     """
-    mixture = solution.prior
+    mixture = prior.report(solution.prior)
     if not isinstance(mixture, Mixture):
         return torch.full_like(solution.x_var[..., 0], math.inf)
     each = (mixture.weights * (2 + abs2(mixture.means) / (mixture.variances + TINY))).sum(-1)
@@ -157,13 +149,17 @@ def _from_counts(
 def _scaled(at: Prediction, k: Tensor | float, problem: Problem, channel: Channel) -> Residual:
     factor = torch.ones_like(problem.power) * k
     estimates = rescaled(channel, at.estimates, factor)
-    return Residual.of(
-        Prediction(at.z * k, at.z_var * k**2, estimates, at.profile), problem, channel
-    )
+    rest = at.rest * k if at.rest is not None and scales_covariates(channel) else at.rest
+    scaled = Prediction(at.z * k, at.z_var * k**2, estimates, at.profile, rest)
+    return Residual.of(scaled, problem, channel)
 
 
 def _slope(residual: Residual, channel: Channel) -> Tensor:
     """The derivative (...) of the log-likelihood by the logarithm of the scale."""
     at, s, s_var, *_ = residual
     var = at.z_var if channel.fixed else at.var
-    return 2 * half_dimension(s) * scale_slope(at.z, var, s, s_var)[..., 0]
+    return (
+        2
+        * half_dimension(s)
+        * scale_slope(at.total if scales_covariates(channel) else at.z, var, s, s_var)[..., 0]
+    )

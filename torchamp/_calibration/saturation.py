@@ -7,12 +7,11 @@ the terms that do.
 import torch
 from torch import Tensor
 
+from torchamp._calibration import support
+from torchamp._calibration.residual import MOST_COMPARED, Entries, Prediction, Residual
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import TINY, moving_mean
 from torchamp._posing.problem import Problem
-from torchamp._solver import support
-from torchamp._solver.choose import MOST_COMPARED
-from torchamp._solver.residual import Entries, Prediction, Residual
 from torchamp.operators._energies import Energies
 
 FINE_LEVELS = 8  # of a quantiser, from which a saturated value says far less than any other

@@ -9,13 +9,20 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchamp._calibration import saturation, support
+from torchamp._calibration.residual import (
+    FEW,
+    MOST_COMPARED,
+    Entries,
+    Prediction,
+    Residual,
+    in_range,
+)
 from torchamp._numerics.complex import half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._posing.problem import Problem
-from torchamp._solution import Solution
-from torchamp._solver import saturation, support
-from torchamp._solver.choose import Choice
-from torchamp._solver.residual import Entries, Prediction, Residual, in_range
+from torchamp._posing.survey import FEW_ROWS, Survey
+from torchamp._solution import Outcome
 from torchamp.channels import Channel
 
 _TRUSTED_COUNT = 16  # found entries, from which the fitted prior describes the small ones too
@@ -31,12 +38,12 @@ _LONGEST = 2**13  # rows, beyond which the largest entries are too few to show w
 
 def with_sparse_terms(
     x_var: Tensor,
-    solution: Solution,
+    solution: Outcome,
     entries: Entries,
     residual: Residual,
     left_out: Prediction,
     problem: Problem,
-    choice: Choice,
+    survey: Survey,
     channel: Channel,
 ) -> tuple[Tensor, Tensor]:
     """Add the terms for an answer that consists of separate non-zeros to `x_var`.
@@ -46,40 +53,49 @@ def with_sparse_terms(
     """
     count, is_quantised = entries.number, channel.levels < math.inf
     weight, shared = 1 / (1 + (count / _TRUSTED_COUNT) ** 2), x_var.new_zeros(())
-    most = torch.as_tensor(choice.most_compared, device=count.device)[..., None]
-    if choice.most_compared.any() and (compared := (count <= most) & (most > 0)).any():
-        regression = residual.regression(choice.energies, _EVEN_SHARE)
+    if (most := _most_compared(survey)) and (compared := count <= most).any():
+        regression = residual.regression(survey.energies, _EVEN_SHARE)
         fit = support.fit(regression, *entries.largest(int(count[compared].max())))
         alone, mistaken = 1 / regression.energy, support.mistaken(regression, fit)
-        joint = fit.spread(fit.variances, choice.n).minimum(entries.energy.amax(-1, keepdim=True))
+        joint = fit.spread(fit.variances, survey.n).minimum(entries.energy.amax(-1, keepdim=True))
         shared = ((joint - alone).relu() * ((joint > x_var) & compared)).sum(-1)
         more = x_var.maximum(joint) + mistaken
         # Through a random matrix, signs bound an answer from all sides.
-        if is_quantised and (channel.carries_scale or not choice.is_random.all()):
+        if is_quantised and (channel.carries_scale or not survey.is_random):
             more = more.maximum(one_sided(fit, solution, residual.at, problem, channel))
         x_var = more.where(compared, x_var)
-        if not choice.is_random.all():  # what inflates the found entries' variance hides others
+        if not survey.is_random:  # what inflates the found entries' variance hides others
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
-            inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, choice))
+            inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, survey))
             weight = inflation.where(compared, weight)
-    is_even = choice.is_random.all() and not choice.has_uneven_columns.any()
-    if is_quantised and channel.levels > 2 and not is_even and choice.m <= _LONGEST:
+    is_even = survey.is_random and not survey.has_uneven_columns
+    if is_quantised and channel.levels > 2 and not is_even and survey.m <= _LONGEST:
         inside = in_range(residual.at, problem, channel)
         peaks = saturation.count_hidden_peaks(entries, residual, left_out, inside, problem)
-        x_var = x_var + peaks * saturation.hidden_peak(residual.at, inside, choice.energies)
+        x_var = x_var + peaks * saturation.hidden_peak(residual.at, inside, survey.energies)
         if channel.levels >= saturation.FINE_LEVELS:
             x_var = x_var + saturation.hidden_band(entries, residual, inside, problem)
     # More rows than columns reveal faint entries, but a weak column hides even large ones.
-    reach = torch.where(choice.energies.columns < _WEAK, _MOST_HIDING, min(choice.n / choice.m, 1))
+    reach = torch.where(survey.energies.columns < _WEAK, _MOST_HIDING, min(survey.n / survey.m, 1))
     return x_var + weight * undetected(entries, x_var, problem.power, reach), shared
 
 
-def _noise_sensitivity(count: Tensor, choice: Choice) -> Tensor:
+def _most_compared(survey: Survey) -> int:
+    """For up to how many entries to ask whether another column may be the true one.
+
+    That costs two products for each entry, and a large random matrix leaves no such doubt.
+    """
+    if survey.is_coherent or (not survey.is_random and survey.energies.is_small):
+        return MOST_COMPARED
+    return FEW * (not survey.is_random or survey.m <= FEW_ROWS or survey.is_wide)
+
+
+def _noise_sensitivity(count: Tensor, survey: Survey) -> Tensor:
     """The factor by which the search for `count` (..., 1) entries among N amplifies a model error.
 
     The search uses up about K·(1 + log(N/K)) of the M measurements.
     """
-    used = count * (1 + (choice.n / count.clamp(min=1)).log()) / choice.m
+    used = count * (1 + (survey.n / count.clamp(min=1)).log()) / survey.m
     return 1 / (1 - used).clamp(min=1 / _MOST_SENSITIVE)
 
 
@@ -108,7 +124,7 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
 
 
 def one_sided(
-    fit: support.Support, solution: Solution, at: Prediction, problem: Problem, channel: Channel
+    fit: support.Support, solution: Outcome, at: Prediction, problem: Problem, channel: Channel
 ) -> Tensor:
     """The variance (..., N) of the entries in `fit`, from how far each can move before the
     likelihood falls.
@@ -129,7 +145,7 @@ def one_sided(
     for way, deviations in product(ways, _DEVIATIONS):
         directions = (fit.atoms * way[..., None]).movedim(-2, 0)  # (K, ..., M)
         step = (deviations * std).clamp(-size, 2 * size)
-        s = problem.measure(channel, at.z + step[..., None] * directions, *rest)[0]
+        s = problem.measure(channel, at.total + step[..., None] * directions, *rest)[0]
         # For a Gaussian likelihood, this is (step/std)².
         loss = -2 * half_dimension(s) * inner(directions, s)[..., 0] * step
         reach = reach.maximum(step.square() * (loss < 4))

@@ -6,19 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._calibration import variance
+from torchamp._calibration.residual import Entries, Prediction, Residual, in_range
+from torchamp._calibration.saturation import hidden_peak
+from torchamp._calibration.scale_error import with_scale_error
+from torchamp._calibration.units import with_own_units
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.problem import Problem
-from torchamp._posing.scale import Anchor
-from torchamp._solution import Solution, Status
-from torchamp._solver import variance
-from torchamp._solver.choose import Choice
-from torchamp._solver.loop import Result
-from torchamp._solver.residual import Entries, Prediction, Residual, in_range
-from torchamp._solver.saturation import hidden_peak
-from torchamp._solver.scale_error import with_scale_error
-from torchamp.channels import Channel
+from torchamp._posing.survey import Survey
+from torchamp._posing.terms import Posed
+from torchamp._solution import Outcome, Status
 from torchamp.operators._energies import Energies
 from torchamp.priors import Prior
 
@@ -31,13 +30,14 @@ class Answer(NamedTuple):
     """A solution, with what the score and further tries need to know of it.
 
     Attributes:
+        solution: The solution in the user's terms. All the rest is in the solver's.
         at: Its in-sample prediction of the measurements, A·x.
         left_out: Its leave-one-out prediction of each measurement, from the cavities.
         entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
     """
 
-    solution: Solution
+    solution: Outcome
     at: Prediction
     left_out: Prediction
     entries: Entries
@@ -55,10 +55,22 @@ class Answer(NamedTuple):
 
 
 def assess(
-    result: Result, problem: Problem, choice: Choice, prior: Prior, channel: Channel, is_dense: bool
+    solution: Outcome,
+    left_out: Prediction,
+    posed: Posed,
+    survey: Survey,
+    prior: Prior,
+    *,
+    is_dense: bool,
+    sees_coherence: bool,
 ) -> Answer:
-    """The result with its `x_var` completed, and flagged if the measurements contradict it."""
-    solution, energies, anchor = result.solution, choice.energies, Anchor.of(prior, channel)
+    """What a layer with this `prior` found, with its `x_var` completed, and flagged if the
+    measurements contradict it.
+
+    An answer that `is_dense` expects no zeros. Similar columns are no failure if the solver
+    `sees_coherence`, as EP does.
+    """
+    problem, channel, energies = posed.problem, posed.channel, survey.energies
     residual = Residual.of(Prediction.of(solution, problem, energies), problem, channel)
     entries = Entries.of(solution, residual, energies)
 
@@ -68,23 +80,27 @@ def assess(
     # A sparse prior that was fitted to these same entries makes the layer overconfident.
     if prior.scale_free and not (is_dense or prior.has_structure):
         x_var, shared = variance.with_sparse_terms(
-            x_var, solution, entries, residual, result.left_out, problem, choice, channel
+            x_var, solution, entries, residual, left_out, problem, survey, channel
         )
-        # EP allows for similar columns itself, and is tried on them unless it is ruled out.
-        error = error if choice.suits_ep else error + shared
+        error = error if sees_coherence else error + shared
+    if posed.model.largest is not None:  # only their common factor was estimated again
+        x_var = x_var + entries.alone * (posed.model.largest != 0)
     failed = ~(error <= _MARGIN * entries.var.sum(-1) + problem.resolution**2 * size)
     if is_dense and 2 < channel.levels < math.inf:
         x_var = x_var + hidden_peak(residual.at, in_range(residual.at, problem, channel), energies)
         solution = solution._replace(x_var=x_var)  # so that a picture with no known scale is shrunk
-    solution = with_scale_error(solution, x_var, residual, problem, energies, channel, anchor)
+    solution = with_scale_error(solution, x_var, residual, problem, energies, prior, channel)
 
     is_finite = (abs2(solution.x) + solution.x_var).sum(-1).isfinite()
     if ((failed := failed | ~is_finite) | (solution.status != Status.CONVERGED.value)).any():
         is_lost = ~is_finite | (failed & ~(_MARGIN * error < size))
-        expected = 1 / energies.n if anchor is Anchor.NOTHING else problem.power
-        solution = _flagged(solution, failed, is_lost, expected)
+        solution = _flagged(solution, failed, is_lost, problem.power)
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
-    return Answer(solution, at, result.left_out, entries, torch.full_like(failed, is_dense))
+    if posed.design.norms is not None:
+        solution = with_own_units(solution, entries.found, at, posed)
+    return Answer(
+        posed.restore(solution, prior), at, left_out, entries, torch.full_like(failed, is_dense)
+    )
 
 
 def _revealed_error(
@@ -109,9 +125,7 @@ def _revealed_error(
     return x_var + abs2(step * (inner(step, correlation) / (curvature + TINY)).clamp(max=1))
 
 
-def _flagged(
-    solution: Solution, failed: Tensor, is_lost: Tensor, expected: Tensor | float
-) -> Solution:
+def _flagged(solution: Outcome, failed: Tensor, is_lost: Tensor, expected: Tensor) -> Outcome:
     """The solution with its failures marked as diverged, and with any blow-up shrunk.
 
     A flag alone changes no entry. Only an answer whose error is comparable with its own size is

@@ -1,0 +1,243 @@
+"""The one map from the user's problem to the solver's terms, and the one map back."""
+
+import copy
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchamp._numerics.complex import abs2, interleave, join
+from torchamp._numerics.tensors import finite
+from torchamp._numerics.trees import Tree, map_tensors, select
+from torchamp._posing.covariates import least_squares
+from torchamp._posing.design import Design, Model
+from torchamp._posing.given import Given
+from torchamp._posing.problem import Guess, Problem
+from torchamp._posing.scale import Anchor, normalised, rescaled, starting_power
+from torchamp._solution import Outcome
+from torchamp.channels import OneBit
+from torchamp.channels._base import Channel, Estimates
+from torchamp.operators._inspection import resolution
+from torchamp.priors import BernoulliGaussianMixture, Prior
+
+_WIDEST_PROFILE = 1e12  # the factor by which a noise variance may differ from the usual one
+_NOISIEST_IN_GUESS = 1e3  # the factor beyond which it would spoil the guess at the power
+_NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
+# The unit of x is a power of 2¹⁰, so usual data are left alone and no digit is lost. That keeps the
+# squares of variances, which a gradient needs, within float32.
+_SIZE_BITS = 10
+
+
+class Posed(NamedTuple):
+    """A problem in the solver's terms, with what is needed to return to the user's.
+
+    Attributes:
+        channel: The channel that the layers use, which holds any noise that the model has fitted.
+        noise_unit: The unit (..., 1) of the noise's deviation. It differs from that of z if the
+            user gave `sigma`.
+        size: The unit (..., 1) of x, or None if it is the user's.
+    """
+
+    guess: Guess
+    problem: Problem
+    design: Design
+    model: Model
+    channel: Channel
+    anchor: Anchor
+    noise_unit: Tensor
+    size: Tensor | None
+
+    def select(self, mask: Tensor) -> Self:
+        """The problem of the signals in `mask` (...), as a flat batch."""
+        design = self.design.select(mask)
+        posed = select(self._replace(design=None), mask)  # type: ignore[arg-type]
+        return posed._replace(problem=posed.problem._replace(A=design.A), design=design)
+
+    def restore(self, found: Outcome, prior: Prior) -> Outcome:
+        """What a layer with this `prior` has `found`, in the user's terms."""
+        problem, design, channel = self.problem, self.design, self.channel
+        if design.norms is not None:
+            found = found._replace(x=found.x / design.norms, x_var=found.x_var / design.norms**2)
+        if design.covariates is not None:
+            found = self._with_coefficients(found)
+        factor = self.size
+        if factor is not None:
+            found = found._replace(x=found.x * factor, x_var=found.x_var * factor.square())
+        estimates = found.channel
+        if problem.stacked:
+            estimates = estimates._replace(noise_var=estimates.noise_var * 2)
+        reported = channel.rescale(estimates, problem.unit)
+        if problem.profile is not None:
+            noise_var = channel.rescale(estimates, self.noise_unit).noise_var
+            reported = reported._replace(noise_var=noise_var)
+        found = found._replace(channel=reported)
+        if self.anchor is Anchor.NOTHING:
+            found, factor = normalised(found, channel, problem.pool)
+            if problem.pool:  # each signal has unit norm, and the estimates that of the usual one
+                factor = (found.x.shape[-1] * problem.power).rsqrt()
+                found = found._replace(channel=rescaled(channel, reported, factor))
+        fitted = found.prior if factor is None else prior.rescale(found.prior, factor)
+        return found._replace(prior=map_tensors(finite, prior.report(fitted)))
+
+    def _with_coefficients(self, found: Outcome) -> Outcome:
+        """Hand each covariate's coefficient to its owner: the offset, the user, or x."""
+        covariates, model, x, x_var = self.design.covariates, self.model, found.x, found.x_var
+        assert covariates is not None
+        values, estimates = covariates.coefficients(found.coefficients, x), found.channel
+        if model.background or model.largest is not None:
+            along = self.design.unit * (1 if model.largest is None else model.largest)
+            var = covariates.variances(x_var, estimates.noise_var[..., None])[..., -1:]
+            x, x_var = x + values[..., -1:] * along, x_var + abs2(var.sqrt() * along)
+            values = values[..., :-1]
+        if self.problem.stacked:
+            values = join([values[..., ::2], values[..., 1::2]])
+        if covariates.offsets:
+            estimates = estimates._replace(offset=estimates.offset - values[..., 0])
+            values = values[..., 1:]
+        own = values * self.problem.unit if values.shape[-1] else None
+        return found._replace(x=x, x_var=x_var, channel=estimates, coefficients=own)
+
+
+def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]:
+    """The prior and the channel, with the defaults filled in."""
+    prior = BernoulliGaussianMixture() if prior is None else prior
+    channel = OneBit() if channel is None else channel
+    for part, kind in (prior, Prior), (channel, Channel):
+        if not isinstance(part, kind):
+            raise TypeError(f"Expected an instance of a {kind.__name__} class, not {part!r}.")
+    return prior, channel
+
+
+def pose(given: Given, prior: Prior, model: Model, design: Design, *, resizes: bool) -> Posed:
+    """The problem in the solver's terms. If it `resizes`, x may get a unit near its own size."""
+    posed = _in_units(given, prior, model, design, None)
+    if given.check:
+        _check_range(posed.problem.power)
+    if resizes and posed.anchor is Anchor.MEASUREMENTS:
+        bits = posed.problem.pooled(posed.problem.power.detach().log2())
+        steps = (bits / (2 * _SIZE_BITS)).round().nan_to_num(0, 0, 0)
+        if not given.check or steps.any():
+            posed = _in_units(given, prior, model, design, (steps * _SIZE_BITS).exp2())
+    if model.sigma is None:
+        return posed
+    # If the level of fitted noise were estimated again, the many quiet rows would pull it down for
+    # the few loud ones, on which the signal depends.
+    variances, channel = (model.sigma / posed.problem.unit).square(), copy.copy(model.channel)
+    channel.noise_var, channel.fixed, mean = 1.0, True, variances.mean(-1)
+    guess = posed.guess._replace(channel=posed.guess.channel._replace(noise_var=mean))
+    problem = posed.problem._replace(profile=variances / mean[..., None])
+    return posed._replace(guess=guess, problem=problem, channel=channel)
+
+
+def _in_units(
+    given: Given, prior: Prior, model: Model, design: Design, size: Tensor | None
+) -> Posed:
+    A, channel, batch, (m, n) = design.A, model.channel, given.y.shape[:-1], design.A.shape[-2:]
+    unit = design.unit.expand(*batch, 1) if size is None else design.unit * size
+    rounding = 4 * torch.finfo(unit.dtype).eps
+    finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
+    observed, blur = given.observe(channel, unit), max(rounding, resolution(A) / 2)
+    problem = Problem(A, observed, unit, torch.ones_like(unit), finest, blur, given.stacked)
+    problem, noise_unit = _with_precision(problem._replace(pool=given.pool), given)
+    like = unit if given.stacked else given.y
+    x, q, coefficients, measured = like.new_zeros(*batch, n), like.new_zeros(*batch, m), None, None
+
+    if (covariates := design.covariates) and covariates.basis.shape[-1] > covariates.offsets:
+        basis = covariates.basis.to(q.dtype).expand(*batch, -1, -1)
+        own = basis[..., covariates.offsets :]
+        problem = problem._replace(covariates=own, is_projected=design.is_projected)
+        coefficients = _first_fit(problem, channel, basis, given.check)[..., covariates.offsets :]
+        if channel.carries_scale and channel.levels > 2:
+            observed = channel.lowered(observed, _rows(problem.explained(coefficients)))
+
+    if channel.carries_scale:
+        sums, levels = A(x.new_ones(n)), observed
+        if channel.finds_baseline:  # the offset takes the mean
+            first = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
+            sums, levels = torch.zeros_like(sums), channel.centred(observed, first)[0]
+        levels, row_sums = _without_noisiest((levels, _rows(sums)), problem, q.is_complex())
+        mean, measured = channel.guess(levels, unit, row_sums)
+        x, q, measured = x + mean, mean * sums, problem.pooled(measured) * (1 + x.is_complex())
+    power = None if prior.power is None else torch.full_like(unit, prior.power)
+    power = power if power is None or size is None else power / size.square()
+    power = starting_power(power, prior.scale_free, channel, measured, noise_unit, n)
+    problem = problem._replace(power=power)
+    first = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
+    guess = Guess(x, q, power, channel.centred(observed, first)[1], coefficients)
+    return Posed(
+        guess, problem, design, model, channel, Anchor.of(prior, channel), noise_unit, size
+    )
+
+
+def _starting_estimates(
+    channel: Channel, problem: Problem, noise_unit: Tensor, dtype: torch.dtype
+) -> Estimates:
+    """If I and Q are separate rows, each has half of a noise variance that the user gave."""
+    estimates = channel.start(problem.power, problem.unit, dtype)
+    if channel.noise_var is None or (problem.profile is None and not problem.stacked):
+        return estimates
+    noise_var = channel.start(problem.power, noise_unit, dtype).noise_var
+    return estimates._replace(noise_var=noise_var / (1 + problem.stacked))
+
+
+def _with_precision(problem: Problem, given: Given) -> tuple[Problem, Tensor]:
+    """The problem with the gaps and the profile of the noise, and the unit of that noise."""
+    log_std, precision = -problem.unit.log() if given.pool else None, given.precision
+    if precision is not None:
+        precision = precision.repeat_interleave(1 + given.stacked, -1)
+        if given.sigma is None or not (given.check and precision.all()):
+            problem = problem._replace(taken=(precision > 0).to(precision))
+    if precision is not None and given.sigma is not None:
+        log_std = (
+            given.sigma.log() - problem.unit.log() - precision.where(precision > 0, 1).log() / 2
+        )
+    elif log_std is None or len(problem.A.shape) == 2:  # else each matrix has a unit of its own
+        return problem, problem.unit
+    usual, widest = problem.pooled(log_std.mean(-1, keepdim=True)), math.log(_WIDEST_PROFILE)
+    profile = (2 * (log_std - usual)).clamp(-widest, widest).exp()
+    return problem._replace(profile=profile), (-usual).exp()
+
+
+def _first_fit(problem: Problem, channel: Channel, basis: Tensor, check: bool) -> Tensor:
+    """The covariates' coefficients by least squares on the levels. Signs start them at zero."""
+    if not channel.carries_scale:
+        return torch.zeros_like(basis[..., 0, :])
+    levels = channel.levels_of(problem.observed)
+    levels = join([levels[..., ::2], levels[..., 1::2]]) if basis.is_complex() else levels
+    weights = torch.ones_like(levels.real) if problem.taken is None else problem.taken
+    weights = weights if problem.profile is None else weights / problem.profile
+    fit = least_squares(basis, levels * weights, weights, 0)[0]
+    if channel.levels > 2:
+        return fit
+    left = levels - (basis @ fit[..., None])[..., 0]
+    if check and ((abs2(left) * weights).sum(-1) < 1e-8 * (abs2(levels) * weights).sum(-1)).any():
+        raise ValueError(
+            "The covariates can give the thresholds, which hides the scale of x. Leave out the "
+            "thresholds, and x will have unit norm."
+        )
+    return torch.zeros_like(fit)
+
+
+def _rows(values: Tensor) -> Tensor:
+    """Complex values as a channel sees them, with I and Q in turn."""
+    return interleave(values) if values.is_complex() else values
+
+
+def _without_noisiest(rows: Tree, problem: Problem, is_complex: bool) -> Tree:
+    """`rows` (..., M), with the very noisy ones replaced by the most precise."""
+    if (profile := problem.profile) is None or profile.shape[-1] == 1:
+        return rows
+    profile = profile.repeat_interleave(1 + is_complex, -1)
+    places = torch.arange(profile.shape[-1], device=profile.device)
+    places = places.where(profile < _NOISIEST_IN_GUESS, profile.argmin(-1, keepdim=True))
+    return map_tensors(lambda t: t.expand(places.shape).gather(-1, places), rows)
+
+
+def _check_range(power: Tensor) -> None:
+    largest = torch.finfo(power.dtype).max ** 0.65
+    if not ((power < largest) & (power > 1 / largest)).all():
+        raise ValueError(
+            f"In these units the variance of x is beyond the range of {power.dtype}. Rescale A "
+            f"so that x is nearer to 1, or use float64."
+        )
