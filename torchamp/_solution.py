@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+import copyreg
 from collections import namedtuple
 from enum import IntEnum
 from typing import Any, NamedTuple, cast
@@ -103,7 +104,7 @@ def extendable(kind: type[Tree]) -> type[Tree]:
     """Make the named tuple that is a channel's estimates of this `kind`, and `coefficients`."""
     fields = *cast(Any, kind)._fields, "coefficients"
     extended: Any = namedtuple(f"{kind.__name__}AndCoefficients", fields)  # type: ignore[misc]
-    extended.__reduce__ = lambda values: (_with_coefficients, (kind, *values))
+    copyreg.pickle(extended, lambda values: (_with_coefficients, (kind, *cast(Any, values))))
     _EXTENDED[kind] = exportable(extended)
     return kind
 

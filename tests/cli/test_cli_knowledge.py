@@ -16,7 +16,7 @@ def data(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     A, sigma = rng.normal(size=(80, 12)), 10 ** rng.uniform(-2, 0, (3, 80))
     y = (rng.random((3, 12)) < 0.4) @ A.T + sigma * rng.normal(size=(3, 80))
-    for name, array in {"A": A, "y": y.T, "sigma": sigma.T}.items():
+    for name, array in {"A": A, "y": y.T, "sigma": sigma.T, "short": A[:9]}.items():
         np.save(name, array)
     return y, A, sigma
 
@@ -50,9 +50,24 @@ def test_an_option_means_what_the_argument_does(data, options, arguments):
     [
         ("--sigma y.npy", "positive and finite"),
         ("--sigma A.npy", "shape of the measurements"),
+        ("--covariates short.npy", "each of the 80 measurements"),
+        ("--tries 0", "--tries must be"),
         ("--prior smooth --basis cosine", "Leave out --basis"),
     ],
 )
 def test_mistakes_are_named(data, options, message, capsys):
     assert run(options) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("columns", [slice(1), slice(3)])
+@pytest.mark.parametrize("header", ["", "time,square,hum"])
+def test_covariates_come_from_a_table_whose_first_column_is_a_trend(data, columns, header):
+    (y, A, _), time = data, np.arange(80.0)
+    C = np.c_[time, time**2 / 80, np.sin(time)][:, columns]
+    np.savetxt("C.csv", C, delimiter=",", header=",".join(header.split(",")[columns]), comments="")
+    assert run("--covariates C.csv --tries 3") == 0
+    wanted = torchamp.recover(y, A, channel=Gaussian(), covariates=C, tries=3)
+    with np.load("x.npz") as written:
+        np.testing.assert_allclose(written["x"].T, wanted.x)
+        np.testing.assert_allclose(written["coefficients"].T, wanted.channel.coefficients)

@@ -18,8 +18,8 @@ from torchamp._posing.problem import Problem
 from torchamp._posing.survey import Survey
 from torchamp._posing.terms import Posed
 from torchamp._solution import Outcome, Status
+from torchamp.layers import Layer
 from torchamp.operators._energies import Energies
-from torchamp.priors import Prior
 
 _MARGIN = 4.0  # the factor by which a squared error must exceed another to be clearly larger
 _UNLIKELY = 12.0  # the log odds against a chance correlation of some column with the residual
@@ -35,6 +35,7 @@ class Answer(NamedTuple):
         left_out: Its leave-one-out prediction of each measurement, from the cavities.
         entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
+        is_slow: Whether (...) the run took so long that its estimates were held.
     """
 
     solution: Outcome
@@ -42,6 +43,7 @@ class Answer(NamedTuple):
     left_out: Prediction
     entries: Entries
     is_dense: Tensor
+    is_slow: Tensor
 
     @property
     def is_converged(self) -> Tensor:
@@ -59,18 +61,18 @@ def assess(
     left_out: Prediction,
     posed: Posed,
     survey: Survey,
-    prior: Prior,
+    layer: Layer,
     *,
     is_dense: bool,
     sees_coherence: bool,
 ) -> Answer:
-    """What a layer with this `prior` found, with its `x_var` completed, and flagged if the
+    """What the `layer` found, with its `x_var` completed, and flagged if the
     measurements contradict it.
 
     An answer that `is_dense` expects no zeros. Similar columns are no failure if the solver
     `sees_coherence`, as EP does.
     """
-    problem, channel, energies = posed.problem, posed.channel, survey.energies
+    problem, prior, channel, energies = posed.problem, layer.prior, posed.channel, survey.energies
     residual = Residual.of(Prediction.of(solution, problem, energies), problem, channel)
     entries = Entries.of(solution, residual, energies)
 
@@ -98,9 +100,8 @@ def assess(
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
     if posed.design.norms is not None:
         solution = with_own_units(solution, entries.found, at, posed)
-    return Answer(
-        posed.restore(solution, prior), at, left_out, entries, torch.full_like(failed, is_dense)
-    )
+    flags = torch.full_like(failed, is_dense), solution.iterations > layer.patience
+    return Answer(posed.restore(solution, prior), at, left_out, entries, *flags)
 
 
 def _revealed_error(

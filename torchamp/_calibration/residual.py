@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
         error = (energies.columns * x_var).mean(-1, keepdim=True)
         floor = problem.floor(abs2(x).mean(-1, keepdim=True) + error)
         z_var = energies.rows.clamp(min=1e-8) * (error + floor)
-        rest = problem.explained(solution.coefficients)
+        rest = None if (found := solution.coefficients) is None else problem.explained(found)
         return cls(problem.A(x), z_var, solution.channel, problem.profile, rest)
 
     @property
@@ -131,7 +131,12 @@ class Entries(NamedTuple):
 def blurred(at: Prediction, problem: Problem, channel: Channel, bins: float) -> Residual:
     """The residual as if A·x were uncertain by this many `bins` of a quantiser that spans four
     deviations."""
-    blur = problem.power * (4 * bins / channel.levels) ** 2
+    power = (
+        problem.power
+        if at.rest is None
+        else problem.power + abs2(at.rest - at.rest.mean(-1, True)).mean(-1, True)
+    )
+    blur = power * (4 * bins / channel.levels) ** 2
     return Residual.of(at._replace(z_var=at.z_var + blur), problem, channel)
 
 

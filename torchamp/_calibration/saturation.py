@@ -47,7 +47,7 @@ def count_hidden_peaks(
     low, high = _INFLATION
     in_runs = (real.sum(-1, True) / (scattered.sum(-1, True) + TINY) - low) / (high - low)
     # A single one, such as a picture's mean, shows instead in a cavity that is as wide as itself.
-    width = (left_out.z_var / (abs2(residual.at.z) + TINY)).where(~inside, 0)
+    width = (left_out.z_var / (abs2(residual.at.total) + TINY)).where(~inside, 0)
     return in_runs.maximum(width.amax(-1, keepdim=True) / _WIDE_CAVITY).clamp(0, 2).square()
 
 

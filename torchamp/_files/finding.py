@@ -44,8 +44,11 @@ class Table(NamedTuple):
     footer: Line | None
 
 
-def find_table(text: str, integers: bool) -> Table:
-    """The table in `text`. If its values must be `integers`, a comma is never a decimal mark."""
+def find_table(text: str, integers: bool, axes: bool = True) -> Table:
+    """The table in `text`. If its values must be `integers`, a comma is never a decimal mark.
+
+    Without `axes`, a first column of numbers that is named as a time or an index is data.
+    """
     top = next(content_lines(text), Line(1, "", 0))
     declared = re.fullmatch(r'"?sep=([^\w".+-])"?[\s,;]*', top.text)
     start = top.start + len(top.text) if declared else 0
@@ -64,7 +67,8 @@ def find_table(text: str, integers: bool) -> Table:
     if may_be_one_column and _has_decimal_commas(body, first.number):
         separator, width, kinds = ";", 1, ["number"]
 
-    kinds[0] = _first_kind(kinds[0], header if len(header) == width > 1 else [], body, separator)
+    may_be_index = len(header) == width > 1 and (axes or not header[0])
+    kinds[0] = _first_kind(kinds[0], header if may_be_index else [], body, separator)
     labels = [k for k, kind in enumerate(kinds) if kind == "time" or (kind, k) == ("word", 0)]
     margins = [k for k, kind in enumerate(kinds) if kind == "empty"]
     is_open = first.text.rstrip(' "').endswith(separator)

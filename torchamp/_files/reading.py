@@ -51,6 +51,7 @@ def read_array(
     finite: bool = True,
     raw: str | None = None,
     pairs: bool = False,
+    axes: bool = True,
 ) -> np.ndarray:
     """The array in a file: `finite`, not empty, C-contiguous, writable and in native byte order.
 
@@ -58,11 +59,12 @@ def read_array(
     file leaves open: `length` is that of one signal, which tells an index from data; `integers`
     says that "1,5" is two numbers, and that shades are codes; and `pairs` puts each column headed
     Q after its I. A file without a header is a vector of the type `raw`, one of `RAW_TYPES`.
+    Without `axes`, a table's numbers are all data, even if they look like an index or a time.
 
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
     with reading(path):
-        array = _checked(_read(path, length, integers, raw, pairs))
+        array = _checked(_read(path, length, integers, raw, pairs, axes))
         if finite:
             _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
@@ -129,6 +131,7 @@ def _read(
     integers: bool = False,
     raw: str | None = None,
     pairs: bool = False,
+    axes: bool = True,
 ) -> Any:
     path, variable = split_variable(source)
     suffix, size = path.suffix.lower(), path.stat().st_size
@@ -151,7 +154,7 @@ def _read(
         return read_stack(path, integers)
     if suffix in (".bin", ".raw", ".iq"):  # a capture, even if its bytes happen to be characters
         raise FileError(NOT_TEXT)
-    return read_table(path, length, integers, pairs)
+    return read_table(path, length, integers, pairs, axes)
 
 
 def _checked(array: Any) -> Any:

@@ -16,10 +16,12 @@ _Q_THEN_I = re.compile(r"(?i)(.*)(?:q|im|imag|imaginary)(.*)\n\1(?:i|re|real)\2"
 _LONGEST_NAME = 100
 
 
-def read_table(path: Path, length: int | None, integers: bool, pairs: bool) -> np.ndarray:
+def read_table(
+    path: Path, length: int | None, integers: bool, pairs: bool, axes: bool = True
+) -> np.ndarray:
     """The numbers in a text file, always 2-D. `read_array` explains the arguments."""
     check_size([path.stat().st_size], 8)
-    table = find_table(decode(path.read_bytes()), integers)
+    table = find_table(decode(path.read_bytes()), integers, axes)
     if table.headings:
         note("%s: took everything above line %d as a heading", path, table.first.number)
     if table.footer:
@@ -29,7 +31,7 @@ def read_table(path: Path, length: int | None, integers: bool, pairs: bool) -> n
         return digits
 
     values, skipped = parse_table(table), table.labels + table.margins
-    if rows := index_columns(values.T, "row", length):
+    if rows := index_columns(values.T, "row", length) if axes else []:
         lines = islice(content_lines(table.body, table.first.number), rows[-1] + 1)
         for number in (line.number for row, line in enumerate(lines) if row in rows):
             note("%s: took line %d as column numbers or times", path, number)
@@ -37,7 +39,7 @@ def read_table(path: Path, length: int | None, integers: bool, pairs: bool) -> n
     places = np.delete(np.arange(table.width), skipped)
     headings = [names for names in table.headings if len(names) >= table.width]
     titles = [[names[k] for names in headings if names[k]] for k in places] if headings else []
-    if columns := index_columns(values, "column", length, titles, skipped):
+    if axes and (columns := index_columns(values, "column", length, titles, skipped)):
         skipped += places[columns].tolist()
         values, places = np.delete(values, columns, 1), np.delete(places, columns)
     for k in sorted(skipped):

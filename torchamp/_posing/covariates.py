@@ -30,7 +30,7 @@ class Covariates(NamedTuple):
         basis: Q (..., M, K), whose columns are orthogonal and have a mean square of 1.
         inverse: R⁻¹ (..., K, K).
         transfer: G (..., K, N) for the scaled A. It is zero where nothing was projected out.
-        offsets: How many of the first columns are ones, whose coefficients the channel estimates.
+        offsets: How many of the first columns are those of an offset.
     """
 
     basis: Tensor
@@ -47,10 +47,12 @@ class Covariates(NamedTuple):
         return cls(basis, inverse, basis.new_zeros(columns.shape[-1], A.shape[-1]), offsets)
 
     def coefficients(self, found: Tensor | None, x: Tensor) -> Tensor:
-        """b (..., K), from the layers' coefficients t, which lack those of the offsets."""
+        """b (..., K), from the layers' coefficients t, which lack any that the channel holds."""
         totals = -multiply(x, self.transfer.to(x.dtype))
         if found is not None:
-            totals = totals + torch.nn.functional.pad(found, (self.offsets, 0))
+            totals = totals + torch.nn.functional.pad(
+                found, (totals.shape[-1] - found.shape[-1], 0)
+            )
         return multiply(totals, self.inverse.to(x.dtype))
 
     def variances(self, x_var: Tensor, noise_var: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class Design(NamedTuple):
     norms: Tensor | None = None
 
     @classmethod
-    def of(cls, given: Given, model: Model, *, inspects: bool) -> Self:
+    def of(cls, given: Given, model: Model, *, inspects: bool) -> "Design":
         """Only if it `inspects` may this branch on values, or give each signal a matrix."""
         A = real_parts(given.A) if given.stacked else given.A
         unit = given.size / A.shape[-2] ** 0.5

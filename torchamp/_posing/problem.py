@@ -1,7 +1,7 @@
 """The problem that a layer is given: the measurements and the matrix in the solver's units."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -79,11 +79,9 @@ class Problem(NamedTuple):
         offset = estimates.offset[..., None]
         return interleave(offset).tile(self.observed[0].shape[-1] // 2) if self.stacked else offset
 
-    def explained(self, coefficients: Tensor | None) -> Tensor | None:
+    def explained(self, coefficients: Tensor) -> Tensor:
         """The part (..., M) of z that the covariates give."""
-        if self.covariates is None or coefficients is None:
-            return None
-        return (self.covariates @ coefficients[..., None])[..., 0]
+        return (cast(Tensor, self.covariates) @ coefficients[..., None])[..., 0]
 
     def pooled(self, values: Tensor, members: Tensor | None = None) -> Tensor:
         """`values`, or if the signals pool, their mean over the batch or over its `members`."""

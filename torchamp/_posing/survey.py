@@ -129,8 +129,8 @@ class Survey:
         overlaps = overlaps.scatter(-1, places.expand(*overlaps.shape[:-1], 1), 0)
         # Among random columns the inner products are Gaussian, so their median predicts their
         # maximum. The median of their squares is 0.69 of the mean if complex, and 0.46 if real.
-        median = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2).median(-1).values
-        median, largest = on_host(median), on_host(overlaps.amax(-1))
+        some = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2)
+        median, largest = on_host(some.median(-1).values), on_host(overlaps.amax(-1))
         usual = (
             np.maximum(median / 0.69, 1 / m)
             if A.dtype.is_complex

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, interleave, join
-from torchamp._numerics.tensors import finite
+from torchamp._numerics.tensors import TINY, finite
 from torchamp._numerics.trees import Tree, map_tensors, select
 from torchamp._posing.covariates import least_squares
 from torchamp._posing.design import Design, Model
@@ -24,6 +24,7 @@ from torchamp.priors import BernoulliGaussianMixture, Prior
 _WIDEST_PROFILE = 1e12  # the factor by which a noise variance may differ from the usual one
 _NOISIEST_IN_GUESS = 1e3  # the factor beyond which it would spoil the guess at the power
 _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
+_ROBUST_STEPS = 4  # of reweighted least squares, so that outliers do not spoil the first guess
 # The unit of x is a power of 2¹⁰, so usual data are left alone and no digit is lost. That keeps the
 # squares of variances, which a gradient needs, within float32.
 _SIZE_BITS = 10
@@ -33,7 +34,8 @@ class Posed(NamedTuple):
     """A problem in the solver's terms, with what is needed to return to the user's.
 
     Attributes:
-        channel: The channel that the layers use, which holds any noise that the model has fitted.
+        channel: The channel that the layers use, which differs from the model's if it holds
+            fitted noise or leaves its offset to the covariates.
         noise_unit: The unit (..., 1) of the noise's deviation. It differs from that of z if the
             user gave `sigma`.
         size: The unit (..., 1) of x, or None if it is the user's.
@@ -109,21 +111,34 @@ def parts(prior: Prior | None, channel: Channel | None) -> tuple[Prior, Channel]
     return prior, channel
 
 
-def pose(given: Given, prior: Prior, model: Model, design: Design, *, resizes: bool) -> Posed:
-    """The problem in the solver's terms. If it `resizes`, x may get a unit near its own size."""
-    posed = _in_units(given, prior, model, design, None)
+def pose(
+    given: Given,
+    prior: Prior,
+    model: Model,
+    design: Design,
+    *,
+    resizes: bool,
+    is_free: bool = False,
+) -> Posed:
+    """The problem in the solver's terms. If it `resizes`, x may get a unit near its own size.
+
+    If the choice of the layers' channel `is_free`, an offset that was projected out of A is left to
+    the step for covariates, which allows for that.
+    """
+    channel = model.channel.without_baseline() if is_free and design.is_projected else model.channel
+    posed = _in_units(given, prior, model, design, channel, None)
     if given.check:
         _check_range(posed.problem.power)
     if resizes and posed.anchor is Anchor.MEASUREMENTS:
         bits = posed.problem.pooled(posed.problem.power.detach().log2())
         steps = (bits / (2 * _SIZE_BITS)).round().nan_to_num(0, 0, 0)
         if not given.check or steps.any():
-            posed = _in_units(given, prior, model, design, (steps * _SIZE_BITS).exp2())
+            posed = _in_units(given, prior, model, design, channel, (steps * _SIZE_BITS).exp2())
     if model.sigma is None:
         return posed
     # If the level of fitted noise were estimated again, the many quiet rows would pull it down for
     # the few loud ones, on which the signal depends.
-    variances, channel = (model.sigma / posed.problem.unit).square(), copy.copy(model.channel)
+    variances, channel = (model.sigma / posed.problem.unit).square(), copy.copy(channel)
     channel.noise_var, channel.fixed, mean = 1.0, True, variances.mean(-1)
     guess = posed.guess._replace(channel=posed.guess.channel._replace(noise_var=mean))
     problem = posed.problem._replace(profile=variances / mean[..., None])
@@ -131,9 +146,9 @@ def pose(given: Given, prior: Prior, model: Model, design: Design, *, resizes: b
 
 
 def _in_units(
-    given: Given, prior: Prior, model: Model, design: Design, size: Tensor | None
+    given: Given, prior: Prior, model: Model, design: Design, channel: Channel, size: Tensor | None
 ) -> Posed:
-    A, channel, batch, (m, n) = design.A, model.channel, given.y.shape[:-1], design.A.shape[-2:]
+    A, batch, (m, n) = design.A, given.y.shape[:-1], design.A.shape[-2:]
     unit = design.unit.expand(*batch, 1) if size is None else design.unit * size
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
@@ -143,19 +158,22 @@ def _in_units(
     like = unit if given.stacked else given.y
     x, q, coefficients, measured = like.new_zeros(*batch, n), like.new_zeros(*batch, m), None, None
 
-    if (covariates := design.covariates) and covariates.basis.shape[-1] > covariates.offsets:
+    covariates = design.covariates
+    if covariates and covariates.basis.shape[-1] > (
+        first := covariates.offsets * channel.finds_offset
+    ):
         basis = covariates.basis.to(q.dtype).expand(*batch, -1, -1)
-        own = basis[..., covariates.offsets :]
+        own = basis[..., first:]
         problem = problem._replace(covariates=own, is_projected=design.is_projected)
-        coefficients = _first_fit(problem, channel, basis, given.check)[..., covariates.offsets :]
+        coefficients = _first_fit(problem, channel, basis, given.check)[..., first:]
         if channel.carries_scale and channel.levels > 2:
             observed = channel.lowered(observed, _rows(problem.explained(coefficients)))
 
     if channel.carries_scale:
         sums, levels = A(x.new_ones(n)), observed
         if channel.finds_baseline:  # the offset takes the mean
-            first = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
-            sums, levels = torch.zeros_like(sums), channel.centred(observed, first)[0]
+            start = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
+            sums, levels = torch.zeros_like(sums), channel.centred(observed, start)[0]
         levels, row_sums = _without_noisiest((levels, _rows(sums)), problem, q.is_complex())
         mean, measured = channel.guess(levels, unit, row_sums)
         x, q, measured = x + mean, mean * sums, problem.pooled(measured) * (1 + x.is_complex())
@@ -163,8 +181,8 @@ def _in_units(
     power = power if power is None or size is None else power / size.square()
     power = starting_power(power, prior.scale_free, channel, measured, noise_unit, n)
     problem = problem._replace(power=power)
-    first = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
-    guess = Guess(x, q, power, channel.centred(observed, first)[1], coefficients)
+    start = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
+    guess = Guess(x, q, power, channel.centred(observed, start)[1], coefficients)
     return Posed(
         guess, problem, design, model, channel, Anchor.of(prior, channel), noise_unit, size
     )
@@ -208,9 +226,14 @@ def _first_fit(problem: Problem, channel: Channel, basis: Tensor, check: bool) -
     weights = torch.ones_like(levels.real) if problem.taken is None else problem.taken
     weights = weights if problem.profile is None else weights / problem.profile
     fit = least_squares(basis, levels * weights, weights, 0)[0]
+    left = levels - (basis @ fit[..., None])[..., 0]
+    for _ in range(_ROBUST_STEPS * channel.finds_outliers):  # towards least absolute deviations
+        size = left.detach().abs()
+        robust = weights * (least := size.mean(-1, keepdim=True) / 100 + TINY) / size.maximum(least)
+        fit = least_squares(basis, levels * robust, robust, 0)[0]
+        left = levels - (basis @ fit[..., None])[..., 0]
     if channel.levels > 2:
         return fit
-    left = levels - (basis @ fit[..., None])[..., 0]
     if check and ((abs2(left) * weights).sum(-1) < 1e-8 * (abs2(levels) * weights).sum(-1)).any():
         raise ValueError(
             "The covariates can give the thresholds, which hides the scale of x. Leave out the "

@@ -49,8 +49,7 @@ def warm_start(earlier: Earlier, posed: Posed) -> Guess:
     q, power = problem.A(x), abs2(x).mean(-1, keepdim=True)
     if channel.fixed:
         noise_var = estimates.noise_var[..., None]
-    rest = problem.explained(posed.guess.coefficients)
-    z = q if rest is None else q + rest
+    z = q if (found := posed.guess.coefficients) is None else q + problem.explained(found)
     parts, total = as_real(z, (var + noise_var).maximum(_FIRST_GUESS * power))
     louder = (
         0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]

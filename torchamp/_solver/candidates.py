@@ -47,10 +47,10 @@ class Candidate(NamedTuple):
 
 
 def has_failed(task: Task, best: Answer) -> Tensor:
-    """Whether each answer (...) diverged, or had enough iterations and still did not converge."""
+    """Whether each answer (...) diverged, or had enough iterations and still did not settle."""
     if task.options.stop.max_iterations < _ENOUGH_ITERATIONS:
         return best.solution.status == Status.DIVERGED.value
-    return ~best.is_converged
+    return ~best.is_converged | best.is_slow
 
 
 def has_few(task: Task, best: Answer) -> Tensor:

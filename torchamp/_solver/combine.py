@@ -48,12 +48,15 @@ def combine(
         wins, chance = lead - penalty > _REQUIRED_LEAD, torch.zeros_like(chance)
         # Through a random matrix, what an answer lacks is spread over all the measurements alike.
         discards = other.channel.finds_outliers and not task.channel.finds_outliers
-        if discards and task.channel.observes_levels and not task.choice.is_random and wins.any():
-            before = Residual.of(old.left_out, problem, task.channel)
-            after = Residual.of(new.left_out, other.problem, task.channel)
-            is_signal, may_be = judge_outliers(after, before.s * before.at.var / k, other.problem)
-            wins, chance = wins & ~is_signal, (wins & may_be & old.is_converged) / 2
-        wins = wins & ~is_uninformed(new.solution)
+        if discards and not task.choice.is_random and wins.any():
+            if task.channel.observes_levels:
+                before = Residual.of(old.left_out, problem, task.channel)
+                after = Residual.of(new.left_out, other.problem, task.channel)
+                is_signal, may_be = judge_outliers(
+                    after, before.s * before.at.var / k, other.problem
+                )
+                wins, chance = wins & ~is_signal, (wins & may_be & old.is_converged) / 2
+            wins = wins & ~is_uninformed(new.solution)
     if problem.pool:
         wins = problem.pooled(wins.to(lead)) > 0.5
     if not chance.any():

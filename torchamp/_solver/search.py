@@ -45,8 +45,8 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     """The best answers, in pieces that each come with their signals' places, and whether (...) no
     further try could help."""
     if not task.options.stop.tol or task.places.numel() == 0:
-        found, _, prior = task.run(warm=True)
-        return [(task.places, task.posed.restore(found, prior))], task.each(False)
+        found, _, layer = task.run(warm=True)
+        return [(task.places, task.posed.restore(found, layer.prior))], task.each(False)
     best = task.answer(warm=True)
     is_hopeless = has_lost_sizes(task, best)
     if not task.can_split:

@@ -66,7 +66,9 @@ class Task(NamedTuple):
         else:
             design = Design.of(given, model, inspects=True)
         resizes = are_unit_free(options.prior, model.channel) and are_all_unit_free(options.layers)
-        posed = pose(given, options.prior, model, design, resizes=resizes)
+        posed = pose(
+            given, options.prior, model, design, resizes=resizes, is_free=not options.layers
+        )
         if last is not None and design.A.inner is last.choice.A.inner:
             return cls(options, given, posed, last.choice)
         return cls(options, given, posed, _survey(options, posed))
@@ -117,10 +119,10 @@ class Task(NamedTuple):
         start: Start | None = None,
         *,
         warm: bool = False,
-    ) -> tuple[Outcome, Prediction, Prior]:
+    ) -> tuple[Outcome, Prediction, Layer]:
         """One try, by default with the user's layers or the method that suits the matrix.
 
-        It returns the answer in the solver's terms, its leave-one-out prediction, and its prior.
+        It returns the answer in the solver's terms, its leave-one-out prediction, and the layer.
         """
         options, problem, guess, stop = (
             self.options,
@@ -139,18 +141,18 @@ class Task(NamedTuple):
             guess = warm_start(self.given.earlier, self.posed)
         if options.tries is not None:
             options.tries[self.places] -= 1
-        how = {"step": options.step, "is_eager": options.step is advance, "stop": stop}
+        how: Any = {"step": options.step, "is_eager": options.step is advance, "stop": stop}
         (run,) = deque(drive(layers, guess, problem, start=start or options.start, **how), maxlen=1)
         layer, state = layers[-1], run.state
         q, q_var, rest = layer.prediction(state, problem)
         left_out = Prediction(q, q_var, state.channel, problem.profile, rest)
-        return layer.solution(state, problem, run.status, run.iterations), left_out, layer.prior
+        return layer.solution(state, problem, run.status, run.iterations), left_out, layer
 
     def answer(self, *how: Any, is_dense: bool = False, **more: Any) -> Answer:
         """The checked answer of a `run`. A dense one expects no zeros."""
-        found, left_out, prior = self.run(*how, **more)
+        found, left_out, layer = self.run(*how, **more)
         kind = {"is_dense": is_dense, "sees_coherence": self.choice.suits_ep}
-        return assess(found, left_out, self.posed, self.choice, prior, **kind)
+        return assess(found, left_out, self.posed, self.choice, layer, **kind)
 
     @property
     def _is_trial(self) -> bool:

@@ -35,7 +35,9 @@ def may_have_uneven_noise(task: Task, best: Answer) -> Tensor:
     # Any uneven noise has heavy tails. This test is cheap, and clears nearly all clean signals.
     squares, half, m = _squares(task, best), half_dimension(best.at.z), task.choice.m
     kurtosis = squares.square().mean(-1) / squares.mean(-1).square()
-    if not (is_heavy := kurtosis > 1 + (1 + _HEAVY / m**0.5) / half).any():
+    is_heavy = kurtosis > 1 + (1 + _HEAVY / m**0.5) / half
+    # If no entry was found, z only echoes the noise, and so it would seem to predict its size.
+    if not (is_heavy := is_heavy & (best.entries.number[..., 0] > 0)).any():
         return is_heavy
     squares, terms = squares[is_heavy], _terms(task, best, squares, is_heavy)
     # Outliers have heavy tails too, but on logarithms a few of them cannot make a correlation.
@@ -73,7 +75,9 @@ def _terms(task: Task, best: Answer, squares: Tensor, chosen: Tensor) -> Tensor:
     those of intensities.
     """
     z, rows = best.at.total[chosen], task.choice.energies.rows.expand_as(squares)[chosen]
-    if task.channel.finds_baseline:  # then z may have been centred, and has lost its zero
+    if (
+        task.posed.model.channel.finds_baseline
+    ):  # then z may have been centred, and has lost its zero
         z = z - median(z)
     own, is_noise = squares[chosen], task.choice.separates_noise
     around = (_WINDOW * moving_mean(own, _WINDOW) - own).relu()

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.residual import FEW, Residual
 from torchamp._calibration.support import Regression, pursue
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, median
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.covariates import Covariates, in_real_parts, regression
 from torchamp._posing.design import Model
@@ -72,7 +72,9 @@ def widenings(task: Task, best: Answer, is_pooled: bool) -> Iterator[Widening]:
     channel, others = task.posed.model.channel, []
     if not is_pooled:
         yield Widening("columns of equal norm", _may_have_units, _evened, None)
-    yield Widening("the largest entries apart", _may_be_dwarfed, _largest_apart, _their_optimism)
+    yield Widening(
+        "the largest entries apart", _may_be_dwarfed, _largest_apart, _dwarfed_penalty, _has_more
+    )
     for k, (suspect, wider) in enumerate(_doubts(channel, task, best)):
         if wider.finds_baseline and not channel.finds_baseline:
             applies, model = partial(_may_have_offset, suspect), partial(_with_offset, wider)
@@ -82,7 +84,8 @@ def widenings(task: Task, best: Answer, is_pooled: bool) -> Iterator[Widening]:
             others.append(Widening(repr(wider), applies, model, has_rivals=True))
     yield Widening("uneven noise", _may_be_uneven, _with_uneven_noise)
     yield from others
-    yield Widening("a flat background", _may_have_background, _on_background, None)
+    penalty = None if channel.finds_baseline else _background_penalty  # it takes an offset's place
+    yield Widening("a flat background", _may_have_background, _on_background, penalty)
 
 
 # Columns that differ in norm can mean two things. Either all entries of x have one distribution,
@@ -128,9 +131,16 @@ def _largest_apart(task: Task, best: Answer) -> Model:
     return model._replace(largest=best.solution.x * is_large)
 
 
-def _their_optimism(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
-    """The largest entries were fitted to all of y, and the new answer pays for none of them."""
-    return 2 * optimism(old)
+def _has_more(task: Task, answer: Answer) -> Tensor:
+    return (answer.entries.number[..., 0] > 0) | ~answer.is_converged
+
+
+def _dwarfed_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
+    """The largest entries were fitted to all of y, and the new answer pays for none of them. So it
+    must show that most of the noise was entries."""
+    k = other.problem.unit / task.problem.unit
+    is_quieter = (new.at.var * k.square()).mean(-1) < old.at.var.mean(-1) / 2
+    return optimism(old).masked_fill(~is_quieter, math.inf)
 
 
 # Flaws in the measurements.
@@ -245,13 +255,18 @@ def _is_offset_open(task: Task, answer: Answer) -> Tensor:
     return _is_offset_clear(task, answer) | ~answer.is_converged
 
 
+def _level_penalty(task: Task, new: Answer) -> Tensor:
+    """If x could give any constant, only sparsity speaks for a covariate that gives it. Its lead
+    must then exceed the answer's whole optimism."""
+    return optimism(new) * (not task.choice.separates_noise)
+
+
 def _offset_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
     """The offset must be significant, since the projected matrix may merely have been solved
-    better. If x could give any constant, only sparsity tells the two models apart, and the lead
-    must then exceed the answer's whole optimism."""
+    better."""
     is_sparse = (new.entries.number[..., 0] <= _SPARSE * task.choice.n) & ~new.is_dense
     is_arbitrary = _level_is_offset(task) & ~is_sparse
-    penalty = optimism(new) * (not task.choice.separates_noise)
+    penalty = _level_penalty(task, new)
     return penalty.masked_fill(is_arbitrary | ~_is_offset_clear(other, new), math.inf)
 
 
@@ -265,13 +280,19 @@ def _may_have_background(task: Task, best: Answer) -> Tensor:
     # A prior with no compressible form is the user's own statement of what x is like.
     if not is_open or model.background or model.largest is not None or prior.expecting(1) is prior:
         return task.each(False)
-    if task.channel.finds_baseline:
+    if model.channel.finds_baseline:
         doubted = ~_level_is_offset(task)
     elif choice.is_coherent and not choice.samples_unevenly:
         doubted = (best.is_vague | ~has_few(task, best)) & (_flatness(best.at.z) > _MOSTLY)
     else:
         return task.each(False)
     return task.each(doubted & (_flatness(task.posed.design.response()) > _FLAT_RESPONSE))
+
+
+def _background_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
+    """Like an offset, the level must be significant."""
+    is_clear = abs2(median(new.solution.x)) > _CLEAR**2 * median(new.solution.x_var)
+    return _level_penalty(task, new).masked_fill(~is_clear[..., 0], math.inf)
 
 
 def _on_background(task: Task, best: Answer) -> Model:

@@ -35,6 +35,8 @@ _ADVICE = {
     r"go in thresholds": "go in --thresholds",
     r'Use algorithm="gamp", or give.*': "Use --algorithm gamp.",
     r"Give the operator an `svd` method, or use the default prior": "Use the default prior",
+    r"Dither the comparator and give its thresholds": "Dither the comparator and give --thresholds",
+    r", or None for no limit": "",
     r"or use float64": "or save it in double precision",
     r"; see Solution\.(\w+)": r"; see \1 in a .npz or .mat output",
     r"with this A and channel": "with this matrix and these quantiser options",
@@ -43,7 +45,9 @@ _ADVICE = {
     r"or a picture's\.": "or a picture's. For a capture without a header, add --raw or --packed.",
     r"so it is not read as raw values": "so leave out --raw",
 }
-_ARGUMENT = re.compile(r"(max_iterations|fault_rate|bits|step|edges|codes|offset)\b")
+_ARGUMENT = re.compile(
+    r"(max_iterations|tries|covariates|fault_rate|bits|step|edges|codes|offset)\b"
+)
 _MOST_NOTES_OF_A_KIND = 10  # a folder of pictures could otherwise give one for each picture
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{DOUBLE VERTICAL LINE}": "|", "\N{SQUARE ROOT}": "sqrt"}
 

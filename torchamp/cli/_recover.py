@@ -68,6 +68,7 @@ def add_parser(subparsers: Any) -> None:
     )
     add("--mask", metavar="FILE", help="1 where a measurement was taken: M values, or one for each")
     add("--sigma", metavar="FILE", help="the noise's deviations up to a factor, laid out likewise")
+    add("--covariates", metavar="FILE", help="M x K: trends or confounders, which have no prior")
     add("--plot", type=_path, metavar="FILE", help="draw the first signals to .png, .pdf or .svg")
     for part in _recover_inputs, _recover_channel, _recover_model:
         part.add_options(parser)
@@ -82,6 +83,9 @@ def run(args: argparse.Namespace) -> int:
     solver = solver_of(args, channel_of(args, m, device), shape, basis, device)
     mask = _recover_inputs.mask(args, signals) if args.mask else None
     sigma = _recover_inputs.sigma(args, signals, mask) if args.sigma else None
+    if args.covariates:
+        covariates = _recover_inputs.covariates(args, m)
+        solver = solver._replace(solve=partial(solver.solve, covariates=covariates))
     _check_values(args.measurements, signals.rows, mask, solver.channel)
     _check_result(args, shape, count, A, np.iscomplexobj(signals.rows))
 

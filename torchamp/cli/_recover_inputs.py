@@ -192,6 +192,18 @@ def sigma(args: argparse.Namespace, signals: Signals, taken: np.ndarray | None) 
     return rows.astype(np.float32) if rows.dtype.kind != "f" else rows
 
 
+def covariates(args: argparse.Namespace, m: int) -> np.ndarray:
+    """The covariates (M, K), from a file's columns or its rows. A column that rises evenly is a
+    trend here, so none is left out as a time axis."""
+    values = _files.read_array(args.covariates, axes=False)
+    if values.ndim > 2 or m not in values.shape:
+        raise ValueError(
+            f"{args.covariates} is {format_shape(values.shape)}. Give each covariate a column with "
+            f"one value for each of the {m} measurements."
+        )
+    return values if len(values) == m else values.T
+
+
 def _beside(signals: Signals, values: np.ndarray, source: str, name: str) -> np.ndarray:
     """One of `values` for each measurement (count, M), from a file that is laid out as y's is."""
     (count, m), shape = signals.rows.shape, signals.arranged(signals.rows).shape

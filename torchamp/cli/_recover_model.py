@@ -58,6 +58,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--algorithm", choices=("auto", "gamp", "gvamp", "ep"), help="default: auto")
     add("--max-iterations", type=int, metavar="COUNT", help="stop each signal after this many")
+    add("--tries", type=int, metavar="COUNT", help="the most runs for a signal; 1 bounds the time")
     add("--pool", action="store_true", help="estimate one prior and noise level from all signals")
     add("--device", default="cpu", help="such as cuda or cuda:1; default: cpu")
 
@@ -84,8 +85,8 @@ def solver_of(
     basis: Operator | None,
     device: torch.device,
 ) -> Solver:
-    options = {"algorithm": args.algorithm, "max_iterations": args.max_iterations}
-    options = {name: value for name, value in options.items() if value is not None}
+    names = "algorithm", "max_iterations", "tries"
+    options = {name: value for name in names if (value := getattr(args, name)) is not None}
     if args.checkpoint is None:
         prior = _prior(args, shape, basis, device)
         options |= {"prior": prior and prior.to(device), "snapshots": args.snapshots}

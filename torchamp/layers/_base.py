@@ -20,7 +20,7 @@ from torchamp._posing.terms import Posed, parts, pose
 from torchamp._solution import Outcome
 from torchamp.channels import Channel
 from torchamp.layers._basis import in_basis
-from torchamp.layers._covariates import Cavity, Measure, output_update
+from torchamp.layers._covariates import Cavity, Exactness, Measure, output_update
 from torchamp.layers._damping import Damping, adapt
 from torchamp.layers._estimator import Estimator
 from torchamp.layers._scale import (
@@ -187,15 +187,20 @@ class Layer(nn.Module, ABC):
 
     def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
         """Each signal's `Status` (...). Before the `final` iteration, MAX_ITERATIONS means that
-        the signal is still running."""
-        return convergence_status(state, problem, tol, final=final)
+        the signal is still running.
+
+        A first fit of covariates can inflate the noise, so then the variances must settle too.
+        """
+        strict = problem.covariates is not None
+        return convergence_status(state, problem, tol, final=final, strict=strict)
 
     def prediction(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
         """The cavity (..., M) of each entry of z, which is its prediction from all the other
         measurements: the mean of A·x, the variance, and the mean of any covariates' part."""
         if problem.covariates is None:
             return state.q, state.q_var.expand(state.q.shape), None
-        cavity = Cavity.of(state, problem, self._channel_pass(state, problem, None))
+        measure = self._channel_pass(state, problem, None)
+        cavity = Cavity.of(state, problem, measure, self._exactness)
         return state.q, state.q_var + cavity.var, cavity.mean
 
     def solution(
@@ -296,7 +301,14 @@ class Layer(nn.Module, ABC):
             q, q_var, estimates = state.q, state.q_var, state.channel
             return OutputUpdate(*problem.measure(self.channel, q, q_var, estimates, members))
         measure = self._channel_pass(state, problem, members)
-        return OutputUpdate(*output_update(state, problem, measure, self.solves_exactly))
+        return OutputUpdate(*output_update(state, problem, measure, self._exactness))
+
+    @property
+    def _exactness(self) -> Exactness:
+        """Behind signs an exact linear step needs no allowance, as they are less precise than q."""
+        if not (self.solves_exactly and self.channel.levels > 2):
+            return Exactness.NONE
+        return Exactness.EACH_ROW if self.always_per_entry else Exactness.ON_AVERAGE
 
     def _channel_pass(self, state: State, problem: Problem, members: Tensor | None) -> Measure:
         return lambda q, q_var: problem.measure(self.channel, q, q_var, state.channel, members)
@@ -371,8 +383,9 @@ class Layer(nn.Module, ABC):
                 var + problem.noise(state.channel),
                 var + state.channel.noise_var[..., None],
             )
-        q, rest = state.q, problem.explained(output.coefficients)
-        q = q + rest if rest is not None and scales_covariates(self.channel) else q
+        q = state.q
+        if output.coefficients is not None and scales_covariates(self.channel):
+            q = q + problem.explained(output.coefficients)
         return likelihood_scale_step(q, var, usual, output.s, output.s_var)
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:

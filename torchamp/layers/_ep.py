@@ -101,6 +101,9 @@ class EPLayer(Layer):
         # All sites are updated at once, so entries with coherent columns would overshoot together.
         # They take half a step. An entry that is well determined alone takes the whole step.
         weight = torch.lerp((old.var / (old.var + r_var)) ** 4, torch.ones_like(var), step / 2)
+        if self.damping is None:  # unless the run is so long that `cap_damping` has come below it
+            adapted = state.progress.damping
+            weight = weight.where(adapted >= self.least_damping, adapted / 2)
         mean, var = blend(old.mean, mean, weight), old.var * (var / old.var) ** weight
 
         # The two means agree in the end. Until then, only the Gaussian model's fits y.

@@ -122,6 +122,8 @@ class GAMPLayer(Layer):
     def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
         products, guess = self._system(problem.A, guess)
         x, q, var, *_ = guess
+        if problem.covariates is not None and problem.is_projected:
+            products = products._replace(var=_Crowded(products.var, problem.covariates))
         q_var = products.var(var.expand_as(x)) + _LEAST_GAIN * var
         memory = Memory(torch.zeros_like(q), torch.zeros_like(products.var.H(q_var)), x.clone())
         return products, guess, q_var, memory
@@ -136,6 +138,22 @@ class GAMPLayer(Layer):
                 f"Give it a `squared` method, or set per_entry=False."
             )
         return Products(A, Scaled(squared, torch.full_like(A.factor, A.shape[-2]))), guess
+
+
+class _Crowded(Operator):
+    """The squared entries of a matrix from which K covariates were projected out. The error of A·x
+    then lies in M − K directions, and the Onsager correction needs its variance along those."""
+
+    def __init__(self, squares: Operator, covariates: Tensor) -> None:
+        super().__init__(squares.shape, squares.dtype, squares.device)
+        m, count = covariates.shape[-2:]
+        self.squares, self.factor = squares, m / max(m - count, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.squares(x) * self.factor
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.squares.H(z)
 
 
 class UniformSquares(Operator):

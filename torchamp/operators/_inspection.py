@@ -1,6 +1,7 @@
 """Functions that inspect any operator: its rounding error, its entries and its adjoint."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,7 +93,7 @@ def dense(A: Operator) -> Tensor:
     return A(probe_vectors(A, n)).movedim(0, -1)
 
 
-def matrices_of(A: Operator, mask: Tensor) -> Operator:
+def matrices_of(A: Operator, mask: Tensor) -> Any:
     """The matrices of the signals in `mask` (...), as a flat batch. A shared one is not copied."""
     if len(A.shape) == 2:
         return A
