@@ -59,6 +59,17 @@ def test_flaws_and_gaps_keep_it_one_graph(field, channel):
     )
 
 
+@pytest.mark.parametrize("channel", [OneBit(), Gaussian(offset=0)], ids=["signs", "offset"])
+@whole_graphs
+def test_covariates_keep_it_one_graph(channel):
+    (y, A, *_), net = case(m=40, n=10, count=2), UnrolledAMP(2, channel=channel)
+    options = {"covariates": torch.linspace(0, 1, 40)[:, None]}
+    compiled = torch.compile(net, fullgraph=True, backend="eager")
+    torch.testing.assert_close(
+        compiled(y, A, **options), net(y, A, **options), atol=1e-4, rtol=1e-3
+    )
+
+
 @whole_graphs
 def test_one_layer_is_compiled_for_any_depth_and_batch():
     y, A, *_ = case()

@@ -100,13 +100,13 @@ def test_tries_is_a_whole_number(tries):
         torchamp.recover(*case()[:2], tries=tries)
 
 
-def test_signs_of_a_blur_get_one_try_and_a_warning_whose_remedy_works(caplog):
+def test_signs_of_a_blur_get_few_tries_and_a_warning_whose_remedy_works(caplog):
     A, x = dense(Convolution(bell(6), 320))[:, ::4], spikes(80, 4)
     with caplog.at_level(logging.DEBUG, "torchamp"):
         _, messages = caught(measure(A, x).y, A)
-    (warning,) = (each for each in messages if "Signs of a blur" in str(each))
+    (warning,) = (each for each in messages if "as through a blur" in str(each))
     assert warning.signals.all()
-    assert "Trying" not in caplog.text
+    assert sum(message.startswith("Running") for message in caplog.messages) <= 2
     c = measure(A, x, "dither")
     assert c.snr(torchamp.recover(c.y, A, channel=c.channel)).median() > 3
 

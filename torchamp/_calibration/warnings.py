@@ -35,9 +35,9 @@ _UNINFORMED = (
     "with this A and channel, in this order."
 )
 _SIZELESS = (
-    "Signs of a blur do not give the sizes of entries that stand apart, so {} are poorly known "
-    "and got no further tries; see Solution.x_var. Dither the comparator and give its thresholds, "
-    "or measure with more bits."
+    "Signs do not give the sizes of entries that each reach only a few measurements, as through a "
+    "blur. So {} are poorly known, and the search stopped early; see Solution.x_var. Dither the "
+    "comparator and give its thresholds, or measure with more bits."
 )
 _INTERPOLATED = (
     "{} have about as many non-zeros as there are measurements, so any noise was fitted as signal, "

@@ -60,7 +60,7 @@ def has_few(task: Task, best: Answer) -> Tensor:
 
 def has_lost_sizes(task: Task, best: Answer) -> Tensor:
     """Whether (...) the answer is vague because signs of a blur do not give the sizes of spikes
-    that stand apart. Other tries would take long, and only choose among equally good fits."""
+    that stand apart. Other sparse answers would take long, and fit no better."""
     is_open = task.posed.anchor is Anchor.NOTHING and not task.options.prior.has_structure
     if not (is_open and task.choice.is_blur):
         return task.each(False)
@@ -195,9 +195,10 @@ def _greedy_without_weakest(task: Task, best: Answer) -> Answer:
     return _greedy(task, best, barred=weakest)
 
 
+COMPRESSIBLE = Candidate("a compressible signal", _may_be_dense, _compressible)
 TABLE = (
     Candidate("a cold start", _was_warm, lambda task, _: task.answer()),
-    Candidate("a compressible signal", _may_be_dense, _compressible),
+    COMPRESSIBLE,
     Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
     Candidate("a sparse start", _may_be_sparser, _sparse),
     Candidate("a greedy start", _may_be_stuck, _greedy),

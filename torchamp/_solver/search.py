@@ -17,7 +17,7 @@ from torchamp._posing.design import Model
 from torchamp._posing.gaps import without_gaps
 from torchamp._posing.given import Given
 from torchamp._solution import Outcome
-from torchamp._solver.candidates import TABLE, has_failed, has_lost_sizes
+from torchamp._solver.candidates import COMPRESSIBLE, TABLE, Candidate, has_failed, has_lost_sizes
 from torchamp._solver.combine import combine
 from torchamp._solver.task import Options, Task, in_turns, tasks
 from torchamp._solver.widening import ALONE, Widening, widenings
@@ -52,6 +52,8 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     if not task.can_split:
         return [(task.places, best.solution)], is_hopeless
     is_open = ~is_hopeless
+    if is_hopeless.any():  # they may be pixels of a picture
+        best = _improved(task, best, is_hopeless, [COMPRESSIBLE])
     groups = list(_widened(task, _improved(task, best, is_open), (), is_open))
     if not task.problem.pool:
         return [_piece(*group) for group in groups], is_hopeless
@@ -63,11 +65,13 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     return [(pool.places, found._replace(prior=pooled.prior, channel=channel))], is_hopeless
 
 
-def _improved(task: Task, best: Answer, among: Tensor) -> Answer:
+def _improved(
+    task: Task, best: Answer, among: Tensor, table: Sequence[Candidate] = TABLE
+) -> Answer:
     """The best answer for each signal, once those `among` them have been down the table."""
     if task.choice.needs_one_try and not has_failed(task, best).any():
         return best
-    for name, applies, run in TABLE:
+    for name, applies, run in table:
         for chosen in _portions(task, applies(task, best) & among):
             part, old = task.select(chosen), select(best, chosen)
             _LOG.debug("Trying %s on %d of %d signals.", name, len(part.places), chosen.numel())

@@ -138,8 +138,7 @@ def _has_more(task: Task, answer: Answer) -> Tensor:
 def _dwarfed_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
     """The largest entries were fitted to all of y, and the new answer pays for none of them. So it
     must show that most of the noise was entries."""
-    k = other.problem.unit / task.problem.unit
-    is_quieter = (new.at.var * k.square()).mean(-1) < old.at.var.mean(-1) / 2
+    is_quieter = new.solution.channel.noise_var < old.solution.channel.noise_var / 2
     return optimism(old).masked_fill(~is_quieter, math.inf)
 
 

@@ -231,7 +231,7 @@ def _in_chunks(solve: Callable[..., Results], tables: tuple[Any, ...], size: int
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the summary counts them
-        warnings.filterwarnings("once", "A does not look|The measurements say|Signs of a blur")
+        warnings.filterwarnings("once", "A does not look|The measurements say|Signs do not give")
         for chunk in _chunks(len(rows), size):
             parts.append(solve(*(None if table is None else table[chunk] for table in tables)))
             progress.update(len(rows[chunk]))

@@ -76,7 +76,7 @@ class EPLayer(Layer):
     unit_free = True
     # A site and the component of the prior that it belongs to can chase each other in a small
     # cycle, which no damping ends.
-    patience = 100
+    patience = 200
 
     def forward(self, state: State, problem: Problem) -> State:
         old, step = state.memory.sites, self.damping_weight(state)
@@ -101,7 +101,7 @@ class EPLayer(Layer):
         # All sites are updated at once, so entries with coherent columns would overshoot together.
         # They take half a step. An entry that is well determined alone takes the whole step.
         weight = torch.lerp((old.var / (old.var + r_var)) ** 4, torch.ones_like(var), step / 2)
-        if self.damping is None:  # unless the run is so long that `cap_damping` has come below it
+        if self.damping is None and not self.estimate:  # unless a long run shows that it cycles
             adapted = state.progress.damping
             weight = weight.where(adapted >= self.least_damping, adapted / 2)
         mean, var = blend(old.mean, mean, weight), old.var * (var / old.var) ** weight
