@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
 KERNELS := torchamp/_kernels/recipe.py $(wildcard torchamp/_kernels/csrc/*)
 
-.PHONY: demo docs test test-slow lint test-newest test-oldest
+.PHONY: demo docs test test-slow test-rounding lint test-newest test-oldest
 
 demo: .venv/.runtime
 	$(BIN)/torchamp demo
@@ -17,6 +17,11 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/$(PYTEST) -m slow
+
+# The kernels follow torch's choice of instructions.
+test-rounding: .venv/.dev
+	ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 $(BIN)/$(PYTEST) -m "not slow"
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/$(PYTEST) -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -139,6 +139,11 @@ def recover(
             given, model = accept(y, A, real=is_real, pool=pool, **arrays), prior
             if snapshots:
                 (given, model), start = join_snapshots(given, prior), start and join_start(start)
+                if layers and model is not prior:
+                    raise ValueError(
+                        f"A layer sees the {given.snapshots} snapshots as one signal. Give its "
+                        f"Groups the labels of all, as in labels.repeat({given.snapshots})."
+                    )
             given = given._replace(earlier=start and accept_start(start, given))
             stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
             step = Compiled(advance) if compile else advance

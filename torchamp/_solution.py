@@ -102,6 +102,11 @@ _EXTENDED: dict[type, type] = {}
 
 def extendable(kind: type[Tree]) -> type[Tree]:
     """Make the named tuple that is a channel's estimates of this `kind`, and `coefficients`."""
+    if "coefficients" in cast(Any, kind)._fields:
+        raise ValueError(
+            f"The covariates' coefficients are returned as channel.coefficients, but "
+            f"{kind.__name__} has a field of that name. Rename yours."
+        )
     fields = *cast(Any, kind)._fields, "coefficients"
     extended: Any = namedtuple(f"{kind.__name__}AndCoefficients", fields)  # type: ignore[misc]
     copyreg.pickle(extended, lambda values: (_with_coefficients, (kind, *cast(Any, values))))

@@ -196,6 +196,23 @@ def test_a_network_is_differentiable_in_them(algorithm, kind):
     assert torch.autograd.gradcheck(solve, inputs, fast_mode=True)
 
 
+@every_method
+def test_gaps_and_rows_of_zeros_leave_the_gradient_finite(algorithm):
+    y, A, *_ = case("linear", m=60, n=20, count=2)
+    network = torchamp.UnrolledAMP(3, channel=Gaussian(), algorithm=algorithm)
+    options = {"covariates": torch.linspace(0, 1, 60), "mask": torch.arange(60) < 55}
+    network(y, A.requires_grad_(), **options).x.sum().backward()
+    assert A.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("convert", [torch.clone, torch.Tensor.to_sparse])
+def test_timestamps_keep_their_digits(convert):
+    y, A, *_ = case("linear", count=2)
+    C = convert((1_700_000_000 + 60 * torch.arange(400)[:, None]) ** torch.arange(2))
+    got = torchamp.recover(y + torch.arange(400) * 0.06, A, channel=Gaussian(), covariates=C)
+    assert got.channel.coefficients[:, 1].tolist() == pytest.approx([1e-3] * 2, rel=1e-3)
+
+
 @pytest.mark.parametrize("solve", [torchamp.recover, torchamp.UnrolledAMP(2)])
 def test_covariates_that_cannot_be_told_apart_are_refused(solve):
     (y, A, *_), C = case(count=2, n=4), drift(400).float()
@@ -208,6 +225,7 @@ def test_covariates_that_cannot_be_told_apart_are_refused(solve):
         (C, {"mask": torch.arange(400) < 3}, "3 covariates for 3 measurements"),
         (A, {}, "every column of A"),
         (C.T, {}, r"pass covariates\.T"),
+        (C.expand(5, -1, -1), {}, "batch axes"),
         (C * 1j, {}, "complex but y is real"),
         (C / 0, {}, "NaN or infinity"),
     ]:

@@ -158,6 +158,13 @@ def test_huge_entries_hide_no_others(sizes, is_constant):
     assert not got.channel.offset.any()
 
 
+def test_a_huge_entry_hides_no_others_among_snapshots():
+    A, x = normal(120, 60).double(), (normal(3, 60) * spikes(60, 5)[0]).double()
+    x[:, 0] = 1e6
+    got = torchamp.recover(x @ A.T + 0.1 * normal(3, 120), A, channel=Gaussian(), snapshots=True)
+    assert snr_db(got.x[:, 1:], x[:, 1:], unit_norm=False).min() > 25
+
+
 @every_method
 @pytest.mark.parametrize("kind", ["dither", "bins", "linear"])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

@@ -108,3 +108,14 @@ def test_matrices_whose_means_differ_share_the_noise_under_an_offset():
     y = add_noise(generator, (A @ x[..., None])[..., 0], 0.01) + 3
     got = torchamp.recover(y, A, channel=Gaussian(offset=0), pool=True)
     assert got.channel.noise_var.tolist() == pytest.approx([0.01] * 8, rel=0.25)
+
+
+@pytest.mark.parametrize("flaw", ["offset", "uneven noise"])
+def test_outliers_that_a_pool_finds_hide_no_signals_own_flaw(flaw):
+    A, x, y = problem(120, n=60, count=3 if flaw == "offset" else 16)
+    if flaw == "offset":
+        y[0] += 2
+    else:
+        y = x @ A.T + (y - x @ A.T) * torch.logspace(-1, 1, 120)
+    pooled, apart = (torchamp.recover(y, A, channel=Gaussian(), pool=p) for p in (True, False))
+    assert (pooled.x - x).square().sum() < 1.5 * (apart.x - x).square().sum()

@@ -103,20 +103,28 @@ def joined(*parts: Tensor) -> Tensor:
 def as_covariates(given: Any, y: Tensor, check: bool) -> Tensor | None:
     """The user's columns, which keep their own precision until they have been made orthogonal."""
     columns = as_tensor(given, "covariates")
+    columns = columns if columns.layout == torch.strided else columns.to_dense()
     columns = columns[:, None] if columns.ndim == 1 else columns
-    if columns.shape[-2:-1] != y.shape[-1:] or broadcast(columns.shape[:-1], y.shape) != y.shape:
+    if columns.shape[-2:-1] != y.shape[-1:]:
         is_transposed = columns.shape[-1:] == y.shape[-1:]
         raise ValueError(
             f"covariates must be (M, K) or (..., M, K) for y (..., M), but they are "
             f"{tuple(columns.shape)} and y is {tuple(y.shape)}. Give each covariate a column, with "
             f"one value for each measurement{': pass covariates.T' * is_transposed}."
         )
+    if broadcast(columns.shape[:-1], y.shape) != y.shape:
+        raise ValueError(
+            f"covariates has the batch axes {tuple(columns.shape[:-2])}, and y has "
+            f"{tuple(y.shape[:-1])}. Give one set, or expand y so that each signal has its own."
+        )
     if columns.is_complex() and not y.is_complex():
         raise ValueError(
             "covariates are complex but y is real. Give their real and imaginary parts as "
             "separate columns."
         )
-    columns = columns.to(y.device, storable(working_dtype(columns.dtype), y.device))
+    is_whole = not (columns.is_floating_point() or columns.is_complex())  # such as timestamps
+    dtype = torch.float64 if is_whole else working_dtype(columns.dtype)
+    columns = columns.to(y.device, storable(dtype, y.device))
     if check and not columns.isfinite().all():
         raise ValueError("covariates hold NaN or infinity. Fill them in, even where y is masked.")
     return columns if columns.shape[-1] else None
@@ -141,7 +149,8 @@ def check_independent(columns: Tensor, precision: Tensor | None, has_offset: boo
         raise ValueError(
             f"Covariate {int(is_repeat.nonzero()[0, -1]) - has_offset} (counting from 0) is zero, "
             f"or repeats those before it{' or the offset' * has_offset}, on the rows that were "
-            f"measured. Its coefficient cannot be told from theirs, so leave it out."
+            f"measured. Its coefficient cannot be told from theirs, so leave it out. If it only "
+            f"lies far from zero, subtract its mean."
         )
 
 

@@ -98,8 +98,20 @@ class Task(NamedTuple):
         return self._replace(given=self.given.select(mask), posed=posed, choice=choice)
 
     def apart(self) -> Self:
-        """The task with pooling switched off."""
-        posed = self.posed._replace(problem=self.problem._replace(pool=False))
+        """The task with pooling switched off.
+
+        Outliers that the pool has found may stand for a signal's own offset or uneven noise, and
+        would hide those. So its answers are judged under the user's channel again.
+        """
+        posed, channel = (
+            self.posed._replace(problem=self.problem._replace(pool=False)),
+            self.options.channel,
+        )
+        if (
+            self.channel is posed.model.channel
+            and self.channel.finds_offset == channel.finds_offset
+        ):
+            posed = posed._replace(channel=channel, model=posed.model._replace(channel=channel))
         return self._replace(given=self.given._replace(pool=False), posed=posed)
 
     def each(self, flag: Tensor | bool) -> Tensor:

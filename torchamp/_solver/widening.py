@@ -115,7 +115,7 @@ def _may_be_dwarfed(task: Task, best: Answer) -> Tensor:
     is_fine = channel.observes_levels and channel.levels > _DWARFING**0.5 and not channel.fixed
     if not (is_fine and prior.scale_free) or task.posed.model.background or task.problem.pool:
         return task.each(False)
-    if not (is_few := has_few(task, best)).any():
+    if not (is_few := entries.number[..., 0] <= FEW * task.given.snapshots).any():
         return is_few
     # The residual itself is the measure, since a run can stop with its noise estimate far too high.
     at, columns = best.at, task.choice.energies.columns / task.choice.n

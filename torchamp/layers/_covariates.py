@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchamp._numerics.tensors import TINY
 from torchamp._posing.covariates import least_squares
 from torchamp._posing.problem import Problem
 from torchamp.layers._state import State
@@ -49,7 +48,7 @@ class Cavity(NamedTuple):
         s_var, gain = s_var.relu(), _gain(s_var, state, problem, exactness)
         covariance = least_squares(basis, s, s_var * gain, _ridge(state, problem))[1]
         var = ((basis @ covariance) * basis.conj()).real.sum(-1).relu() * gain
-        most = (_MOST_GAINED / (var * s_var + TINY)).clamp(min=1)
+        most = (_MOST_GAINED / (var * s_var).clamp(min=_LEAST_NOISE)).clamp(min=1)
         var = var * gain.minimum(most)
         var = var / (1 - (var * s_var).clamp(max=_MOST_LEVERAGE))
         return cls(fitted - var * s, var, var * s)
