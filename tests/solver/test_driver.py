@@ -1,6 +1,7 @@
 """`recover` with the user's own layers, its limit on tries, its warnings, and its units."""
 
 import logging
+import re
 import warnings
 from contextlib import nullcontext
 
@@ -156,6 +157,16 @@ def test_huge_entries_hide_no_others(sizes, is_constant):
     assert (ours < 4 * theirs.mean()).all()
     assert (ours < 10 * got.x_var.sum(-1)).all()
     assert not got.channel.offset.any()
+
+
+@pytest.mark.parametrize("bits", [8, 12, None])
+def test_ordinary_entries_in_no_noise_are_not_set_apart(bits, caplog):
+    c = case("linear", noise=0, count=32, double=bits is None)
+    channel = Quantized.uniform(bits, 8 * c.y.std() / 2**bits) if bits else Gaussian()
+    with caplog.at_level(logging.DEBUG, "torchamp"):
+        torchamp.recover(channel.measure(c.y), c.A, channel=channel)
+    assert "Running" in caplog.text
+    assert not re.search("largest entries apart, [1-9]", caplog.text)
 
 
 def test_a_huge_entry_hides_no_others_among_snapshots():

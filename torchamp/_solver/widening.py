@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.residual import FEW, Residual
-from torchamp._calibration.support import Regression, pursue
-from torchamp._numerics.complex import abs2, median
+from torchamp._calibration.support import Regression, fit, pursue
+from torchamp._numerics.complex import abs2, half_dimension, median
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.covariates import Covariates, in_real_parts, regression
 from torchamp._posing.design import Model
@@ -35,6 +35,7 @@ _SPARSE = 0.25  # the share of non-zero entries up to which the zeros of x defin
 _CLEAR = 2.0  # deviations, from which an offset is significant
 _FLAT_RESPONSE = 0.9  # the share of the energy of A·1 in its mean, from which it is like an offset
 _DWARFING = 1e4  # the power that one entry gives A·x, over the noise, from which it can hide others
+_QUIETER = 4.0  # the factor by which the residual must fall once such entries are set apart
 _ROUNDED = 8.0  # times the resolution of a product: a residual that holds nothing more
 
 
@@ -110,18 +111,25 @@ def _evened(task: Task, best: Answer) -> Model:
 
 
 def _may_be_dwarfed(task: Task, best: Answer) -> Tensor:
-    """Whether (...) one of a few entries is far above a noise that is more than rounding."""
-    prior, channel, entries = task.options.prior, task.channel, best.entries
+    """Whether (...) one of a few entries is far above a residual that is more than their own error
+    or rounding. The more entries there are, the wider the range that the prior spans by itself."""
+    prior, channel, entries, at = task.options.prior, task.channel, best.entries, best.at
     is_fine = channel.observes_levels and channel.levels > _DWARFING**0.5 and not channel.fixed
     if not (is_fine and prior.scale_free) or task.posed.model.background or task.problem.pool:
         return task.each(False)
-    if not (is_few := entries.number[..., 0] <= FEW * task.given.snapshots).any():
+    count = entries.number[..., 0] / task.given.snapshots
+    if not (is_few := count <= FEW).any():
         return is_few
     # The residual itself is the measure, since a run can stop with its noise estimate far too high.
-    at, columns = best.at, task.choice.energies.columns / task.choice.n
-    left = abs2(Residual.of(at, task.problem, channel).s * at.var).mean(-1)
+    residual, energies = Residual.of(at, task.problem, channel), task.choice.energies
+    largest = (entries.energy * energies.columns).amax(-1) / task.choice.n
+    most = largest / (_DWARFING * (10 ** (count - 1)).clamp(1, _DWARFING))
+    if not (is_huge := is_few & (abs2(residual.s * at.var).mean(-1) < most)).any():
+        return is_huge
+    places = entries.largest(int(entries.number[is_huge].max()))
+    left = abs2(fit(residual.regression(energies, 0.0), *places).residual).mean(-1)
     rounding = (_ROUNDED * task.problem.resolution) ** 2 * abs2(at.total).mean(-1)
-    return is_few & ((entries.energy * columns).amax(-1) > _DWARFING * left) & (left > rounding)
+    return is_huge & (left < most) & (left > rounding)
 
 
 def _largest_apart(task: Task, best: Answer) -> Model:
@@ -137,9 +145,10 @@ def _has_more(task: Task, answer: Answer) -> Tensor:
 
 def _dwarfed_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
     """The largest entries were fitted to all of y, and the new answer pays for none of them. So it
-    must show that most of the noise was entries."""
-    is_quieter = new.solution.channel.noise_var < old.solution.channel.noise_var / 2
-    return optimism(old).masked_fill(~is_quieter, math.inf)
+    must show, in its noise and in its score, that most of the noise was entries."""
+    is_quieter = _QUIETER * new.solution.channel.noise_var < old.solution.channel.noise_var
+    penalty = optimism(old) + task.choice.m * half_dimension(old.at.z) * math.log(_QUIETER)
+    return penalty.masked_fill(~is_quieter, math.inf)
 
 
 # Flaws in the measurements.
@@ -228,10 +237,10 @@ def _has_constant_columns(task: Task) -> Tensor:
     energy = (choice.energies.columns * (choice.m / choice.n)).expand(*batch, choice.n)
     to_ones = Regression(task.problem.A, ones, ones.real, energy + TINY)
     most = max(min(choice.m // 3, choice.n, FEW), 1)
-    fit = pursue(to_ones, torch.zeros(batch, dtype=torch.long, device=ones.device), most)
+    best = pursue(to_ones, torch.zeros(batch, dtype=torch.long, device=ones.device), most)
     # Enough coherent columns can give anything, but only as a small difference of large terms.
-    terms = abs2(fit.atoms * fit.values[..., None]).sum(-2).mean(-1)
-    return (abs2(fit.residual).mean(-1) < _EXACT) & (terms < _CANCELLING) & ~_level_is_offset(task)
+    terms = abs2(best.atoms * best.values[..., None]).sum(-2).mean(-1)
+    return (abs2(best.residual).mean(-1) < _EXACT) & (terms < _CANCELLING) & ~_level_is_offset(task)
 
 
 def _level_is_offset(task: Task) -> Tensor:
