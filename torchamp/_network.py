@@ -52,6 +52,8 @@ class UnrolledAMP(nn.Module):
         per_entry: Track a variance for each entry and each measurement, and not one for all. This
             is needed if the rows or columns of A differ in norm.
         remove_mean: Split off the means of A's rows and columns, as GAMP needs for a 0/1 mask.
+        detach_estimates: Let no gradient flow through the EM and Newton updates. The answers are
+            the same, and training takes less time and memory.
 
     Attributes:
         layers: One `layers.Layer` for each iteration.
@@ -80,6 +82,7 @@ class UnrolledAMP(nn.Module):
         estimate: bool = True,
         per_entry: bool = False,
         remove_mean: bool = False,
+        detach_estimates: bool = False,
     ) -> None:
         super().__init__()
         if damping is None:
@@ -102,7 +105,7 @@ class UnrolledAMP(nn.Module):
             "estimate": bool(estimate),
             "per_entry": bool(per_entry),
             "remove_mean": bool(remove_mean),
-        }
+        } | ({"detach_estimates": True} if detach_estimates else {})
         if prior is None and "estimator" in learn:
             prior = BernoulliGaussianMixture(means=[0.0], fixed=True)
         prior, channel = parts(prior, channel)
@@ -112,6 +115,7 @@ class UnrolledAMP(nn.Module):
             "learn_damping": "damping" in learn,
             "estimate": estimate,
             "per_entry": per_entry,
+            "detach_estimates": detach_estimates,
         }
         _stack(self, (kind(prior, channel, damping=damping, **options) for _ in range(depth)))
 

@@ -16,6 +16,8 @@ the learned estimator, as "estimator.*". It also holds networks that the constru
 not describe. Their header has a `stack` in place of `network` and `prior`: see `describe_stack`.
 Their tensors have the names of `state_dict`, and a shared tensor appears under its first name.
 
+Format 4 adds `detach_estimates` to the settings of a network or a layer, where it is true.
+
 A network is saved in the earliest format that can hold it.
 """
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchamp._checkpoint.container import VERSION, damaged, encode, read
+from torchamp._checkpoint.container import damaged, encode, read
 from torchamp._checkpoint.parts import (
     LEVELS,
     build,
@@ -67,10 +67,12 @@ def serialise(network: UnrolledAMP) -> bytes:
         check_size(prior)
     if is_plain(network):
         version = earliest_format(network.prior, network.channel)
-        version = VERSION if "estimator" in stack["learn"] else version
+        version = 3 if "estimator" in stack["learn"] else version
         plain = {"version": version, "network": network.settings, "prior": stack["priors"][0]}
     else:
-        plain = {"version": VERSION, "stack": stack}
+        plain = {"version": 3, "stack": stack}
+    if any("detach_estimates" in layer for layer in stack["layers"]):
+        plain["version"] = 4
     weights = network.state_dict(keep_vars=True)
     tensors = {stored: weights[name] for name, stored in _stored_names(weights, plain).items()}
     if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:

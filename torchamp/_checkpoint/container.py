@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSION = 3
+VERSION = 4
 _COMPLEX = ":complex"
 
 

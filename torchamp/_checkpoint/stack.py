@@ -30,6 +30,7 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
         "priors": list(map(describe, priors)),
         "layers": [
             _settings(layer)
+            | ({"detach_estimates": True} if layer.detach_estimates else {})
             | {"name": type(layer).__name__}
             | {"prior": priors.index(layer.prior), "same_as": layers.index(layer)}
             for layer in layers
@@ -57,6 +58,7 @@ def build_stack(stack: Mapping[str, Any], priors: Sequence[Prior], channel: Chan
             layers.append(layers[saved["same_as"]])
             continue
         options = {name: saved[name] for name in ("estimate", "per_entry")}
+        options["detach_estimates"] = saved.get("detach_estimates", False)
         layer = METHODS[saved["method"]](priors[saved["prior"]], channel, **options)
         layer.damping = saved["damping"] and Damping(*saved["damping"])
         layer.update_damping = Damping(*saved["update_damping"])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import finite, full_precision
-from torchamp._numerics.trees import broadcast_like, concatenate_rows, map_tensors
+from torchamp._numerics.trees import Tree, broadcast_like, concatenate_rows, map_tensors
 from torchamp._posing.design import Design, Model
 from torchamp._posing.entry import accept
 from torchamp._posing.gaps import with_gaps
@@ -67,6 +67,8 @@ class Layer(nn.Module, ABC):
             starting values.
         per_entry: Track a variance for each entry and each measurement, and not one for all. This
             is needed if the rows or columns of A differ in norm.
+        detach_estimates: Let no gradient flow through the EM and Newton updates. The answers are
+            the same, and training takes less time and memory.
 
     Example:
         >>> from torchamp import GAMPLayer
@@ -92,8 +94,10 @@ class Layer(nn.Module, ABC):
         learn_damping: bool = False,
         estimate: bool = True,
         per_entry: bool = False,
+        detach_estimates: bool = False,
     ) -> None:
         super().__init__()
+        self.detach_estimates = detach_estimates
         self.estimate, self.per_entry = estimate, per_entry
         self.use(*parts(prior, channel))
         self.damping = None if damping is None else Damping(damping, learn_damping)
@@ -322,12 +326,11 @@ class Layer(nn.Module, ABC):
         if members is not None and self.prior.is_exchangeable:  # fit them as one long signal
             first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
             long = concatenate_rows(r, members), concatenate_rows(r_var.expand(r.shape), members)
-            new = self.update_prior(*long, first)
+            new = self._updated(self.update_prior, *long, first)
             new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
         else:
-            new = map_tensors(
-                lambda t: problem.pooled(t, members), self.update_prior(r, r_var, old)
-            )
+            new = self._updated(self.update_prior, r, r_var, old)
+            new = map_tensors(lambda t: problem.pooled(t, members), new)
         return self.prior.record(r, r_var, self._damp(old, new, state, problem))
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
@@ -340,11 +343,12 @@ class Layer(nn.Module, ABC):
         if not self.estimate:
             return state.channel
         old, (s, s_var, proposal, _) = state.channel, output
-        new = self.update_channel(s, s_var, state.q_var, old, proposal)
+        new = self.update_channel(*self._detached((s, s_var, state.q_var, old, proposal)))
         if not self.channel.fixed:
             # The data cannot distinguish noise far below τq from none, so a step may propose zero.
             # The next iteration would then trust the measurements too much, so the fall is limited.
-            bounds = old.noise_var / 8, LOUDEST_NOISE * problem.power[..., 0]
+            last, power = self._detached((old.noise_var, problem.power))
+            bounds = last / 8, LOUDEST_NOISE * power[..., 0]
             noise_var = problem.pooled(new.noise_var, pool_members(state, problem))
             new = new._replace(noise_var=noise_var.clamp(*bounds))
         return self._damp(old, new, state, problem)
@@ -366,11 +370,11 @@ class Layer(nn.Module, ABC):
         if self.anchor is Anchor.NOTHING and (self.estimate or not problem.pool):
             k = normalising_factor(problem.pooled(power, members), problem.power)
         elif self.estimate and self.anchor is Anchor.MEASUREMENTS:
-            k = problem.pooled(self._scale_step(output, state, problem) * step, members).exp()
+            change = self._detached(self._scale_step(output, state, problem))
+            k = problem.pooled(change * step, members).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
-            k = problem.pooled(
-                prior_scale_step(r, r_var, belief.x, belief.x_var) * step, members
-            ).exp()
+            change = self._detached(prior_scale_step(r, r_var, belief.x, belief.x_var))
+            k = problem.pooled(change * step, members).exp()
         else:
             return belief, power, torch.ones_like(power)
         return belief.times(k, self.prior, self.channel), power * k.square(), k
@@ -387,6 +391,12 @@ class Layer(nn.Module, ABC):
         if output.coefficients is not None and scales_covariates(self.channel):
             q = q + problem.explained(output.coefficients)
         return likelihood_scale_step(q, var, usual, output.s, output.s_var)
+
+    def _detached(self, tree: Tree) -> Tree:
+        return map_tensors(Tensor.detach, tree) if self.detach_estimates else tree
+
+    def _updated(self, update: Any, *arguments: Any) -> Any:
+        return update(*self._detached(arguments))
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:
         """Move the estimates part of the way from `old` to `new`."""
