@@ -1,6 +1,5 @@
 """A fixed number of iterations, as a differentiable network."""
 
-import copy
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 from numbers import Integral
@@ -11,7 +10,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchamp._compile import Compiled, iterate
-from torchamp._numerics.tensors import full_precision
+from torchamp._numerics.modules import are_alike, with_parts
+from torchamp._numerics.tensors import full_precision, has_values
 from torchamp._numerics.trees import choose_each
 from torchamp._posing.terms import parts
 from torchamp._solution import Solution
@@ -19,7 +19,7 @@ from torchamp._solver.driver import drive
 from torchamp.channels import Channel
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._stack import METHODS, are_alike, are_all_unit_free, check_stack
+from torchamp.layers._stack import METHODS, are_all_unit_free, check_stack
 from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
@@ -152,7 +152,7 @@ class UnrolledAMP(nn.Module):
         if others:
             raise ValueError("The layers have different estimators. Take them from one network.")
         if estimator is None and "estimator" in learned:  # another network may hold these layers
-            copies = {layer: _shallow_copy(layer) for layer in layers}
+            copies = {layer: with_parts(layer) for layer in layers}
             layers = [copies[layer] for layer in layers]
         learned |= set() if estimator is None else {"estimator"}
         network.settings = {"depth": len(layers), "learn": sorted(learned)}
@@ -253,7 +253,10 @@ class UnrolledAMP(nn.Module):
         if not new.x.requires_grad:
             return new
         # A signal that has run away stops before it overflows: its NaNs would reach the weights.
-        return choose_each(has_blown_up(state, problem)[..., 0], state, new)
+        is_lost = has_blown_up(state, problem)[..., 0]
+        if is_lost.is_cpu and has_values(is_lost) and not is_lost.any():
+            return new
+        return choose_each(is_lost, state, new)
 
 
 def moved_start(network: UnrolledAMP, layer: Layer, state: State, problem: Problem) -> State:
@@ -264,8 +267,10 @@ def moved_start(network: UnrolledAMP, layer: Layer, state: State, problem: Probl
         name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
         for name, offset in network.offsets.items()
     }
+    # A layer may discard a starting value, but DDP needs a gradient for every weight.
+    nothing = 0 * torch.cat([offset.flatten() for offset in offsets.values()]).sum()
     return state._replace(
-        q_var=state.q_var * offsets["x_var"].exp(),  # τx acts only through τq
+        q_var=state.q_var * (offsets["x_var"] + nothing).exp(),  # τx acts only through τq
         prior=layer.prior.move_start(state.prior, offsets),
         channel=layer.channel.move_start(state.channel, offsets),
     )
@@ -280,13 +285,6 @@ def _stack(
 ) -> None:
     network.layers, network.offsets = nn.ModuleList(layers), nn.ParameterDict()
     add_prior_weights(network, estimator)
-
-
-def _shallow_copy(layer: Layer) -> Layer:
-    """A layer with the same weights, to which a module can be added."""
-    twin = copy.copy(layer)
-    vars(twin)["_modules"] = dict(vars(layer)["_modules"])
-    return twin
 
 
 def add_prior_weights(network: UnrolledAMP, estimator: Estimator | None = None) -> None:

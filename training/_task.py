@@ -15,9 +15,9 @@ from torch.optim import Adam, Optimizer
 from torchamp._checkpoint import build, describe
 from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights, layers_of
 from torchamp._numerics.complex import abs2
+from torchamp._numerics.modules import are_alike
 from torchamp._simulation import snr_db
 from torchamp._solution import Solution
-from torchamp.layers._stack import are_alike
 from torchamp.operators import Matrix
 from torchamp.priors import Denoiser, Prior, UNet
 

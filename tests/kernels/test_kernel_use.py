@@ -26,6 +26,7 @@ from torchamp.priors import Groups
 
 pytestmark = needs_kernels
 WHOLE = {"gamp_measure", "gamp_denoise", "gamp_predict"}
+WHOLE_BACKWARD = {"gamp_denoise_backward", "gamp_measure_backward"}
 
 
 @pytest.fixture
@@ -51,15 +52,99 @@ def test_the_default_call_is_native(ran, kind, field, double):
 
 
 @pytest.mark.parametrize("learn", [(), ("damping", "init")])
-def test_a_network_is_native_unless_it_needs_a_gradient(ran, learn):
+def test_a_network_is_native_with_or_without_a_gradient(ran, learn):
     c, net = case(double=True), torchamp.UnrolledAMP(5, learn=learn, damping=0.8)
-    net(c.y, c.A)
-    assert (ran >= WHOLE) == (not learn)
-    with torch.no_grad():
-        got = net.trajectory(c.y, c.A)
-    assert ran >= WHOLE
+    for mode in torch.no_grad, torch.enable_grad:
+        ran.clear()
+        with mode():
+            got = net.trajectory(c.y, c.A)
+        assert ran >= WHOLE
+        with switched_off():
+            torch.testing.assert_close(got, net.trajectory(c.y, c.A))
+
+
+def test_layers_with_parts_that_are_alike_run_as_one_network(ran, caplog):
+    net = torchamp.UnrolledAMP.from_layers(torchamp.GAMPLayer(learn_damping=True) for _ in "123")
+    with caplog.at_level(logging.DEBUG, "torchamp"), torch.no_grad():
+        net(*case()[:2])
+    assert "GAMPLayer runs on the native kernels" in caplog.text
+    net(*case()[:2]).x[:, 0].sum().backward()
+    assert ran >= WHOLE | WHOLE_BACKWARD
+
+
+class OwnDenoiser(torchamp.GAMPLayer):
+    def denoise(self, r, r_var, estimates):
+        return r.tanh(), r_var / r.cosh().square()
+
+
+@pytest.mark.parametrize("kind", [OwnDenoiser, torchamp.GVAMPLayer, torchamp.EPLayer])
+def test_a_variant_trains_on_the_kernels_of_its_other_steps(ran, kind):
+    c = case(double=True, m=60, n=20)
+    net = torchamp.UnrolledAMP.from_layers([kind(learn_damping=True, damping=0.8)] * 3)
+
+    def gradient():
+        return torch.autograd.grad(net(c.y, c.A).x[:, 0].sum(), net.layers[0].damping.offset)
+
+    got = gradient()
+    assert "channel_backward" in ran
+    assert ("mixture_backward" in ran) == (kind is not OwnDenoiser)
     with switched_off():
-        torch.testing.assert_close(got, net.trajectory(c.y, c.A))
+        torch.testing.assert_close(got, gradient())
+
+
+def derivatives(net, c, A):
+    """Second derivatives, and a batch of first ones, of the answer in the first layer's damping."""
+    weight, x = net.layers[0].damping.offset, net(c.y, A).x[:, :2]
+    directions = torch.eye(2, dtype=x.dtype)[:, None].expand(2, *x.shape)
+    batched = torch.autograd.grad(x, weight, directions, retain_graph=True, is_grads_batched=True)
+    (first,) = torch.autograd.grad(x.square().sum(), weight, create_graph=True)
+    return batched, torch.autograd.grad(first, list(net.parameters()), materialize_grads=True)
+
+
+@every_channel
+@pytest.mark.parametrize("trains_A", [False, True], ids=["whole", "by steps"])
+def test_second_and_batched_derivatives_go_through_the_torch_code(kind, trains_A):
+    c = case(kind, double=True, m=60, n=20, count=3)
+    net = torchamp.UnrolledAMP(3, channel=c.channel, damping=0.8, learn=("damping", "init"))
+    A = c.A.clone().requires_grad_(trains_A)
+    got = derivatives(net, c, A)
+    with switched_off():
+        torch.testing.assert_close(got, derivatives(net, c, A), rtol=1e-5, atol=1e-7)
+
+
+def test_a_backward_pass_under_autocast_keeps_its_precision():
+    c, net = case(), torchamp.UnrolledAMP(3, damping=0.8, learn="damping")
+
+    def gradient():
+        return torch.autograd.grad(net(c.y, c.A).x[:, 0].sum(), net.layers[0].damping.offset)
+
+    with torch.autocast("cpu"):
+        got = gradient()
+    torch.testing.assert_close(got, gradient())
+
+
+def test_a_matrix_that_changes_before_the_backward_pass_is_noticed():
+    c = case()
+    A = c.A.clone()
+    x = torchamp.UnrolledAMP(3, learn="damping")(c.y, A).x
+    A.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize(("trains_A", "most"), [(False, 4), (True, 12)])
+def test_a_layer_saves_a_few_arrays_for_its_gradient(trains_A, most):
+    c, saved = case(count=64), {}
+    net = torchamp.UnrolledAMP(10, damping=0.9, learn=("damping", "init"))
+
+    def keep(tensor):
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        net(c.y, c.A.clone().requires_grad_(trains_A))
+    arrays = sum(each.nbytes() for each in saved.values()) / (10 * 4 * 64 * sum(c.A.shape))
+    assert 1 < arrays < most
 
 
 @every_method
@@ -157,7 +242,7 @@ def test_the_user_can_find_out_which_path_runs(caplog):
         torchamp.recover(c.y, c.A)
         assert "GAMPLayer runs on the native kernels" in caplog.text
         torchamp.UnrolledAMP(2)(c.y, c.A.clone().requires_grad_())
-        assert "runs in torch, since a gradient is needed" in caplog.text
+        assert "runs a layer at a time, since a gradient is needed" in caplog.text
     with switched_off():
         assert (
             torchamp.kernel_info() == "torch: the kernels are switched off by TORCHAMP_KERNELS=0."

@@ -84,7 +84,7 @@ def assert_same(got, wanted, tolerance, floor=0.0):
         assert (error <= tolerance * (size + floor) + 1e-30).all(), (place, error / size)
 
 
-def posed(prior, channel, dtype, seed, **options):
+def posed(prior, channel, dtype, seed, is_plain=False, **options):
     """A layer and its start. The seed picks the shape and the options that are not named."""
     pick = random.Random(f"{prior}{channel}{seed}").choice
     (m, n), field = pick(SHAPES), pick(["real", "complex"])
@@ -107,6 +107,8 @@ def posed(prior, channel, dtype, seed, **options):
     for weight in layer.parameters():
         weight.data += 0.2
     mask = pick([None, None, torch.rand(3, m, generator=generator) < 0.9])
+    if is_plain:
+        return layer, *layer.start(y, A)
     return layer, *layer.start(y, pick([A, A, A.expand(3, m, n)]), mask=mask)
 
 
@@ -246,3 +248,84 @@ def test_whole_recoveries_stop_alike(channel, algorithm):
     with switched_off():
         wanted = torchamp.recover(y, A, channel=channel, algorithm=algorithm)
     assert_same(got[:4], wanted[:4], 1e-5)
+
+
+def gradients(function, arguments, weights=()):
+    """The gradients of a random linear function of the result, in the arguments and the weights."""
+    arguments = map_tensors(lambda t: t.detach().clone().requires_grad_(), arguments)
+    generator, loss = torch.Generator().manual_seed(0), 0
+    for part in leaves(function(arguments)):
+        direction = torch.randn(part.shape, generator=generator, dtype=torch.float64).to(part)
+        size = part.detach().abs().reshape(len(part), -1).amax(-1) + 1e-3
+        loss += ((1 + 2j) * direction * part).real.reshape(len(part), -1).sum(-1) @ (1 / size)
+    wanted = [*leaves(arguments), *weights]
+    found = torch.autograd.grad(loss, wanted, allow_unused=True, materialize_grads=True)
+    return tuple(each.reshape(1, -1) for each in found)
+
+
+@pytest.mark.parametrize("detach", [False, True], ids=["exact", "detached"])
+@pytest.mark.parametrize("whole", [True, False], ids=["whole", "by steps"])
+@pytest.mark.parametrize(
+    ("prior", "channel"),
+    [
+        *itertools.product(PRIORS, ["signs", "3 bits", "analogue"]),
+        *(
+            ("default", name)
+            for name in ["signs, held noise", "dither", "held offset", "12 bits", "own edges"]
+        ),
+    ],
+)
+def test_the_gradient_of_an_iteration(prior, channel, whole, detach):
+    usual = {"damping": 0.8, "per_entry": False, "is_plain": True} if whole else {}
+    layer, state, problem = posed(
+        prior, channel, torch.float64, int(detach), detach_estimates=detach, **usual
+    )
+
+    def iteration(state):
+        new = layer(state, problem)
+        return *new[:5], new.channel.noise_var, new.memory, new.progress[:4]
+
+    for _ in range(3):
+        got = gradients(iteration, state, layer.parameters())
+        with switched_off():
+            wanted = gradients(iteration, state, layer.parameters())
+        assert_same(got, wanted, 1e-6, floor=1e-3)
+        with torch.no_grad():
+            state = layer(state, problem)
+
+
+@pytest.mark.parametrize("channel", ["signs", "3 bits", "12 bits", "analogue"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gradient_of_a_channel_in_its_measurements_too(channel, seed):
+    layer, state, problem = posed("default", channel, torch.float64, seed)
+    with torch.no_grad():
+        state = layer(state, problem)
+
+    def measure(arguments):
+        s, s_var, estimates = layer.channel(*arguments)
+        return s, s_var, estimates.noise_var
+
+    arguments = problem.observed, state.q, state.q_var, state.channel
+    got = gradients(measure, arguments)
+    with switched_off():
+        assert_same(got, gradients(measure, arguments), 1e-6, floor=1e-3)
+
+
+@pytest.mark.parametrize("channel", ["signs", "3 bits", "12 bits", "analogue"])
+@pytest.mark.parametrize("algorithm", ["gamp", "gvamp"])
+def test_a_gradient_in_single_precision_is_near_that_in_double(channel, algorithm):
+    A, x = draw(300, 100, 37)
+    z = x @ A.T
+    channel = CHANNELS[channel](z.std().item(), None)
+    y = channel.measure(z + 0.05 * z.roll(1, -1))
+    options = {"channel": channel, "algorithm": algorithm, "learn": ("damping", "init")}
+    net = torchamp.UnrolledAMP(5, damping=0.8, **options)
+
+    def gradient(A):
+        loss = (net(y, A).x - x).square().sum()
+        return torch.cat([g.flatten() for g in torch.autograd.grad(loss, list(net.parameters()))])
+
+    got = gradient(A)
+    with switched_off():
+        wanted = gradient(A.double())
+    assert (got - wanted).norm() < 0.01 * wanted.norm()

@@ -1,7 +1,6 @@
 """Whether a kernel may replace the torch code.
 
-It may only if nothing depends on that code being run: no gradient, trace, hook, subclass or
-replaced method.
+It may only if nothing depends on that code being run: no trace, hook, subclass or replaced method.
 """
 
 from collections.abc import Iterable
@@ -39,15 +38,17 @@ def reason_to_use_torch(modules: Iterable[nn.Module], tensors: Iterable[Tensor])
     return _tensors_obstacle(tensors) or _modules_obstacle(modules) or unavailable()
 
 
+def needs_gradient(tensors: Iterable[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def _tensors_obstacle(tensors: Iterable[Tensor]) -> str | None:
-    differentiating, precisions = torch.is_grad_enabled(), set()
+    precisions = set()
     for tensor in tensors:
         if type(tensor) not in _PLAIN:
             return f"a tensor is a {type(tensor).__name__}"
         if not tensor.is_cpu:
             return f"the data are on {tensor.device}"
-        if differentiating and tensor.requires_grad:
-            return "a gradient is needed"
         precisions.add(_PRECISIONS.get(tensor.dtype))
     return None if precisions in ({32}, {64}) else "the data are not all in float32 or float64"
 

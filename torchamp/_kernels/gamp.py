@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchamp._kernels import passes
-from torchamp._kernels.eligibility import reason_to_use_torch
+from torchamp._kernels.eligibility import needs_gradient, reason_to_use_torch
 from torchamp._kernels.library import Call
+from torchamp._numerics.modules import are_alike
 from torchamp._numerics.trees import leaves, map_tensors
 
 _LOG = logging.getLogger("torchamp")
@@ -27,6 +28,7 @@ class NativeGAMP:
         status: Each signal's `Status` (...), if a stopping rule was given. A signal that stops
             keeps its state, and costs nothing more if the signals share their matrix.
         iterations: The number of iterations (...) of each signal, if a stopping rule was given.
+        carried: What one kernel leaves for the next (..., 2). It ends with the factor on the scale.
     """
 
     @classmethod
@@ -43,9 +45,11 @@ class NativeGAMP:
         `until` is the stopping rule: the tolerance at which a signal has converged, and the largest
         number of iterations.
         """
-        reason = _obstacle(layers, state, problem)
+        reason = obstacle(layers, state, problem)
+        path = f"in torch, since {reason}" if reason else "on the native kernels"
+        if reason is None and _is_trained(layers, state, problem):
+            path = reason = "a layer at a time, since a gradient is needed"
         if not torch.compiler.is_compiling():
-            path = f"in torch, since {reason}" if reason else "on the native kernels"
             _LOG.debug("%s runs %s.", type(layers[0]).__name__, path)
         return None if reason else cls(layers, state, problem, until)
 
@@ -80,27 +84,11 @@ class NativeGAMP:
             for like, is_needed in ((x, True), (state.x_var, bool(layer.per_entry)))
         ]
         self._addresses = [operand.data_ptr() for operand in self._operands]
-        self._call = Call(
-            "Gamp",
-            x,
-            batch=passes.batch_fields(x, layer.per_entry) | {"signals": count},
-            channel=passes.channel_fields(layer.channel, problem.observed, state.channel, q),
-            prior=passes.mixture_fields(layer.prior, state.prior, self._n),
-            scale_free=layer.prior.scale_free,
-            holds_offset="offset" in layer.channel.holds(),
-            expected_power=passes.packed(problem.power),
-            taken=None if problem.taken is None else passes.packed(problem.taken),
-            finest=problem.finest,
-            resolution=problem.resolution,
-            x=x,
-            x_var=state.x_var,
-            q=q,
-            q_var=state.q_var,
-            s=state.memory.s,
-            precision=state.memory.precision,
-            mean=state.memory.x,
-            **state.progress._asdict(),
-            carried=state.x_var.new_zeros(*batch, 2),
+        self.carried = state.x_var.new_zeros(*batch, 2)
+        self._call = gamp_call(layer, state, problem)
+        self._call.set(
+            batch={"signals": count},
+            carried=self.carried,
             running=running,
             remaining=len(running),
             packs=self._packs,
@@ -116,8 +104,9 @@ class NativeGAMP:
         """How many signals have not stopped."""
         return self._call.fields.remaining
 
-    def advance(self, layer: Any, may_stop: bool = True) -> None:
+    def advance(self, layer: Any, may_stop: bool = True) -> Tensor:
         """Run one iteration of `layer`, and apply any stopping rule if the signals `may_stop`.
+        Return its first product, which a backward pass needs.
 
         With one layer, a stopping rule and a shared matrix, only a limited number of signals
         advance. The others start as those stop.
@@ -125,7 +114,8 @@ class NativeGAMP:
         call, fields, m, n = self._call, self._call.fields, self._m, self._n
         fields.stops = self._stops and may_stop
         if layer is not self._layer:
-            self._adopt(layer)
+            adopt(call, layer, self.state.x_var)
+            self._layer = layer
         if self._packs and self._rows > fields.remaining:
             self._rows = fields.remaining
             self._operands = [operand[: self._rows] for operand in self._operands]
@@ -147,16 +137,43 @@ class NativeGAMP:
         if self._per_entry:
             fields.product_var = keep(_checked_product(self._var, m, x_var))
         call.run("gamp_predict", m // 4)
+        return products[0]
 
-    def _adopt(self, layer: Any) -> None:
-        """Copy the layer's settings, such as its damping, into the kernels' arguments."""
-        fields, like = self._call.fields, self.state.x_var
-        fields.estimates, fields.adapts = bool(layer.estimate), layer.damping is None
-        fields.anchor, fields.least_damping = layer.anchor.value, layer.least_damping
-        if layer.damping is not None:
-            fields.step = float(layer.damping.forward(like))
-            fields.update_step = float(layer.update_damping.forward(like))
-        self._layer = layer
+
+def gamp_call(layer: Any, state: Any, problem: Any) -> Call:
+    """The arguments that every GAMP kernel takes: the layer's parts, the problem and the state."""
+    x, q = state.x, state.q
+    return Call(
+        "Gamp",
+        x,
+        batch=passes.batch_fields(x, layer.per_entry),
+        channel=passes.channel_fields(layer.channel, problem.observed, state.channel, q),
+        prior=passes.mixture_fields(layer.prior, leaves(state.prior), x.shape[-1]),
+        scale_free=layer.prior.scale_free,
+        holds_offset="offset" in layer.channel.holds(),
+        expected_power=passes.packed(problem.power),
+        taken=None if problem.taken is None else passes.packed(problem.taken),
+        finest=problem.finest,
+        resolution=problem.resolution,
+        x=x,
+        x_var=state.x_var,
+        q=q,
+        q_var=state.q_var,
+        s=state.memory.s,
+        precision=state.memory.precision,
+        mean=state.memory.x,
+        **state.progress._asdict(),
+    )
+
+
+def adopt(call: Call, layer: Any, like: Tensor) -> None:
+    """Copy the layer's settings, such as its damping, into the kernels' arguments."""
+    fields = call.fields
+    fields.estimates, fields.adapts = bool(layer.estimate), layer.damping is None
+    fields.anchor, fields.least_damping = layer.anchor.value, layer.least_damping
+    if layer.damping is not None:
+        fields.step = float(layer.damping.forward(like))
+        fields.update_step = float(layer.update_damping.forward(like))
 
 
 def _checked_product(A: Any, length: int, operand: Tensor) -> Tensor:
@@ -172,11 +189,10 @@ def _checked_product(A: Any, length: int, operand: Tensor) -> Tensor:
     return (passes.copied if is_same else passes.packed)(product.to(operand))
 
 
-def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
+def obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
+    """The reason why the kernels cannot run these layers even without a gradient, if any."""
     first = layers[0]
-    modules = [first, first.prior, first.channel]
-    tensors = leaves((state, problem.observed, problem.power, problem.taken))
-    if reason := reason_to_use_torch(modules, tensors):
+    if reason := reason_to_use_torch([first], [state.x]):
         return reason
     if problem.profile is not None or problem.pool:
         return "the noise differs between measurements, or the signals pool their estimates"
@@ -184,16 +200,16 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
         return "there are covariates"
     if any(layer.estimator is not None for layer in layers):
         return "the estimator is learned"
-    shared = first.prior, first.channel, first.per_entry
-    if any((layer.prior, layer.channel, layer.per_entry) != shared for layer in layers[1:]):
-        return "the layers differ in their parts"
-    dampings = [part for layer in layers for part in (layer.damping, layer.update_damping) if part]
-    if reason := reason_to_use_torch([*layers[1:], *dampings], [state.x]):
+    parts = dict.fromkeys(part for layer in layers for part in layer.children())
+    if reason := reason_to_use_torch([*layers[1:], *parts], _tensors(state, problem)):
         return reason
-    if torch.is_grad_enabled():
-        trained = any(part.offset is not None and part.offset.requires_grad for part in dampings)
-        if trained or problem.A.mean(state.x).requires_grad:
-            return "a gradient is needed"
+    if not all(
+        are_alike(layer.prior, first.prior)
+        and are_alike(layer.channel, first.channel)
+        and layer.per_entry == first.per_entry
+        for layer in layers[1:]
+    ):
+        return "the layers differ in their parts"
     if not (
         passes.fits_channel(problem.observed, state.channel, state.q)
         and passes.fits_mixture(state.prior, state.x)
@@ -201,6 +217,21 @@ def _obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
     ):
         return "the batch is empty, or its tensors differ in shape"
     return None
+
+
+def _is_trained(layers: Sequence[Any], state: Any, problem: Any) -> bool:
+    if not torch.is_grad_enabled():
+        return False
+    weights = [weight for layer in layers for weight in layer.parameters()]
+    # An operator may hold weights that only its product shows.
+    return (
+        needs_gradient([*weights, *_tensors(state, problem)])
+        or problem.A.mean(state.x).requires_grad
+    )
+
+
+def _tensors(state: Any, problem: Any) -> list[Tensor]:
+    return leaves((state, problem.observed, problem.power, problem.taken))
 
 
 def _fits_state(state: Any, problem: Any, per_entry: bool) -> bool:
@@ -211,7 +242,7 @@ def _fits_state(state: Any, problem: Any, per_entry: bool) -> bool:
         (n if per_entry else 1, [state.memory.precision]),
         (m if per_entry else 1, [state.q_var]),
         (1, [problem.power, state.progress.pace, state.progress.damping, state.progress.power]),
-        (2, [state.progress.variances, state.progress.growth]),
+        (2, [state.progress.variances, state.progress.last_variances]),
     ]
     means = state.q, state.memory.s, state.memory.x, state.progress.change
     return all(mean.dtype == state.x.dtype for mean in means) and all(

@@ -34,7 +34,7 @@ def kernel_info() -> str:
     """Report whether torchamp's native CPU kernels are available, and if not, why.
 
     This describes the installation. A particular call may still run in plain PyTorch, for example
-    because it needs a gradient. To see why, set the logger `"torchamp"` to the level `DEBUG`.
+    because a module has a hook. To see why, set the logger `"torchamp"` to the level `DEBUG`.
 
     Returns:
         A sentence that starts with "native" if the kernels are available, and with "torch" if they

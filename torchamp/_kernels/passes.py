@@ -1,19 +1,22 @@
 """Kernels for single steps that any layer can use: a channel, a mixture prior, a matrix's sums.
 
-Each returns None if the torch code must run instead. They do not change their arguments.
+Each returns None if the torch code must run instead. They do not change their arguments. For a
+gradient they keep little more than those, and a second kernel computes the rest again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchamp._kernels.eligibility import reason_to_use_torch
+from torchamp._kernels.autograd import Gradients, Kernel, Tensors
+from torchamp._kernels.eligibility import needs_gradient, reason_to_use_torch
 from torchamp._kernels.library import Call
-from torchamp._numerics.trees import map_tensors
+from torchamp._numerics.trees import leaves, rebuilder
 
 _KINDS = {"analogue": 0, "signs": 1, "bins": 2}  # ChannelKind in channel.h
+_MIXTURE = "mass", "means", "variances", "belief"  # MixtureEstimates in interface.h
 _ROWS_IN_A_BLOCK = 256  # a matrix's columns are summed in blocks, which limits rounding error
 
 
@@ -21,32 +24,72 @@ def channel_pass(
     channel: Any, observed: Sequence[Tensor], q: Tensor, q_var: Tensor, estimates: Any
 ) -> tuple[Tensor, Tensor, Any] | None:
     """The native version of `Channel.forward`."""
-    if reason_to_use_torch([channel], [q, q_var, *observed, *estimates]):
+    inputs = q, q_var, *estimates, *observed
+    if reason_to_use_torch([channel], inputs):
+        return None
+    if (has_flaws := not has_backward(channel)) and needs_gradient(inputs):
         return None
     if not (_is_variance(q_var, q) and fits_channel(observed, estimates, q)):
         return None
-    estimates = map_tensors(copied, estimates)
-    s, s_var = q.new_empty(q.shape), q_var.new_empty(q.shape)
-    Call(
-        "ChannelPass",
-        q,
-        batch=batch_fields(q, q_var.shape[-1] > 1),
-        channel=channel_fields(channel, observed, estimates, q),
-        q=packed(q),
-        q_var=packed(q_var),
-        s=s,
-        s_var=s_var,
-    ).run("channel_forward", q.shape[-1])
-    return s, s_var, estimates
+    kind = type(estimates)
+
+    def call(q: Tensor, q_var: Tensor, *rest: Tensor, **fields: Tensor | None) -> Call:
+        batch = batch_fields(q, q_var.shape[-1] > 1)
+        own = channel_fields(channel, rest[3:], kind(*map(packed, rest[:3])), q)
+        return Call(
+            "ChannelPass", q, batch=batch, channel=own, q=packed(q), q_var=packed(q_var), **fields
+        )
+
+    def forward(q: Tensor, q_var: Tensor, *rest: Tensor) -> tuple[Tensors, Tensors]:
+        s, s_var, new = q.new_empty(q.shape), q_var.new_empty(q.shape), [*map(copied, rest[:3])]
+        call(q, q_var, *new, *rest[3:], s=s, s_var=s_var).run("channel_forward", q.shape[-1])
+        return [s, s_var, *(new if has_flaws else new[: not channel.fixed])], []
+
+    def backward(saved: Tensors, by: Gradients, needs: Sequence[bool]) -> Gradients:
+        q, q_var, noise_var, _, _, *observed = saved
+        pairs = zip(observed, needs[5:], strict=True)
+        by_observed = [part.new_empty(part.shape) if need else None for part, need in pairs]
+        is_sign = channel.kind == "signs" and len(observed) == 1
+        by_q, by_q_var = q.new_empty(q.shape), q_var.new_empty(q_var.shape)
+        by_noise_var = gradient(None if channel.fixed else by[2], noise_var)
+        call(
+            *saved,
+            by_s=gradient(by[0], q, packed),
+            by_s_var=gradient(by[1], q.real, packed),
+            by_noise_var=by_noise_var,
+            by_q=by_q,
+            by_q_var=by_q_var,
+            by_first=None if is_sign else by_observed[0],
+            by_second=None if channel.kind == "analogue" else by_observed[-1],
+        ).run("channel_backward", q.shape[-1])
+        return by_q, by_q_var, by_noise_var, None, None, *by_observed
+
+    def definition(q: Tensor, q_var: Tensor, *rest: Tensor) -> Tensors:
+        s, s_var, new = channel._pass(rest[3:], q, q_var, kind(*rest[:3]))
+        return s, s_var, *new[: not channel.fixed]
+
+    s, s_var, *new = Kernel(forward, backward, definition)(*inputs)
+    return s, s_var, kind(*new, *estimates[len(new) :])
 
 
 def mixture_update(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
     """The native version of `BernoulliGaussianMixture.update`."""
     if not _suits_mixture(prior, r, r_var, estimates):
         return None
-    estimates = map_tensors(copied, estimates)
-    _run_mixture(prior, r, r_var, estimates)
-    return estimates
+    rebuilt = rebuilder(estimates)
+
+    def forward(r: Tensor, r_var: Tensor, *old: Tensor) -> tuple[Tensors, Tensors]:
+        new = [*map(copied, old)]
+        _mixture_call(prior, r, r_var, *new).run("mixture_pass", r.shape[-1])
+        return new, []
+
+    def backward(saved: Tensors, by: Gradients, _: Sequence[bool]) -> Gradients:
+        return _mixture_backward(prior, saved, by)
+
+    def definition(r: Tensor, r_var: Tensor, *old: Tensor) -> Tensors:
+        return leaves(prior._update_in_torch(r, r_var, rebuilt(old)))
+
+    return rebuilt(Kernel(forward, backward, definition)(r, r_var, *leaves(estimates)))
 
 
 def mixture_posterior(
@@ -55,14 +98,30 @@ def mixture_posterior(
     """The native version of `BernoulliGaussianMixture.posterior`."""
     if not _suits_mixture(prior, r, r_var, estimates):
         return None
-    x, x_var = r.new_empty(r.shape), r_var.new_empty(r.shape)
-    _run_mixture(prior, r, r_var, map_tensors(packed, estimates), x=x, x_var=x_var)
+    rebuilt = rebuilder(estimates)
+
+    def forward(r: Tensor, r_var: Tensor, *rest: Tensor) -> tuple[Tensors, Tensors]:
+        x, x_var = r.new_empty(r.shape), r_var.new_empty(r.shape)
+        _mixture_call(prior, r, r_var, *rest, x=x, x_var=x_var).run("mixture_pass", r.shape[-1])
+        return [x, x_var], [x]
+
+    def backward(saved: Tensors, by: Gradients, _: Sequence[bool]) -> Gradients:
+        r, x = saved[0], packed(saved[-1])
+        by_x, by_x_var = gradient(by[0], r, packed), gradient(by[1], r.real, packed)
+        return _mixture_backward(prior, saved[:-1], [None] * 4, x=x, by_x=by_x, by_x_var=by_x_var)
+
+    def definition(r: Tensor, r_var: Tensor, *rest: Tensor) -> Tensors:
+        return prior._posterior_in_torch(r, r_var, rebuilt(rest))
+
+    x, x_var = Kernel(forward, backward, definition)(r, r_var, *leaves(estimates))
     return x, x_var
 
 
 def matrix_sums(entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     """The sums of |entries|² over each row and each column of one matrix, then the plain sums."""
-    if reason_to_use_torch([], [entries]) or entries.ndim != 2 or entries.numel() == 0:
+    if reason_to_use_torch([], [entries]) or needs_gradient([entries]):
+        return None
+    if entries.ndim != 2 or entries.numel() == 0:
         return None
     order = 1 if entries.is_contiguous() else -1
     if entries.is_conj() or entries.is_neg() or not (order == 1 or entries.mT.is_contiguous()):
@@ -112,11 +171,21 @@ def channel_fields(
     }
 
 
-def mixture_fields(prior: Any, estimates: Any, n: int) -> dict[str, Any]:
-    components, belief = estimates
-    candidates, count = components.mass.shape[-3:-1]
+def mixture_fields(prior: Any, estimates: Tensors, n: int) -> dict[str, Any]:
+    candidates, count = estimates[0].shape[-3:-1]
     sizes = {"n": n, "candidates": candidates, "components": count}
-    return sizes | prior.kernel_settings() | components._asdict() | {"belief": belief}
+    return sizes | prior.kernel_settings() | {"estimates": named_mixture(estimates)}
+
+
+def named_mixture(estimates: Iterable[Tensor]) -> dict[str, Tensor]:
+    return dict(zip(_MIXTURE, estimates, strict=True))
+
+
+def has_backward(part: Any) -> bool:
+    """Whether the backward kernels cover this channel or mixture."""
+    if hasattr(part, "flaws"):
+        return not (part.flaws.fault_rate or part.flaws.moves_offset)
+    return not part.kernel_settings().get("charges_means")
 
 
 def fits_channel(observed: Sequence[Tensor], estimates: Any, q: Tensor) -> bool:
@@ -156,23 +225,34 @@ def copied(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
+def gradient(
+    given: Tensor | None, like: Tensor, form: Callable[[Tensor], Tensor] = copied
+) -> Tensor:
+    """The gradient in a tensor `like` this, for a kernel. Autograd gives None for zeros."""
+    return like.new_zeros(like.shape) if given is None else form(given)
+
+
 def _is_variance(var: Tensor, mean: Tensor) -> bool:
     return var.shape in (mean.shape, (*mean.shape[:-1], 1)) and not var.is_complex()
 
 
 def _suits_mixture(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> bool:
-    if reason_to_use_torch([prior], [r, r_var, *estimates.components, estimates.belief]):
+    inputs = r, r_var, *leaves(estimates)
+    if reason_to_use_torch([prior], inputs) or (needs_gradient(inputs) and not has_backward(prior)):
         return False
     return _is_variance(r_var, r) and fits_mixture(estimates, r)
 
 
-def _run_mixture(prior: Any, r: Tensor, r_var: Tensor, estimates: Any, **results: Tensor) -> None:
-    Call(
-        "MixturePass",
-        r,
-        batch=batch_fields(r, r_var.shape[-1] > 1),
-        prior=mixture_fields(prior, estimates, r.shape[-1]),
-        r=packed(r),
-        r_var=packed(r_var),
-        **results,
-    ).run("mixture_pass", r.shape[-1])
+def _mixture_call(prior: Any, r: Tensor, r_var: Tensor, *estimates: Tensor, **fields: Any) -> Call:
+    batch = batch_fields(r, r_var.shape[-1] > 1)
+    own = mixture_fields(prior, [*map(packed, estimates)], r.shape[-1])
+    return Call(
+        "MixturePass", r, batch=batch, prior=own, r=packed(r), r_var=packed(r_var), **fields
+    )
+
+
+def _mixture_backward(prior: Any, inputs: Tensors, by_new: Gradients, **rows: Tensor) -> Gradients:
+    by_r, by_r_var, *by = map(gradient, [None, None, *by_new], inputs)
+    fields = {"by_r": by_r, "by_r_var": by_r_var, "by_estimates": named_mixture(by), **rows}
+    _mixture_call(prior, *inputs, **fields).run("mixture_backward", 4 * by_r.shape[-1])
+    return by_r, by_r_var, *by

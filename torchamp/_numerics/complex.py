@@ -35,6 +35,13 @@ def sum_of_squares(parts: Sequence[Tensor]) -> Tensor:
     return torch.addcmul(first, parts[1], parts[1]) if len(parts) == 2 else first
 
 
+def plus_abs2(base: Tensor, x: Tensor, times: float = 1.0) -> Tensor:
+    """base + times·|x|², in one operation if x is real."""
+    for part in split(x):
+        base = torch.addcmul(base, part, part, value=times)
+    return base
+
+
 def interleave(z: Tensor) -> Tensor:
     """A complex tensor (..., M) as a real one (..., 2M), with real and imaginary parts in turn."""
     return torch.view_as_real(z.resolve_conj()).flatten(-2)

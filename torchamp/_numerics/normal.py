@@ -10,8 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchamp._numerics.tensors import exp_floored
+from torchamp._numerics.tensors import constant, exp_floored, largest_exponent
 
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 # Laplace's continued fraction for the inverse Mills ratio is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))).
 # Its remainder is approximated as k = 3·P/Q, with these monic polynomials (highest power first, the
 # leading 1 left out), fitted for the least relative error over t ≥ 0.
@@ -40,8 +41,10 @@ def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     positive = c.detach().sign().clamp(min=0)  # a float mask: `lerp` is far cheaper than `where`
     t = torch.lerp(-c, c, positive)  # |c|, but with a gradient at 0
     below, h, bend = _lower_tail(t)
-    density = exp_floored(-0.5 * t * t) / math.sqrt(2 * math.pi)
-    above = density / (1 - density / below)
+    # Above zero, 1/R = Φ(t)/φ(t) = 1/φ(t) − Φ(−t)/φ(t).
+    exponent = torch.addcmul(constant(_LOG_ROOT_2PI, t), t, t, value=0.5)
+    inverse_density = exponent.clamp(max=largest_exponent(t) + _LOG_ROOT_2PI).exp()
+    above = _plus_inverse(inverse_density, -1, below).reciprocal()
     ratio, excess = torch.lerp(below, above, positive), torch.lerp(h, above + t, positive)
     return ratio, excess, torch.lerp(bend, above * excess, positive)
 
@@ -58,9 +61,9 @@ def _lower_tail(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`tail(−t)` for t ≥ 0."""
     bounded = t.clamp(max=1e6)
     numerator, denominator = (_monic(bounded, p) for p in _REMAINDER[t.dtype])
-    g = torch.addcdiv(t, numerator, denominator, value=3).reciprocal()
-    h = torch.add(t, g, alpha=2).reciprocal()
-    return t + h, h, 1 + h * torch.sub(h, g, alpha=2)
+    g = torch.addcdiv(t, numerator, denominator, value=3)
+    h = _plus_inverse(t, 2, g).reciprocal()
+    return t + h, h, torch.addcmul(constant(1.0, t), h, _plus_inverse(h, -2, g))
 
 
 def interval(near: Tensor, width: Tensor) -> tuple[Tensor, ...]:
@@ -129,5 +132,10 @@ def _monic(t: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     """Evaluate a polynomial with leading coefficient 1 by Horner's rule."""
     value = t + coefficients[0]
     for coefficient in coefficients[1:]:
-        value = (value * t).add_(coefficient)
+        value = torch.addcmul(constant(coefficient, t), value, t)
     return value
+
+
+def _plus_inverse(a: Tensor, b: float, c: Tensor) -> Tensor:
+    """a + b/c, in one operation."""
+    return torch.addcdiv(a, constant(b, c), c)

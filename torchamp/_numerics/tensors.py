@@ -14,6 +14,8 @@ _CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries in a block of `row_blocks`
 _DEVICE_BLOCKS = 16  # off the CPU, blocks are enlarged so that there are at most this many
 # A norm in this range can be computed without scaling: no square that matters leaves float32.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-9, 1e15
+_MOST_CONSTANTS = 1024  # that are kept, in case a program makes ever new priors
+_CONSTANTS: dict[tuple[Any, torch.dtype, torch.device], Tensor] = {}
 
 is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # new in torch 2.7
 
@@ -59,13 +61,26 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 def constant(values: Any, like: Tensor) -> Tensor:
     """A small tensor from nested tuples of numbers, with the dtype and device of `like`.
 
-    Off the CPU it is filled in on the device, because a copy from the host would synchronise.
+    It is made once and then shared, so it must not be changed in place.
     """
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if is_traced or type(like) is not Tensor or torch._C._are_functorch_transforms_active():
+        return _filled(values, like)
+    if (kept := _CONSTANTS.get(key := (values, like.dtype, like.device))) is None:
+        with torch.inference_mode(False):  # or else it could not be saved for a gradient
+            kept = _filled(values, like)
+        if type(kept) is Tensor and not capturing(like) and len(_CONSTANTS) < _MOST_CONSTANTS:
+            _CONSTANTS[key] = kept
+    return kept
+
+
+def _filled(values: Any, like: Tensor) -> Tensor:
+    """Off the CPU the numbers are filled in, because a copy from the host would synchronise."""
+    if not isinstance(values, tuple):
+        return torch.full((), values, dtype=like.dtype, device=like.device)
     if like.is_cpu:
         return torch.tensor(values, dtype=like.dtype, device=like.device)
-    if isinstance(values, tuple):
-        return torch.stack([constant(value, like) for value in values])
-    return like.new_full((), values)
+    return torch.stack([_filled(value, like) for value in values])
 
 
 def finite(values: Tensor) -> Tensor:
@@ -75,10 +90,12 @@ def finite(values: Tensor) -> Tensor:
 
 def exp_floored(exponent: Tensor) -> Tensor:
     """`exp` with a floor, so that even the result's square is not a denormal. Those are slow."""
-    exponent = exponent.clamp(min=0.4 * math.log(torch.finfo(exponent.dtype).tiny))
-    if torch.compiler.is_compiling():  # `exp2` is faster, but would be redone for each use
-        return exponent.exp()
-    return exponent.mul_(math.log2(math.e)).exp2_()
+    return exponent.clamp(min=-largest_exponent(exponent)).exp()
+
+
+def largest_exponent(like: Tensor) -> float:
+    """The largest x for which exp(x) and exp(−x) can both be squared in the type of `like`."""
+    return -0.4 * math.log(torch.finfo(like.dtype).tiny)
 
 
 def row_blocks(A: Tensor) -> tuple[Tensor, ...]:

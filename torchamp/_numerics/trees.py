@@ -1,6 +1,6 @@
 """Operations on trees: nested tuples of tensors that all start with the same batch axes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +13,7 @@ Tree = TypeVar("Tree")
 
 _CACHED_BYTES = 2**19  # the size of one temporary, per thread, that `map_in_cache_blocks` aims for
 _MOST_LANES = 4  # the longest axis that `lanes` unrolls, since each slice adds code to compile
+_PLACEHOLDER = torch.empty(0, device="cpu")
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
@@ -33,6 +34,17 @@ def leaves(tree: Any) -> list[Tensor]:
     if isinstance(tree, Tensor):
         return [tree]
     return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, tuple) else []
+
+
+def rebuilder(tree: Tree) -> Callable[[Iterable[Tensor]], Tree]:
+    """The inverse of `leaves` for trees like this one. It keeps none of this one's tensors."""
+    outline = map_tensors(lambda _: _PLACEHOLDER, tree)
+
+    def rebuilt(tensors: Iterable[Tensor]) -> Tree:
+        remaining = iter(tensors)
+        return map_tensors(lambda _: next(remaining), outline)
+
+    return rebuilt
 
 
 def broadcast_like(value: Tensor, like: Tensor) -> Tensor:
@@ -129,17 +141,21 @@ def map_in_chunks(function: Callable[..., Tree], tensors: Sequence[Tensor], rows
     return whole
 
 
-def lanes(tree: Tree, axis: int) -> list[Tree]:
-    """Split `tree` along a short `axis` into the pieces that are fastest to loop over in Python.
+def lanes(trees: Sequence[Tree], axis: int) -> list[Tree]:
+    """The `trees` in a row along a short `axis`, as the pieces that are fastest to loop over.
 
-    In eager mode the whole tree is one piece, since every operation has a fixed overhead. Under
+    In eager mode they are one piece, since every operation has a fixed overhead. Under
     `torch.compile` each index is its own piece. The compiler only fuses operations whose shapes
     agree, and unrolling the axis lets it keep a whole formula in registers.
     """
-    length = tree_flatten(tree)[0][0].shape[axis]
-    if length > _MOST_LANES or not torch.compiler.is_compiling() or is_exporting():
-        return [tree]
-    return [map_tensors(lambda t, k=k: t.narrow(axis, k, 1), tree) for k in range(length)]
+    lengths = [leaves(tree)[0].shape[axis] for tree in trees]
+    if max(lengths) > _MOST_LANES or not torch.compiler.is_compiling() or is_exporting():
+        return [concatenate(trees, axis)]
+    return [
+        map_tensors(lambda t, k=k: t.narrow(axis, k, 1), tree)
+        for tree, length in zip(trees, lengths, strict=True)
+        for k in range(length)
+    ]
 
 
 def concatenate(trees: Sequence[Tree], axis: int = 0) -> Tree:

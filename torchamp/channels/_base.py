@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardshrink
 
 from torchamp._numerics.complex import interleave
 from torchamp._numerics.inputs import as_number
+from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import exportable, map_in_cache_blocks
 from torchamp._solution import extendable
 
@@ -286,12 +288,13 @@ class Channel(nn.Module, ABC):
             s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
         else:
             s, s_var = score.slope / std, score.curvature / var
-        if not self.fixed and new.noise_var is not estimates.noise_var:
+        if self.fixed:
+            return s, s_var, new._replace(noise_var=estimates.noise_var)
+        if new.noise_var is not estimates.noise_var:
             return s, s_var, new
-        if not self.fixed:
-            spread = spread if profile is None else as_real(q, var / profile)[1]
-            step = newton_step(score, spread, pool) * (1 + q.is_complex())
-            noise_var = (noise_var + step).clamp(min=0)
+        spread = spread if profile is None else as_real(q, var / profile)[1]
+        step = newton_step(score, spread, pool)
+        noise_var = torch.add(noise_var, step, alpha=1 + q.is_complex()).clamp(min=0)
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 
     def extra_repr(self) -> str:
@@ -343,7 +346,6 @@ def newton_step(score: Score, var: Tensor, pool: Tensor | None = None) -> Tensor
         gradient, curvature = weight * gradient, weight.square() * curvature
     # If the data say nothing about the noise, as when q is 0, the added 1 keeps the step at zero.
     # But all M terms then have the same rounding error, so a sum of that size is discarded.
-    slope = total(gradient)
-    slope = slope - slope.detach() * (slope.abs() < 4 * torch.finfo(slope.dtype).eps * count)
-    step = slope / (total(curvature) + 1)
-    return var / (1 + step.clamp(-0.75, 1.0)).square() - var
+    slope = hardshrink(total(gradient), 4 * torch.finfo(var.dtype).eps * count)
+    growth = torch.addcdiv(constant(1.0, slope), slope, total(curvature) + 1).clamp(0.25, 2.0)
+    return var / growth.square() - var

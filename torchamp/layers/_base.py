@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import blend
 from torchamp._numerics.tensors import finite, full_precision
-from torchamp._numerics.trees import Tree, broadcast_like, concatenate_rows, map_tensors
+from torchamp._numerics.trees import Tree, broadcast_like, concatenate_rows, leaves, map_tensors
 from torchamp._posing.design import Design, Model
 from torchamp._posing.entry import accept
 from torchamp._posing.gaps import with_gaps
@@ -171,8 +171,8 @@ class Layer(nn.Module, ABC):
                 guess = guess._replace(x=cast(Any, self.prior).to_basis(guess.x))
             A, (x, q, var, channel, coefficients), q_var, memory = self._prepare(problem, guess)
         x_var, variances = var.expand_as(x).contiguous(), torch.cat([var, var], -1)
-        growth, damping, pace = (torch.ones_like(like) for like in (variances, power, power))
-        progress = Progress(torch.zeros_like(x), pace, damping, power.clone(), variances, growth)
+        change, pace, damping = torch.zeros_like(x), torch.ones_like(power), torch.ones_like(power)
+        progress = Progress(change, pace, damping, power.clone(), variances, variances.clone())
         state = State(x, x_var, q, q_var, prior, channel, memory, progress, coefficients)
         return state, problem._replace(A=A)
 
@@ -326,10 +326,10 @@ class Layer(nn.Module, ABC):
         if members is not None and self.prior.is_exchangeable:  # fit them as one long signal
             first = map_tensors(lambda t: t.flatten(0, r.ndim - 2)[:1], old)
             long = concatenate_rows(r, members), concatenate_rows(r_var.expand(r.shape), members)
-            new = self._updated(self.update_prior, *long, first)
+            new = self._updated_prior(*long, first)
             new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
         else:
-            new = self._updated(self.update_prior, r, r_var, old)
+            new = self._updated_prior(r, r_var, old)
             new = map_tensors(lambda t: problem.pooled(t, members), new)
         return self.prior.record(r, r_var, self._damp(old, new, state, problem))
 
@@ -343,7 +343,10 @@ class Layer(nn.Module, ABC):
         if not self.estimate:
             return state.channel
         old, (s, s_var, proposal, _) = state.channel, output
-        new = self.update_channel(*self._detached((s, s_var, state.q_var, old, proposal)))
+        if self.detach_estimates:  # a noise level that is known stays in the graph
+            known = {"noise_var": old.noise_var} if self.channel.fixed else {}
+            proposal = self._detached(proposal)._replace(**known)
+        new = self.update_channel(*self._detached((s, s_var, state.q_var, old)), proposal)
         if not self.channel.fixed:
             # The data cannot distinguish noise far below τq from none, so a step may propose zero.
             # The next iteration would then trust the measurements too much, so the fall is limited.
@@ -395,8 +398,13 @@ class Layer(nn.Module, ABC):
     def _detached(self, tree: Tree) -> Tree:
         return map_tensors(Tensor.detach, tree) if self.detach_estimates else tree
 
-    def _updated(self, update: Any, *arguments: Any) -> Any:
-        return update(*self._detached(arguments))
+    def _updated_prior(self, r: Tensor, r_var: Tensor, old: Any) -> Any:
+        if not self.detach_estimates:
+            return self.update_prior(r, r_var, old)
+        r, r_var, given = self._detached((r, r_var, old))
+        new = self.update_prior(r, r_var, given)
+        is_held = all(a is b for a, b in zip(leaves(new), leaves(given), strict=True))
+        return old if is_held else new  # a prior that is known stays in the graph
 
     def _damp(self, old: Any, new: Any, state: State, problem: Problem) -> Any:
         """Move the estimates part of the way from `old` to `new`."""
@@ -426,5 +434,5 @@ class Layer(nn.Module, ABC):
             pace = torch.ones_like(last.pace)
             damping = pace * step
         variances = torch.stack([x_var.mean(-1), q_var.mean(-1) + channel.noise_var], -1).detach()
-        progress = Progress(change, pace, damping, power, variances, variances / last.variances)
+        progress = Progress(change, pace, damping, power, variances, last.variances)
         return State(x, x_var, q, q_var, prior, channel, memory, progress, coefficients)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchamp._kernels.eligibility import has_native_kernel
+from torchamp._kernels.iteration import gamp_iteration
 from torchamp._numerics.complex import blend, real_dtype
 from torchamp._posing.problem import Guess, Problem
 from torchamp.layers._base import Layer
@@ -55,6 +56,9 @@ class GAMPLayer(Layer):
     solves_exactly = False
 
     def forward(self, state: State, problem: Problem) -> State:
+        return gamp_iteration(self, state, problem) or self._iterate(state, problem)
+
+    def _iterate(self, state: State, problem: Problem) -> State:
         A, old, step = problem.A, state.memory, self.damping_weight(state)
 
         # Output nonlinear update.
@@ -64,7 +68,7 @@ class GAMPLayer(Layer):
         s = blend(old.s, output.s, step)
         precision = blend(old.precision, A.var.H(output.s_var), step)
         mean = blend(old.x, state.x, step)
-        r_var = precision.maximum(_LEAST_PRECISION / problem.power).reciprocal()
+        r_var = problem.power / (precision * problem.power).clamp(min=_LEAST_PRECISION)
         r = self.input_linear(mean, s, r_var, A.mean)
 
         # Estimate the input parameters.
@@ -79,12 +83,12 @@ class GAMPLayer(Layer):
         # Correct the signal's overall scale. This step is not in the paper.
         belief = Belief(x, x_var, prior, channel)
         belief, power, k = self._rescale(belief, r, r_var, output, state, problem, step)
-        memory = Memory(s * k.reciprocal(), precision / k.square(), mean * k)
+        memory = Memory(s / k, precision / k.square(), mean * k)
 
         # Output linear update. The Onsager correction removes each measurement's own influence
         # on x from its prediction.
         floor = problem.floor(power)
-        q_var = A.var(belief.x_var + floor) + _LEAST_GAIN * floor
+        q_var = torch.add(A.var(belief.x_var + floor), floor, alpha=_LEAST_GAIN)
         q = self.output_linear(belief.x, A.mean) - self.onsager(memory.s, q_var)
 
         return self._advance(state, step, belief, power, q, q_var, memory)
@@ -99,7 +103,7 @@ class GAMPLayer(Layer):
             r_var: The variance of the noise in r.
             A: The scaled operator.
         """
-        return x + r_var * A.H(s)
+        return torch.addcmul(x, r_var, A.H(s))
 
     def output_linear(self, x: Tensor, A: Operator) -> Tensor:
         """Return the prediction `(..., M)` of A·x, before the Onsager correction.

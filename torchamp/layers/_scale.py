@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, plus_abs2
 from torchamp._posing.scale import rescaled, scales_covariates
 from torchamp.channels import Channel
 from torchamp.priors import Prior
@@ -24,7 +24,7 @@ class Belief(NamedTuple):
 
     def power(self) -> Tensor:
         """The posterior mean (..., 1) of |x|²."""
-        return (abs2(self.x) + self.x_var).mean(-1, keepdim=True)
+        return plus_abs2(self.x_var, self.x).mean(-1, keepdim=True)
 
     def times(self, k: Tensor, prior: Prior, channel: Channel) -> "Belief":
         """The belief about the signal times `k` (..., 1). Estimates that are held fixed do not

@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
+from torchamp._numerics.modules import are_alike
 from torchamp._posing.problem import Problem
 from torchamp._posing.scale import Anchor, are_unit_free
 from torchamp.layers._base import Layer
@@ -24,7 +24,6 @@ METHODS: dict[str, type[Layer]] = {
     "gvamp": GVAMPLayer,
     "ep": EPLayer,
 }
-_MODULES_OWN = frozenset(vars(nn.Module()))
 
 
 def method_of(layer: Layer) -> str:
@@ -92,27 +91,6 @@ def are_all_unit_free(layers: Sequence[Layer]) -> bool:
         layer.anchor is Anchor.MEASUREMENTS and are_unit_free(layer, layer.prior, layer.channel)
         for layer in layers
     )
-
-
-def are_alike(one: nn.Module, other: nn.Module) -> bool:
-    """Whether two parts are the same, or are made with the same settings and hold no weights."""
-    # torch.export wraps each use of a module in a new class of the same name, around the same dict.
-    if one is other or vars(one) is vars(other):
-        return True
-    if str(type(one)) != str(type(other)) or any(part.state_dict() for part in (one, other)):
-        return False
-    ours, theirs = (
-        {name: v for name, v in vars(part).items() if name not in _MODULES_OWN}
-        | dict(part.named_buffers())
-        for part in (one, other)
-    )
-    return ours.keys() == theirs.keys() and all(_equal(ours[name], theirs[name]) for name in ours)
-
-
-def _equal(one: Any, other: Any) -> bool:
-    if isinstance(one, Tensor) or hasattr(one, "__array__"):
-        return one is other or torch.equal(torch.as_tensor(one), torch.as_tensor(other))
-    return one is other or bool(one == other)
 
 
 def _share_messages(last: Layer, layer: Layer) -> bool:

@@ -29,7 +29,7 @@ class Progress(NamedTuple):
         damping: The adapted damping (..., 1) for the next iteration, or else the one that was used.
         power: The posterior mean (..., 1) of |x|².
         variances: The means (..., 2) of τx and of τq + γw.
-        growth: The factors (..., 2) by which it changed those variances.
+        last_variances: What those were before it.
     """
 
     change: Tensor
@@ -37,7 +37,7 @@ class Progress(NamedTuple):
     damping: Tensor
     power: Tensor
     variances: Tensor
-    growth: Tensor
+    last_variances: Tensor
 
 
 class State(NamedTuple):
@@ -89,8 +89,7 @@ def pool_members(state: State, problem: Problem) -> Tensor | None:
     """
     if not problem.pool:
         return None
-    step, *_, variances, growth = state.progress
-    claimed = (variances / growth)[..., 1]
+    step, claimed = state.progress.change, state.progress.last_variances[..., 1]
     is_stable = (abs2(step.detach()).mean(-1) <= _UNSTABLE * claimed).flatten()
     places = torch.arange(len(is_stable), device=step.device)
     nearest = (places * is_stable).cummax(0).values.maximum(is_stable.int().argmax())
@@ -111,9 +110,11 @@ def convergence_status(
     times the last. `tol` is set for slow convergence, so a signal that converges fast and has
     steady variances may stop at a longer step.
     """
-    step, pace, damping, power, variances, growth = state.progress
+    step, pace, damping, power, variances, last_variances = state.progress
     change, error = abs2(step).mean(-1, keepdim=True), variances[..., :1]
-    steady = growth.log().abs().amax(-1, keepdim=True) < _STEADY_CHANGE * damping
+    steady = (variances / last_variances).log().abs().amax(
+        -1, keepdim=True
+    ) < _STEADY_CHANGE * damping
     allowance = ((1 - pace) * damping * (steady & (not strict)) / (1 - _SLOW_PACE)).clamp(min=1)
     steady = steady if strict else steady | (error < 0.1 * power)
     rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)

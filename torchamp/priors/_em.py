@@ -8,13 +8,14 @@ Tensors are (..., C, D, N): C candidate mixtures, fitted side by side, of D comp
 """
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, half_dimension, join, split, sum_of_squares
-from torchamp._numerics.tensors import exp_floored
+from torchamp._numerics.complex import half_dimension, join, plus_abs2, split, sum_of_squares
+from torchamp._numerics.tensors import constant, exp_floored
 from torchamp._numerics.trees import concatenate, exportable, lanes
 
 _PSEUDO_COUNT = 1e-6  # added to each component's count, so that an empty one divides safely
@@ -47,7 +48,7 @@ class Components(NamedTuple):
 
     def slab(self) -> Tensor:
         """The mean square (..., C, 1, 1) of an entry that is not zero."""
-        total = (self.mass * (self.variances + abs2(self.means))).sum(-2, keepdim=True)
+        total = (self.mass * plus_abs2(self.variances, self.means)).sum(-2, keepdim=True)
         return total / self.mass.sum(-2, keepdim=True)
 
 
@@ -72,29 +73,26 @@ class _Fit(NamedTuple):
     weight: Tensor  # ψᵢ before it is normalised over the spike and the components
 
 
-def _expect(
-    r: Tensor, r_var: Tensor, candidates: Components
-) -> tuple[list[_Fit], Tensor, Tensor, Tensor]:
-    """The E step, with the responsibilities left unnormalised.
+def _expect(r: Tensor, r_var: Tensor, slab: Components) -> tuple[list[_Fit], Tensor, Tensor]:
+    """The E step, with the responsibilities left unnormalised. The spike is the first component,
+    with no mean and no variance.
 
     Returns:
-        The components' fits, the spike's weight, the total weight that normalises them, and the
-        logarithm that was subtracted from all log weights to keep them from overflowing.
+        The components' fits, the total weight that normalises them, and the logarithm that was
+        subtracted from all log weights to keep them from overflowing.
     """
-    parts, rate = split(r), -half_dimension(r)
-    spike_mass = (1 - candidates.mass.sum(-2, keepdim=True)).clamp(min=1e-12)
-    top = spike = torch.addcmul(spike_mass.log(), sum_of_squares(parts), rate / r_var)
-    fits = []
-    for some in lanes(candidates, -2):
+    rest = (1 - _sum_lanes(-2, lanes([slab.mass], -2))).clamp(min=1e-12)
+    spike = Components(rest, *(constant(0, like).expand(rest.shape) for like in slab[1:]))
+    parts, half, fits = split(r), half_dimension(r), []
+    for some in lanes([spike, slab], -2):
         offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
         distance, marginal_var = sum_of_squares(offset), some.variances + r_var
-        peak = torch.sub(some.mass.log(), (marginal_var / r_var).log(), alpha=half_dimension(r))
-        logit = torch.addcmul(peak, distance, rate / marginal_var)
+        peak = torch.sub(some.mass.log(), marginal_var.log(), alpha=half)
+        logit = torch.addcdiv(peak, distance, marginal_var, value=-half)
         fits.append(_Fit(some, offset, distance, marginal_var, logit))
-        top = top.maximum(logit.amax(-2, keepdim=True)).detach()
+    top = reduce(torch.maximum, [fit.weight.detach().amax(-2, keepdim=True) for fit in fits])
     fits = [fit._replace(weight=exp_floored(fit.weight - top)) for fit in fits]
-    spike = exp_floored(spike - top)
-    return fits, spike, _sum_lanes(-2, [fit.weight for fit in fits]) + spike, top
+    return fits, _sum_lanes(-2, [fit.weight for fit in fits]), top
 
 
 def posterior(
@@ -105,11 +103,10 @@ def posterior(
     `belief` (..., C, 1, 1) is the probability of each candidate.
     """
     r, r_var = r[..., None, None, :], r_var[..., None, None, :]
-    zero, responsibilities, means, variances = [], [], [], []
-    for candidates, weight_of_candidate in lanes((components, belief), -3):
-        fits, spike, total, _ = _expect(r, r_var, candidates)
+    responsibilities, means, variances = [], [], []
+    for candidates, weight_of_candidate in lanes([(components, belief)], -3):
+        fits, total, _ = _expect(r, r_var, candidates)
         share = weight_of_candidate / total
-        zero.append(spike * share)
         for some, offset, _, marginal_var, weight in fits:
             gain, parts = some.variances / marginal_var, zip(split(some.means), offset, strict=True)
             responsibilities.append(weight * share)
@@ -125,30 +122,31 @@ def posterior(
     # The law of total variance, since E|x|² − |E x|² would lose precision by cancellation.
     for place, mean in enumerate(means):
         for own, overall in zip(mean, x, strict=True):
-            variances[place] = torch.addcmul(variances[place], gap := own - overall, gap)
-    x_var = torch.addcmul(average(variances), _sum_lanes(-3, zero), sum_of_squares(x))
-    return join(x).squeeze((-3, -2)), x_var.squeeze((-3, -2))
+            variances[place] = plus_abs2(variances[place], own - overall)
+    return join(x).squeeze((-3, -2)), average(variances).squeeze((-3, -2))
 
 
 def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
     """The E step: the sufficient statistics of `r` (..., N), from one pass over it."""
     r, r_var = r[..., None, None, :], r_var[..., None, None, :]
     sums, densities = [], []
-    for candidates in lanes(components, -3):
-        fits, spike, total, top = _expect(r, r_var, candidates)
-        share = total.reciprocal()
-        sums.append(concatenate([_sums(fit, share, spike * share) for fit in fits], -2))
+    for candidates in lanes([components], -3):
+        fits, total, top = _expect(r, r_var, candidates)
+        shares = [fit.weight / total for fit in fits]
+        zero = shares[0][..., :1, :]
+        sums += [_sums(fit, share, zero) for fit, share in zip(fits, shares, strict=True)]
         densities.append(total.log() + top)
     # Only the differences between candidates matter. They are taken entry by entry, because
     # rounding in a long float32 sum would swamp them.
     first = densities[0][..., :1, :, :].detach()
     likelihoods = [(density - first).sum(-1, keepdim=True) for density in densities]
-    return Statistics(*concatenate(sums, -3), torch.cat(likelihoods, -3))
+    shape = *r.shape[:-3], components.mass.shape[-3], components.mass.shape[-2] + 1, 1
+    of_slab = (values.reshape(shape)[..., 1:, :] for values in concatenate(sums, -3))
+    return Statistics(*of_slab, concatenate(likelihoods, -3))
 
 
-def _sums(fit: _Fit, share: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    _, offset, distance, marginal_var, weight = fit
-    responsibility = weight * share
+def _sums(fit: _Fit, responsibility: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    _, offset, distance, marginal_var, _ = fit
     count, overlap = (
         responsibility.sum(-1, True) + _PSEUDO_COUNT,
         (responsibility * zero).sum(-1, True),
@@ -174,7 +172,7 @@ def _sums(fit: _Fit, share: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 
 def maximise(
-    sums: Statistics, n: int, old: Components, r_var: Tensor, free_means: Tensor | float
+    sums: Statistics, n: int, old: Components, r_var: Tensor, free_means: Tensor
 ) -> Components:
     """The M step for `n` entries: EM for the masses and means, and a Newton step for the variances.
 
@@ -186,7 +184,7 @@ def maximise(
     # A component cannot shrink below the uncertainty of its own mean. Without this bound, exact
     # recovery of a discrete signal would drive every variance to zero.
     floor = old.variances.minimum(r_var / (sums.members + 1))
-    variances = (old.variances + sums.growth - abs2(shift)).maximum(floor)
+    variances = plus_abs2(old.variances + sums.growth, shift, -1).maximum(floor)
     return Components(sums.members / (n + 4 * _PSEUDO_COUNT), old.means + shift, variances)
 
 
@@ -199,12 +197,12 @@ def acceleration(sums: Statistics, n: int, old: Components, new: Components) -> 
     against the spike is divided by one minus that fraction. What this adds to it is limited to ±1.
     """
     before, after = ((1 - c.mass.sum(-2, keepdim=True)).clamp(min=1e-4) for c in (old, new))
-    missing = sums.overlap / (new.mass * after * n)
-    extra = (1 - _MOST_MISSING_INFORMATION * missing.clamp(max=1)).reciprocal() - 1
-    odds = ((new.mass * before / (old.mass * after)).log() * extra).clamp(-1, 1).exp()
+    step = (new.mass * before / (old.mass * after)).log()
+    missing = (sums.overlap / (sums.members * after)).clamp(max=1)
+    odds = (step * missing / (1 / _MOST_MISSING_INFORMATION - missing)).clamp(-1, 1).exp()
     total = (new.mass * odds).sum(-2, keepdim=True)
     # κ is kept large enough for the signal to have half a non-zero entry.
-    return odds * ((total / (total + after)).clamp(min=0.5 / n) / total)
+    return odds / (total + after).minimum(2 * n * total)
 
 
 def _sum_lanes(axes: int | tuple[int, ...], parts: list[Tensor]) -> Tensor:

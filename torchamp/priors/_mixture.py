@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._kernels.passes import mixture_posterior, mixture_update
-from torchamp._numerics.complex import abs2, as_json, from_json, half_dimension
+from torchamp._numerics.complex import as_json, from_json, half_dimension, plus_abs2
 from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import map_in_cache_blocks
 from torchamp.priors._base import Prior
@@ -16,9 +16,12 @@ from torchamp.priors._em import Components, Mixture, acceleration, maximise, pos
 from torchamp.priors._laplace import Laplace
 from torchamp.priors._mixture_settings import MixtureSettings
 
-# What a candidate's log marginal likelihood is charged for each level of `_flexibility`, so that a
-# more flexible candidate wins only if it fits clearly better.
+# The default candidates rise in flexibility. Each is charged this much more log marginal likelihood
+# than the one before, so that it wins only if it fits clearly better.
 _PENALTY = 2.5
+_HAS_FREE_MEANS = (0, 0, 1)
+# The least mean square of a component, over the lesser of 3·τr and that of the slab.
+_LEAST_WIDTH = (0, 1 / 8, 1 / 2)
 # `map_in_cache_blocks` sizes its blocks as if each temporary were this many times as large as r.
 # With nine components they are larger, but smaller blocks would cost more in overhead.
 _COPIES = 3
@@ -100,28 +103,33 @@ class BernoulliGaussianMixture(Prior):
             slab_power.sqrt() * constant(means, x)[..., None],
             slab_power * constant(variances, power)[..., None],
         )
-        return Candidates(components, ones * (-_PENALTY * self._flexibility(power)).softmax(0))
+        return Candidates(components, ones * (-self._complexity(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
-        native = mixture_posterior(self, r, r_var, estimates)
-        return native or map_in_cache_blocks(
-            posterior, r, r_var, *estimates, like=r, copies=_COPIES
+        return mixture_posterior(self, r, r_var, estimates) or self._posterior_in_torch(
+            r, r_var, estimates
         )
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
-        (old, belief), held, n = estimates, self._held, r.shape[-1]
-        if len(held) == len(Mixture._fields):
+        if len(self._held) == len(Mixture._fields):
             return estimates
-        if native := mixture_update(self, r, r_var, estimates):
-            return native
+        return mixture_update(self, r, r_var, estimates) or self._update_in_torch(
+            r, r_var, estimates
+        )
+
+    def _posterior_in_torch(
+        self, r: Tensor, r_var: Tensor, estimates: Candidates
+    ) -> tuple[Tensor, Tensor]:
+        return map_in_cache_blocks(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
+
+    def _update_in_torch(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
+        (old, belief), held, n = estimates, self._held, r.shape[-1]
         sums = map_in_cache_blocks(summarise, r, r_var, old, like=r, copies=_COPIES)
         r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:
             r_var = r_var.reciprocal().mean(-1, keepdim=True).reciprocal()
-        flexibility = self._flexibility(r_var)
-        free_means = (
-            (flexibility - 1).relu() if self._compares_candidates else float("means" not in held)
-        )
+        is_free = _HAS_FREE_MEANS if self._compares_candidates else ("means" not in held,)
+        free_means = _for_candidates(is_free, r_var)
         mass, means, variances = new = maximise(sums, n, old, r_var, free_means)
 
         if "nonzero_fraction" in held:
@@ -140,8 +148,8 @@ class BernoulliGaussianMixture(Prior):
             # one's mean square has a floor. The floor is higher for the more flexible candidates,
             # and zero for the single Gaussian.
             slab = Components(mass, means, variances).slab()
-            least = flexibility.square() / 4 * (1.5 * r_var).minimum(slab / 2)
-            variances = variances.maximum(least - abs2(means))
+            least = _for_candidates(_LEAST_WIDTH, r_var) * (3 * r_var).minimum(slab)
+            variances = variances.maximum(plus_abs2(least, means, -1))
             # The belief moves only halfway to the new posterior over the candidates, so that one
             # poor iteration does not displace the better candidate.
             penalty = self._penalty(Components(mass, means, variances), r, r_var)
@@ -164,7 +172,7 @@ class BernoulliGaussianMixture(Prior):
             each `(..., components)`.
         """
         best = estimates.belief.argmax(-3, keepdim=True)
-        chosen = best == self._flexibility(best)
+        chosen = best == _for_candidates(tuple(range(len(self._shapes))), best)
         mass, means, variances = ((chosen * value).sum((-3, -1)) for value in estimates.components)
         return Mixture(mass.sum(-1), mass / mass.sum(-1, keepdim=True), means, variances)
 
@@ -178,7 +186,7 @@ class BernoulliGaussianMixture(Prior):
 
     def _penalty(self, components: Components, r: Tensor, r_var: Tensor) -> Tensor:
         """The complexity penalty that is subtracted from each candidate's log-likelihood."""
-        return _PENALTY * self._flexibility(r_var)
+        return self._complexity(r_var)
 
     def kernel_settings(self) -> dict[str, Any]:
         """Return the settings that the native kernels need to reproduce this prior."""
@@ -208,9 +216,8 @@ class BernoulliGaussianMixture(Prior):
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in self.settings._asdict().items() if v)
 
-    def _flexibility(self, like: Tensor) -> Tensor:
-        """The candidates' indices (C, 1, 1), which rise with flexibility. Only 2 has free means."""
-        return torch.arange(len(self._shapes), dtype=like.dtype, device=like.device)[:, None, None]
+    def _complexity(self, like: Tensor) -> Tensor:
+        return _for_candidates(tuple(_PENALTY * rank for rank in range(len(self._shapes))), like)
 
     def start_offsets(self) -> dict[str, Tensor]:
         c, d = len(self._shapes), len(self._shapes[0][0])
@@ -256,4 +263,11 @@ class _VerySparseMixture(BernoulliGaussianMixture):
         members, marginal_var = components.mass * r.shape[-1], components.variances + r_var
         log_occam = members.clamp(max=1) * (members * components.slab() / marginal_var).log1p()
         cost = log_occam.sum(-2, keepdim=True) * half_dimension(r)
-        return super()._penalty(components, r, r_var) + (self._flexibility(r_var) - 1).relu() * cost
+        return (
+            super()._penalty(components, r, r_var) + _for_candidates(_HAS_FREE_MEANS, r_var) * cost
+        )
+
+
+def _for_candidates(values: tuple[float, ...], like: Tensor) -> Tensor:
+    """One number for each candidate, as (C, 1, 1)."""
+    return constant(values, like)[:, None, None]

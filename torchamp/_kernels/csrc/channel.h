@@ -13,9 +13,12 @@ typedef enum { ANALOGUE, SIGNS, BINS } ChannelKind;
 #define UNTAKEN R(1e4)
 #define RAREST R(1e-7)
 #define COMMONEST R(0.9)
+#define LEAST_GROWTH R(0.25)
+#define MOST_GROWTH R(2)
 
 typedef struct {
     real noise_var, fault_rate, offset[2];
+    real usual_var, gradient, curvature; /* from which `newton_step` gave that noise */
 } Estimates;
 
 /* One signal's measurements and predictions, and the rows in which their scores are kept. I and Q
@@ -35,7 +38,7 @@ static int64_t channel_scratch(const Channel *channel, int64_t parts) {
 }
 
 INLINE Estimates estimates_of(const Channel *channel, int64_t signal, int parts) {
-    Estimates estimates = {channel->noise_var[signal], channel->fault_rate[signal], {0, 0}};
+    Estimates estimates = {.noise_var = channel->noise_var[signal], .fault_rate = channel->fault_rate[signal]};
     for (int part = 0; part < parts; part++) estimates.offset[part] = channel->offset[signal * parts + part];
     return estimates;
 }
@@ -231,8 +234,9 @@ INLINE Estimates channel_pass_in(const Channel *channel, int64_t signal, const r
     }
     if (!channel->holds_noise) {
         if (fabs(gradient) < 4 * EPS * (double)(m * parts)) gradient = 0;
-        real step = clamp((real)(gradient / (curvature + 1)), R(-0.75), 1);
-        new.noise_var = larger(noise_var + (var.harmonic / square(1 + step) - var.harmonic), 0);
+        real growth = clamp(1 + (real)(gradient / (curvature + 1)), LEAST_GROWTH, MOST_GROWTH);
+        new.noise_var = larger(noise_var + (var.harmonic / square(growth) - var.harmonic), 0);
+        new.usual_var = var.harmonic, new.gradient = (real)gradient, new.curvature = (real)curvature;
     }
     return new;
 }

@@ -12,6 +12,8 @@ typedef enum { CONVERGED, MAX_ITERATIONS, DIVERGED } Status;
 #define LOUDEST_NOISE R(1e4)
 #define LEAST_GAIN R(1e-8)
 #define LEAST_PRECISION R(1e-6)
+#define LEAST_FACTOR R(0.25)
+#define MOST_FACTOR R(2)
 #define RUNAWAY R(1e6)
 #define STEADY R(0.2)
 #define SLOW_PACE R(0.75)
@@ -32,6 +34,8 @@ INLINE real *take(vec **scratch, int64_t count) {
     return row;
 }
 
+INLINE real bounded(real scale_step) { return clamp(scale_step, R(-0.5), R(0.5)); }
+
 INLINE real step_of(const Gamp *g, int64_t signal, double fixed) {
     return g->adapts ? g->damping[signal] : (real)fixed;
 }
@@ -40,9 +44,13 @@ INLINE real floor_of(const Gamp *g, int64_t signal) {
     return (g->power[signal] + R(1e-10) * g->expected_power[signal]) * (real)(g->finest * g->finest);
 }
 
-/* `likelihood_scale_step` in layers/_scale.py. */
-INLINE real stretch(const real *q, const real *q_var, real noise_var, const real *s, const real *s_var, int64_t m,
-                    int parts, int per_entry) {
+/* `likelihood_scale_step` in layers/_scale.py, before it is bounded, with the sums that gave it. */
+typedef struct {
+    real step, gradient, curvature, firmness, power, taken;
+} Stretch;
+
+INLINE Stretch stretch(const real *q, const real *q_var, real noise_var, const real *s, const real *s_var, int64_t m,
+                       int parts, int per_entry) {
     double gradient = 0, curvature = 1, firmness = 0, power = 0;
     EACH_TILE(tile, m) {
         vec gradients = {0}, curvatures = {0}, firmnesses = {0}, powers = {0};
@@ -62,7 +70,8 @@ INLINE real stretch(const real *q, const real *q_var, real noise_var, const real
         firmness += add_lanes(firmnesses), power += add_lanes(powers);
     }
     real taken = (real)(curvature / (firmness * power / m + 1));
-    return clamp((real)(gradient / curvature) * larger(1 - taken, 0), R(-0.5), R(0.5));
+    real step = (real)(gradient / curvature) * larger(1 - taken, 0);
+    return (Stretch){step, (real)gradient, (real)curvature, (real)firmness, (real)(power / m), taken};
 }
 
 /* `prior_scale_step` in layers/_scale.py. */
@@ -81,7 +90,7 @@ static real shrink(const real *r, const real *r_var, const real *x, const real *
         }
         freedom += add_lanes(freedoms), fit += add_lanes(fits);
     }
-    return clamp((real)((freedom - fit) / (2 * freedom + 1)), R(-0.5), R(0.5));
+    return bounded((real)((freedom - fit) / (2 * freedom + 1)));
 }
 
 /* `Layer._estimate_channel`. */
@@ -119,7 +128,7 @@ INLINE void measure_in(const Gamp *g, int64_t signal, int64_t slot, vec *scratch
     }
     if (g->estimates && g->anchor == MEASUREMENTS) {
         real noise_var = g->channel.holds_noise ? 0 : g->channel.noise_var[signal];
-        g->carried[2 * signal] = stretch(q, q_var, noise_var, s, s_var, m, parts, per_entry);
+        g->carried[2 * signal] = bounded(stretch(q, q_var, noise_var, s, s_var, m, parts, per_entry).step);
     }
     if (g->estimates) estimate_channel(g, signal, proposal, parts);
 
@@ -158,16 +167,6 @@ INLINE void advance(const Gamp *g, int64_t signal, const real *new, real k, real
     g->carried[2 * signal] = (real)now / (real)g->prior.n;
 }
 
-INLINE real energy_of(const real *row, int64_t count) {
-    double total = 0;
-    EACH_TILE(tile, count) {
-        vec sum = {0};
-        EACH_VECTOR(at, tile, count) sum += only(inside(at, count), load(row, at, count) * load(row, at, count));
-        total += add_lanes(sum);
-    }
-    return (real)total;
-}
-
 /* The input linear update, from Aᴴ·s. Until x and τx take their places, r stands among the operands,
  * and τr too if it differs between the entries. */
 INLINE void spread_back(const Gamp *g, int64_t signal, int64_t slot, real *restrict r_var, int parts, int per_entry) {
@@ -195,10 +194,10 @@ INLINE real settle(const Gamp *g, int64_t signal, int64_t slot, const real *new,
     real *restrict x_var = g->x_var + signal * n;
 
     /* `Layer._rescale`. */
-    const real error = mean_of(x_var, n), power = energy_of(new, count) / (real)n + error;
+    const real error = mean_of(x_var, n), power = dot(new, new, count) / (real)n + error;
     real k = 1;
     if (g->anchor == NOTHING)
-        k = clamp(MATH(sqrt)(expected / power), R(0.25), 2);
+        k = clamp(MATH(sqrt)(expected / power), LEAST_FACTOR, MOST_FACTOR);
     else if (g->estimates && g->anchor == MEASUREMENTS)
         k = MATH(exp)(g->carried[2 * signal] * step);
     else if (g->estimates && g->anchor == WIDTHS)
@@ -211,7 +210,7 @@ INLINE real settle(const Gamp *g, int64_t signal, int64_t slot, const real *new,
     g->carried[2 * signal + 1] = k;
 
     advance(g, signal, new, k, g->operand + slot * count, count);
-    g->growth[2 * signal] = error * k * k / g->variances[2 * signal];
+    g->last_variances[2 * signal] = g->variances[2 * signal];
     g->variances[2 * signal] = error * k * k;
     if (per_entry) {
         const real floor = floor_of(g, signal);
@@ -236,7 +235,7 @@ INLINE void denoise_in(const Gamp *g, int64_t first, int count, vec *scratch, in
         group.signal[lane] = signal, group.r[lane] = g->operand + slot * prior->n * parts, group.r_var[lane] = r_var;
         step[lane] = step_of(g, signal, g->update_step);
     }
-    Candidate *candidates = load_candidates(prior, &group, scratch);
+    Candidate *candidates = load_candidates(prior, &prior->estimates, &group, scratch);
     if (g->estimates) update(prior, &group, candidates, step);
     prepare(prior, &group, candidates);
     for (int lane = 0; lane < count; lane++) {
@@ -256,7 +255,8 @@ INLINE int is_final(const Gamp *g, int64_t signal) { return g->iterations[signal
 INLINE Status assess(const Gamp *g, int64_t signal) {
     const real change = g->carried[2 * signal], error = g->variances[2 * signal], power = g->power[signal];
     const real damping = g->damping[signal], expected = g->expected_power[signal], tol = (real)g->tol;
-    const real most = MATH(exp)(STEADY * damping), *growth = g->growth + 2 * signal;
+    const real *now = g->variances + 2 * signal, *last = g->last_variances + 2 * signal;
+    const real most = MATH(exp)(STEADY * damping), growth[2] = {now[0] / last[0], now[1] / last[1]};
     int steady = larger(growth[0], growth[1]) < most && smaller(growth[0], growth[1]) * most > 1;
     real haste = larger((1 - g->pace[signal]) * damping * (real)steady / (1 - SLOW_PACE), 1);
     steady |= error < R(0.1) * power;
@@ -286,7 +286,7 @@ INLINE void predict_in(const Gamp *g, int64_t signal, int64_t slot, int parts, i
         }
     }
     const real var = (per_entry ? mean_of(q_var, m) : usual) + g->channel.noise_var[signal];
-    g->growth[2 * signal + 1] = var / g->variances[2 * signal + 1];
+    g->last_variances[2 * signal + 1] = g->variances[2 * signal + 1];
     g->variances[2 * signal + 1] = var;
     if (g->stops) g->status[signal] = assess(g, signal);
 }

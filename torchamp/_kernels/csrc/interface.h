@@ -3,6 +3,8 @@
  * library.py reads this file to build the same structures in Python. So each field stands on a
  * line of its own, and is an int64_t, a double, a pointer to real or int64_t, or an earlier
  * structure. Arrays are contiguous and have one row for each signal. A complex value is two reals.
+ *
+ * The fields from `by_` on are for the backward pass: by_x is the gradient of the loss in x.
  */
 #pragma once
 
@@ -33,6 +35,13 @@ typedef struct {
     real *offset;
 } Channel;
 
+typedef struct {
+    real *mass;          /* (candidates, components), as are the next two */
+    real *means;
+    real *variances;
+    real *belief;        /* (candidates) */
+} MixtureEstimates;
+
 /* Candidate mixtures of a spike and Gaussians. The estimates are updated in place. */
 typedef struct {
     int64_t n;
@@ -46,10 +55,7 @@ typedef struct {
     int64_t holds_weights;
     int64_t holds_means;
     int64_t holds_variances;
-    real *mass;          /* (candidates, components), as are the next two */
-    real *means;
-    real *variances;
-    real *belief;        /* (candidates) */
+    MixtureEstimates estimates;
 } Mixture;
 
 /* Channel.forward. */
@@ -60,6 +66,14 @@ typedef struct {
     real *q_var;
     real *s;
     real *s_var;
+
+    real *by_s;
+    real *by_s_var;
+    real *by_noise_var;  /* in the new estimate, and then in the old one */
+    real *by_q;
+    real *by_q_var;
+    real *by_first;      /* this and the next are null unless they are wanted */
+    real *by_second;
 } ChannelPass;
 
 /* BernoulliGaussianMixture.update, or its posterior, which writes x and x_var. */
@@ -70,7 +84,31 @@ typedef struct {
     real *r_var;
     real *x;
     real *x_var;
+
+    real *by_x;
+    real *by_x_var;
+    MixtureEstimates by_estimates; /* in the new ones or zero, and then in the old ones */
+    real *by_r;          /* this and the next start at zero */
+    real *by_r_var;
 } MixturePass;
+
+/* The parts of a GAMP state through which a gradient passes. */
+typedef struct {
+    real *x;
+    real *x_var;
+    real *q;
+    real *q_var;
+    MixtureEstimates prior;
+    real *noise_var;
+    real *fault_rate;
+    real *offset;
+    real *s;
+    real *precision;
+    real *mean;
+    real *change;
+    real *damping;
+    real *power;
+} State;
 
 /* GAMPLayer.forward, in three calls with a product between each two. The state changes in place. */
 typedef struct {
@@ -107,7 +145,7 @@ typedef struct {
     real *damping;
     real *power;
     real *variances;
-    real *growth;
+    real *last_variances;
     real *carried;       /* (2), between calls: the scale's step, later the change of x; the scale's factor */
 
     /* The signals that have not stopped. A call works on the first `batch.signals` of them. */
@@ -129,6 +167,13 @@ typedef struct {
     double tol;
     int64_t *status;
     int64_t *iterations;
+
+    /* The backward pass, for which the state above is that after the iteration. */
+    int64_t detaches;
+    real *pull;          /* the iteration's first product */
+    State before;
+    State by;            /* in the state after, and then in the state before */
+    real *by_steps;      /* (3): in the logarithms of the two dampings, and in the scale's step */
 } Gamp;
 
 /* `Sums` of a matrix. Its `signals` are blocks of rows, each with its own sums over the columns. */

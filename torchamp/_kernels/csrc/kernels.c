@@ -5,7 +5,7 @@
  */
 #include <stdlib.h>
 
-#include "gamp.h"
+#include "gamp_gradient.h"
 
 #define EXPORT __attribute__((visibility("default")))
 
@@ -66,15 +66,47 @@ EXPORT int64_t channel_forward(const ChannelPass *p) {
     return share_out(channel_work, p, channel_scratch(&p->channel, p->batch.parts));
 }
 
+static void channel_gradient_work(const void *call, int64_t first, int count, vec *scratch) {
+    const ChannelPass *p = call;
+    const int parts = (int)p->batch.parts, per_entry = (int)p->batch.per_entry;
+    const int64_t m = p->channel.m, width = m * parts, variances = per_entry ? m : 1;
+    real *s = take(&scratch, width), *s_var = take(&scratch, m);
+    for (int64_t k = first; k < first + count; k++) {
+        ChannelGradient w = {
+            .q = p->q + k * width,
+            .q_var = p->q_var + k * variances,
+            .by_s = p->by_s + k * width,
+            .by_s_var = p->by_s_var + k * m,
+            .by_noise_var = p->by_noise_var[k],
+            .by_q = p->by_q + k * width,
+            .by_q_var = p->by_q_var + k * variances,
+            .by_first = p->by_first ? p->by_first + k * width : 0,
+            .by_second = p->by_second ? p->by_second + k * width : 0,
+        };
+        if (w.by_noise_var != 0) w.new = channel_pass(&p->channel, k, parts, per_entry, w.q, w.q_var, s, s_var, scratch);
+        p->by_noise_var[k] = channel_gradient(&p->channel, k, parts, per_entry, &w);
+    }
+}
+
+EXPORT int64_t channel_backward(const ChannelPass *p) {
+    const int64_t parts = p->batch.parts;
+    return share_out(channel_gradient_work, p, channel_scratch(&p->channel, parts) + (parts + 1) * vectors_for(p->channel.m));
+}
+
+INLINE Group group_of(const MixturePass *p, int64_t first, int count) {
+    Group group = {.count = count, .parts = (int)p->batch.parts, .per_entry = (int)p->batch.per_entry};
+    EACH_LANE(lane) {
+        const int64_t n = p->prior.n, k = group.signal[lane] = first + fewer(lane, count - 1);
+        group.r[lane] = p->r + k * n * group.parts, group.r_var[lane] = p->r_var + k * (group.per_entry ? n : 1);
+    }
+    return group;
+}
+
 static void mixture_work(const void *call, int64_t first, int count, vec *scratch) {
     const MixturePass *p = call;
     const int64_t n = p->prior.n, width = n * p->batch.parts;
-    Group group = {.count = count, .parts = (int)p->batch.parts, .per_entry = (int)p->batch.per_entry};
-    EACH_LANE(lane) {
-        const int64_t k = group.signal[lane] = first + fewer(lane, count - 1);
-        group.r[lane] = p->r + k * width, group.r_var[lane] = p->r_var + k * (group.per_entry ? n : 1);
-    }
-    Candidate *candidates = load_candidates(&p->prior, &group, scratch);
+    const Group group = group_of(p, first, count);
+    Candidate *candidates = load_candidates(&p->prior, &p->prior.estimates, &group, scratch);
     if (p->x) {
         prepare(&p->prior, &group, candidates);
         for (int64_t k = first; k < first + count; k++)
@@ -85,7 +117,23 @@ static void mixture_work(const void *call, int64_t first, int count, vec *scratc
     }
 }
 
+static void mixture_gradient_work(const void *call, int64_t first, int count, vec *scratch) {
+    const MixturePass *p = call;
+    const int64_t n = p->prior.n, width = n * p->batch.parts;
+    const Group group = group_of(p, first, count);
+    RowGradient rows[LANES];
+    for (int64_t k = first; k < first + count; k++) {
+        rows[k - first] = (RowGradient){.by_r = p->by_r + k * width, .by_r_var = p->by_r_var + k * (group.per_entry ? n : 1)};
+        if (p->x) rows[k - first].x = p->x + k * width, rows[k - first].by_x = p->by_x + k * width, rows[k - first].by_x_var = p->by_x_var + k * n;
+    }
+    Candidate *candidates = load_candidates(&p->prior, &p->prior.estimates, &group, scratch);
+    load_gradients(&p->prior, &p->by_estimates, &group, candidates);
+    (p->x ? posterior_gradient : update_gradient)(&p->prior, &group, candidates, rows);
+    keep_gradients(&p->prior, &p->by_estimates, &group, candidates);
+}
+
 EXPORT int64_t mixture_pass(const MixturePass *p) { return share_out(mixture_work, p, mixture_scratch(&p->prior)); }
+EXPORT int64_t mixture_backward(const MixturePass *p) { return share_out(mixture_gradient_work, p, mixture_scratch(&p->prior)); }
 
 /* GAMP. */
 
@@ -122,6 +170,17 @@ EXPORT int64_t gamp_predict(Gamp *g) {
     g->batch.signals = fewer(g->batch.signals, g->remaining);
     return 0;
 }
+
+static void denoise_gradient_work(const void *call, int64_t first, int count, vec *scratch) {
+    denoise_gradient(call, first, count, scratch);
+}
+
+static void measure_gradient_work(const void *call, int64_t first, int count, vec *scratch) {
+    for (int64_t k = first; k < first + count; k++) measure_gradient(call, k, scratch);
+}
+
+EXPORT int64_t gamp_denoise_backward(const Gamp *g) { return share_out(denoise_gradient_work, g, gamp_gradient_scratch(g)); }
+EXPORT int64_t gamp_measure_backward(const Gamp *g) { return share_out(measure_gradient_work, g, gamp_gradient_scratch(g)); }
 
 /* The sums over a matrix's rows and columns. */
 

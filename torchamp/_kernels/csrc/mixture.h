@@ -10,6 +10,8 @@
 
 #include "interface.h"
 
+#define LEAST_SPIKE R(1e-12)
+
 /* Up to LANES signals. The spare lanes repeat the last signal, and are never stored. */
 typedef struct {
     int count, parts, per_entry;
@@ -26,11 +28,20 @@ typedef struct {
     double members[LANES], overlap[LANES], shift_trust[LANES], growth_trust[LANES], shift[2][LANES], growth[LANES];
 } Sums;
 
+/* The gradient of a loss in a component, before and after its update, and in its sums. */
+typedef struct {
+    Component is, was;
+    vec members, overlap, shift_trust, growth_trust, shift[2], growth;
+} FitGradient;
+
 /* A component, and what the passes need of it. */
 typedef struct {
     Component is, was;
     vec peak, rate, gain; /* where τr is the same for all entries, the logit is peak + rate·|r − μ|² */
     Sums sums;
+    Component maximised; /* this and the next three are stages of the update */
+    vec odds, factor, unraised;
+    FitGradient by;
     vec weight[TILE_VECTORS]; /* for the entries of one signal's present tile */
 } Fit;
 
@@ -38,7 +49,7 @@ typedef struct {
     Fit *fits;
     int free_means;
     bits equal; /* whether all components are the same, so that the first can stand for them */
-    vec belief, spike_peak;
+    vec belief, spike_peak, chance, by_belief, by_likelihood;
     double log_likelihood[LANES];
     vec spike[TILE_VECTORS], top[TILE_VECTORS], total[TILE_VECTORS]; /* for the present tile */
 } Candidate;
@@ -70,39 +81,40 @@ INLINE void scatter(const Group *group, real *rows, int64_t width, int64_t place
     for (int lane = 0; lane < group->count; lane++) rows[group->signal[lane] * width + place] = values[lane];
 }
 
-/* The group's estimates, laid out in `scratch`. */
-static Candidate *load_candidates(const Mixture *prior, const Group *group, vec *scratch) {
+INLINE Component load_component(const Mixture *prior, const MixtureEstimates *from, const Group *group, int64_t place) {
     const int64_t width = prior->candidates * prior->components, parts = group->parts;
+    Component c = {.mass = gather(group, from->mass, width, place), .variance = gather(group, from->variances, width, place)};
+    for (int part = 0; part < parts; part++) c.mean[part] = gather(group, from->means, parts * width, parts * place + part);
+    return c;
+}
+
+INLINE void keep_component(const Mixture *prior, const MixtureEstimates *to, const Group *group, int64_t place,
+                           const Component *c) {
+    const int64_t width = prior->candidates * prior->components, parts = group->parts;
+    scatter(group, to->mass, width, place, c->mass);
+    scatter(group, to->variances, width, place, c->variance);
+    for (int part = 0; part < parts; part++) scatter(group, to->means, parts * width, parts * place + part, c->mean[part]);
+}
+
+/* The group's estimates, laid out in `scratch`. */
+static Candidate *load_candidates(const Mixture *prior, const MixtureEstimates *from, const Group *group, vec *scratch) {
     Candidate *candidates = (Candidate *)scratch;
     int64_t place = 0;
     EACH_CANDIDATE(candidate) {
         const int64_t rank = candidate - candidates;
         candidate->fits = (Fit *)(candidates + prior->candidates) + place;
         candidate->free_means = prior->selects ? rank == 2 : !prior->holds_means;
-        candidate->belief = gather(group, prior->belief, prior->candidates, rank);
-        EACH_FIT(fit, prior->components) {
-            fit->is.mass = gather(group, prior->mass, width, place);
-            fit->is.variance = gather(group, prior->variances, width, place);
-            fit->is.mean[0] = gather(group, prior->means, parts * width, parts * place);
-            fit->is.mean[1] = parts == 2 ? gather(group, prior->means, 2 * width, 2 * place + 1) : splat(0);
-            place++;
-        }
+        candidate->belief = gather(group, from->belief, prior->candidates, rank);
+        EACH_FIT(fit, prior->components) fit->is = load_component(prior, from, group, place++);
     }
     return candidates;
 }
 
 static void keep_candidates(const Mixture *prior, const Group *group, Candidate *candidates) {
-    const int64_t width = prior->candidates * prior->components, parts = group->parts;
     int64_t place = 0;
     EACH_CANDIDATE(candidate) {
-        scatter(group, prior->belief, prior->candidates, candidate - candidates, candidate->belief);
-        EACH_FIT(fit, prior->components) {
-            scatter(group, prior->mass, width, place, fit->is.mass);
-            scatter(group, prior->variances, width, place, fit->is.variance);
-            for (int part = 0; part < parts; part++)
-                scatter(group, prior->means, parts * width, parts * place + part, fit->is.mean[part]);
-            place++;
-        }
+        scatter(group, prior->estimates.belief, prior->candidates, candidate - candidates, candidate->belief);
+        EACH_FIT(fit, prior->components) keep_component(prior, &prior->estimates, group, place++, &fit->is);
     }
 }
 
@@ -125,7 +137,7 @@ static void prepare(const Mixture *prior, const Group *group, Candidate *candida
             candidate->equal &= (bits)((c->mass == first->mass) & (c->variance == first->variance) &
                                        (c->mean[0] == first->mean[0]) & (c->mean[1] == first->mean[1]));
         }
-        candidate->spike_peak = log_two(at_least(1 - fraction, splat(R(1e-12))));
+        candidate->spike_peak = log_two(at_least(1 - fraction, splat(LEAST_SPIKE)));
     }
 }
 

@@ -5,6 +5,8 @@
 
 #define EMPTY R(1e-6)
 #define MOST_MISSING R(0.95)
+#define LEAST_REST R(1e-4)
+#define NO_TRUST R(1e-12)
 
 INLINE vec narrowed(const double *sums) {
     vec values = {0};
@@ -36,43 +38,54 @@ static void maximise(const Mixture *prior, Candidate *candidate, vec r_var, int 
         const vec members = SUM(members) + EMPTY;
         Component *new = &fit->is;
         new->mass = members / ((real)prior->n + 4 * EMPTY);
-        new->variance += per_entry ? SUM(growth) / (SUM(growth_trust) + R(1e-12))
+        new->variance += per_entry ? SUM(growth) / (SUM(growth_trust) + NO_TRUST)
                                    : SUM(growth) / members - (old.variance + r_var);
         for (int part = 0; part < 2 * candidate->free_means; part++) {
-            vec shift = SUM(shift[part]) / (per_entry ? SUM(shift_trust) + R(1e-12) : members);
+            vec shift = SUM(shift[part]) / (per_entry ? SUM(shift_trust) + NO_TRUST : members);
             new->mean[part] += shift;
             new->variance -= shift * shift;
         }
         new->variance = at_least(new->variance, at_most(old.variance, r_var / (members + 1)));
+        fit->maximised = *new;
     }
+}
+
+/* A component's EM step in its log odds, the share of the information that is missing, and what
+ * the Newton step adds. */
+typedef struct {
+    vec step, missing, extra;
+} Haste;
+
+INLINE Haste haste(const Candidate *candidate, const Fit *fit, vec before, vec after) {
+    vec step = R(LN2) * log_two(fit->maximised.mass * before / (fit->was.mass * after));
+    vec missing = at_most(SUM(overlap) / ((SUM(members) + EMPTY) * after), splat(1));
+    return (Haste){step, missing, step * missing / (1 / MOST_MISSING - missing)};
 }
 
 /* `acceleration`, applied. */
 static void accelerate(const Mixture *prior, Candidate *candidate, vec old_fraction) {
-    const real n = (real)prior->n;
-    const vec before = at_least(1 - old_fraction, splat(R(1e-4)));
-    const vec after = at_least(1 - fraction_of(prior, candidate), splat(R(1e-4)));
+    const vec before = at_least(1 - old_fraction, splat(LEAST_REST));
+    const vec after = at_least(1 - fraction_of(prior, candidate), splat(LEAST_REST));
     vec total = {0};
     EACH_FIT(fit, prior->components) {
-        vec missing = SUM(overlap) / (fit->is.mass * after * n);
-        vec extra = 1 / (1 - MOST_MISSING * at_most(missing, splat(1))) - 1;
-        vec step = R(LN2) * log_two(fit->is.mass * before / (fit->was.mass * after));
-        fit->peak = exp_floored(within(step * extra, -1, 1)); /* the odds, now that the E step is over */
-        total += fit->is.mass * fit->peak;
+        fit->odds = exp_floored(within(haste(candidate, fit, before, after).extra, -1, 1));
+        total += fit->is.mass * fit->odds;
     }
-    const vec common = at_least(total / (total + after), splat(R(0.5) / n)) / total;
     EACH_FIT(fit, prior->components) {
-        vec factor = fit->peak * common;
-        fit->is.mass *= factor;
-        fit->is.variance /= factor;
-        for (int part = 0; part < 2 * !prior->holds_means; part++) fit->is.mean[part] /= root(factor);
+        fit->factor = fit->odds / at_most(total + after, 2 * (real)prior->n * total);
+        fit->is.mass *= fit->factor;
+        fit->is.variance /= fit->factor;
+        for (int part = 0; part < 2 * !prior->holds_means; part++) fit->is.mean[part] /= root(fit->factor);
     }
 }
 
+INLINE real least_width(int64_t rank) { return (real)(rank * rank) / 8; }
+
 /* Hold the components back from the spike, and return what the candidate's freedom costs it. */
 static vec penalise(const Mixture *prior, Candidate *candidate, int64_t rank, vec r_var, int parts) {
-    const vec least = (real)(rank * rank) / 4 * at_most(R(1.5) * r_var, slab_of(prior, candidate) / 2);
-    EACH_FIT(fit, prior->components) fit->is.variance = at_least(fit->is.variance, least - mean_energy(&fit->is));
+    const vec least = least_width(rank) * at_most(3 * r_var, slab_of(prior, candidate));
+    EACH_FIT(fit, prior->components)
+        fit->is.variance = at_least(fit->unraised = fit->is.variance, least - mean_energy(&fit->is));
     vec penalty = splat((real)(prior->penalty * rank));
     if (!prior->charges_means || rank < 2) return penalty;
     const vec slab = slab_of(prior, candidate);
@@ -90,14 +103,23 @@ static void update_beliefs(const Mixture *prior, Candidate *candidates, vec step
     EACH_CANDIDATE(candidate) best = at_least(candidate->spike_peak, best);
     EACH_CANDIDATE(candidate) total += candidate->spike_peak = exp_floored(candidate->spike_peak - best);
     EACH_CANDIDATE(candidate) {
-        vec halfway = blend_lanes(candidate->belief, candidate->spike_peak / total, splat(R(0.5)));
+        vec halfway = blend_lanes(candidate->belief, candidate->chance = candidate->spike_peak / total, splat(R(0.5)));
         candidate->belief = blend_lanes(candidate->belief, halfway, step);
     }
 }
 
+INLINE int holds_all(const Mixture *prior) {
+    return prior->holds_fraction && prior->holds_weights && prior->holds_means && prior->holds_variances;
+}
+
+INLINE Spread noise_of(const Mixture *prior, const Group *group, int lane) {
+    const real *row = group->r_var[lane];
+    return group->per_entry ? spread_of(row, prior->n, 0) : (Spread){row[0], row[0]};
+}
+
 /* Move the group's estimates the share `step` of the way to their update. */
 static void update(const Mixture *prior, const Group *group, Candidate *candidates, vec step) {
-    if (prior->holds_fraction && prior->holds_weights && prior->holds_means && prior->holds_variances) return;
+    if (holds_all(prior)) return;
     prepare(prior, group, candidates);
     EACH_CANDIDATE(candidate) {
         memset(candidate->log_likelihood, 0, sizeof candidate->log_likelihood);
@@ -105,8 +127,7 @@ static void update(const Mixture *prior, const Group *group, Candidate *candidat
     }
     vec r_var = splat(1);
     for (int lane = 0; lane < group->count; lane++) {
-        const real *row = group->r_var[lane];
-        const Spread noise = group->per_entry ? spread_of(row, prior->n, 0) : (Spread){row[0], row[0]};
+        const Spread noise = noise_of(prior, group, lane);
         r_var[lane] = noise.harmonic;
         summarise(prior, group, candidates, lane, noise.least);
     }

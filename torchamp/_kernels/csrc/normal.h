@@ -3,9 +3,9 @@
 
 #include "vectors.h"
 
-/* R = φ(c)/Φ(c), R + c, R·(R + c), and Φ(c). */
+/* R = φ(c)/Φ(c), R + c, R·(R + c), the derivative of that in c, and Φ(c). */
 typedef struct {
-    vec ratio, excess, curvature, probability;
+    vec ratio, excess, curvature, bend, probability;
 } Tail;
 
 /* A `channels.Score`, and the probability or the density of the measurement. */
@@ -35,7 +35,8 @@ INLINE Tail lower_tail(vec t) {
     vec h = 1 / (t + 2 * g);
     /* At the start every t is zero, and M equal rounding errors would add up to a step. */
     vec probability = choose((bits)(t == 0), splat(R(0.5)), density(t) / (t + h));
-    return (Tail){t + h, h, 1 + h * (h - 2 * g), probability};
+    vec rest = h * (2 * g - h);
+    return (Tail){t + h, h, 1 - rest, (t + h) * rest - (1 - rest) * h, probability};
 }
 
 INLINE Tail tail(vec c) {
@@ -47,23 +48,33 @@ INLINE Tail tail(vec c) {
         choose(positive, ratio, below.ratio),
         choose(positive, ratio + t, below.excess),
         choose(positive, ratio * (ratio + t), below.curvature),
+        choose(positive, ratio * (1 - (ratio + t) * (2 * ratio + t)), below.bend),
         choose(positive, 1 - below.probability, below.probability),
     };
 }
 
-INLINE Score wide_interval(vec near, vec width) {
+/* A bin, as the tail beyond its near edge less that beyond its far one. */
+typedef struct {
+    Tail first, second;
+    vec far, odds, gap, scale_gap, scale, far_scale;
+} Tails;
+
+INLINE Tails tails(vec near, vec width) {
     vec far = near + width;
     Tail first = tail(-near), second = lower_tail(far);
     vec overlap = exp_floored(R(-0.5) * width * (near + far)) * first.ratio;
-    vec odds = overlap / (second.ratio - overlap);
-    vec gap = width + (second.excess - first.excess);
-    vec scale_gap = width * second.ratio + near * gap;
+    vec odds = overlap / (second.ratio - overlap), gap = width + (second.excess - first.excess);
     vec scale = near * near * first.curvature, far_scale = far * far * second.curvature;
+    return (Tails){first, second, far, odds, gap, width * second.ratio + near * gap, scale, far_scale};
+}
+
+INLINE Score wide_interval(vec near, vec width) {
+    const Tails t = tails(near, width);
     return (Score){
-        first.ratio - odds * gap,
-        first.curvature + odds * (first.curvature - second.curvature + (1 + odds) * gap * gap),
-        scale + odds * (scale - far_scale + (1 + odds) * scale_gap * scale_gap),
-        first.probability / (1 + odds),
+        t.first.ratio - t.odds * t.gap,
+        t.first.curvature + t.odds * (t.first.curvature - t.second.curvature + (1 + t.odds) * t.gap * t.gap),
+        t.scale + t.odds * (t.scale - t.far_scale + (1 + t.odds) * t.scale_gap * t.scale_gap),
+        t.first.probability / (1 + t.odds),
     };
 }
 
@@ -77,10 +88,13 @@ INLINE Score narrow_interval(vec near, vec width) {
     return (Score){mean, 1 - var, 1 + var + mean * mean * (1 - 4 * var), width * density(centre) * (1 + bend)};
 }
 
+INLINE bits is_narrow(vec near, vec width) {
+    return (bits)(width * (1 + magnitude(near)) < R(1.5) * MATH(sqrt)(MATH(sqrt)(MATH(sqrt)(EPS))));
+}
+
 /* The bin [near, near + width], whose centre must not be negative. */
 INLINE Score interval(vec near, vec width) {
-    const real limit = R(1.5) * MATH(sqrt)(MATH(sqrt)(MATH(sqrt)(EPS)));
-    bits narrow = (bits)(width * (1 + magnitude(near)) < limit);
+    bits narrow = is_narrow(near, width);
     Score wide = wide_interval(near, width);
     if (!any_lane(narrow)) return wide;
     Score series = narrow_interval(near, width);

@@ -72,6 +72,10 @@ typedef word bits __attribute__((vector_size(VECTOR_BYTES)));
     (parts == 1 ? (per_entry ? function(__VA_ARGS__, 1, 1) : function(__VA_ARGS__, 1, 0)) \
                 : (per_entry ? function(__VA_ARGS__, 2, 1) : function(__VA_ARGS__, 2, 0)))
 
+/* The same with loops of its own only for the usual case, where all four would take long to build. */
+#define USUALLY(function, parts, per_entry, ...) \
+    (parts == 1 && !per_entry ? function(__VA_ARGS__, 1, 0) : function(__VA_ARGS__, parts == 1 ? 1 : 2, per_entry))
+
 #define EACH_LANE(lane) for (int lane = 0; lane < LANES; lane++)
 
 /* Single numbers. */
@@ -206,6 +210,16 @@ INLINE real mean_of(const real *row, int64_t count) {
         total += add_lanes(sum);
     }
     return (real)total / (real)count;
+}
+
+INLINE real dot(const real *one, const real *other, int64_t count) {
+    double total = 0;
+    EACH_TILE(tile, count) {
+        vec sum = {0};
+        EACH_VECTOR_APART(at, tile, count, end, sum += only(inside(at, end), load(one, at, end) * load(other, at, end));)
+        total += add_lanes(sum);
+    }
+    return (real)total;
 }
 
 /* The least of some positive values, and their harmonic mean. */
