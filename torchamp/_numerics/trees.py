@@ -68,10 +68,15 @@ def choose_each(first: Tensor, one: Tree, other: Tree) -> Tree:
 
 def select(tree: Tree, mask: Tensor) -> Tree:
     """The signals in `mask` (...), as a flat batch."""
-    places = mask.reshape(-1).nonzero()[:, 0]
-    if mask.ndim == 1:
+    return take(tree, mask.reshape(-1).nonzero()[:, 0], mask.ndim)
+
+
+def take(tree: Tree, places: Tensor, axes: int) -> Tree:
+    """The signals at these `places` in the flat batch, of a tree with so many batch `axes`. Unlike
+    `select`, this does not wait for the device."""
+    if axes == 1:
         return map_tensors(lambda t: t.index_select(0, places), tree)
-    return map_tensors(lambda t: t[None].flatten(0, mask.ndim).index_select(0, places), tree)
+    return map_tensors(lambda t: t[None].flatten(0, axes).index_select(0, places), tree)
 
 
 def select_own(tensor: Tensor, mask: Tensor, axes: int) -> Tensor:

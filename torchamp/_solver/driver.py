@@ -1,24 +1,33 @@
 """The one loop over layers. `UnrolledAMP` gives it a depth, and `recover` a rule for stopping."""
 
 import copy
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchamp._kernels.gamp import NativeGAMP
+from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import full_precision
-from torchamp._numerics.trees import gather, select
+from torchamp._numerics.trees import gather, take
 from torchamp._posing.problem import Guess
 from torchamp._solution import Status
 from torchamp._solver.progress import Bar
-from torchamp.layers import GAMPLayer, Layer, Problem, State
+from torchamp.layers import GAMPLayer, GVAMPLayer, Layer, Problem, State
+from torchamp.layers._mean_removal import MeanRemovalLayer
 from torchamp.layers._stack import check_stack, hand_over
 from torchamp.layers._state import cap_damping
 
 _QUORUM = 0.8  # the share of a pool's signals that must have converged to hold its estimates
+# The host looks at the statuses after these iterations, and then at this interval. A run goes on
+# until the next look, so the looks are closer while an iteration is a large share of the whole.
+_EARLY_LOOKS, _INTERVAL = (4, 6, 8, 10), 3
+_COSTLY = 2**27  # signals·M·N, from which to run an iteration in vain costs far more than to look
 
 Start = Callable[[Layer, State, Problem], State]
 
@@ -76,7 +85,10 @@ def drive(
 class TorchRun:
     """Layers at work in torch. `NativeGAMP` is the same on the kernels, and has the attributes.
 
-    A signal that stops leaves the batch, unless that would copy the others' matrices.
+    Each iteration's state and status stay on the device until the host next looks, so a signal's
+    answer is that of the iteration in which it stopped, whenever the look comes. Shapes are fixed
+    between looks. At a look, the signals that have stopped leave the batch, unless that would copy
+    the others' matrices.
     """
 
     status: Tensor
@@ -98,8 +110,9 @@ class TorchRun:
         if stop is not None:
             self.running = self._batch.numel()
             self._places = torch.arange(self.running, device=state.x.device).view(self._batch)
-            self._active = torch.ones_like(self._places, dtype=torch.bool)
+            self._has_left: Tensor | None = None  # of signals that have to stay in the batch
             self._tol, self._holds = problem.power.new_full((), stop.tol), False
+            self._unseen: list[tuple[State, Tensor]] = []
             self._stopped: list[tuple[Tensor, tuple[State, Tensor, Tensor]]] = []
 
     def advance(self, layer: Layer, may_stop: bool) -> None:
@@ -112,35 +125,65 @@ class TorchRun:
             return
         if self._count == 1:  # tensors from outside inference mode would be compiled for separately
             self.state, self.problem = self.problem.map(_in_this_mode, self.state)
-        if may_stop and len(self.problem.A.shape) == 2 and self._active.shape != (self.running,):
-            self.state, self.problem = self.problem.select(self._active, self.state)
-            self._places, self._active = self._places[self._active], self._active[self._active]
+        if may_stop and len(self.problem.A.shape) == 2 and self._places.ndim != 1:
+            self._keep(self._places.flatten())
         if may_stop and layer.damping is None:
             self.state = cap_damping(self.state, self._count)
         if may_stop and self._stop.tol and (self._holds or self._count > layer.patience):
             layer = copy.copy(layer)
             layer.estimate = False
         self.state, status = self._step(layer, self.state, self.problem, self._tol)
-        if may_stop:
-            self._test(layer, status, self._count == self._stop.max_iterations or not self.running)
-
-    def _test(self, layer: Layer, status: Tensor, final: bool) -> None:
-        """Set aside the signals that have stopped. This is where the host waits for the device."""
-        if final:
+        if not may_stop:
+            return
+        if final := self._count == self._stop.max_iterations or not self.running:
             status = layer.status(self.state, self.problem, self._tol, final=True)
-        stopping = self._active & (final | (status != Status.MAX_ITERATIONS.value))
-        if self.problem.pool and layer.estimate and not final:
+        elif self.problem.pool and layer.estimate:
             # No signal may stop while the estimates move. Once settled, they are held.
-            self._holds = bool(stopping.to(self._tol).mean() >= _QUORUM)
+            settled = status != Status.MAX_ITERATIONS.value
+            self._holds = bool(settled.to(self._tol).mean() >= _QUORUM)
             return
-        if not (count := int(stopping.sum())) and not final:
+        self._unseen.append((self.state._replace(memory=None), status))
+        if final or _is_time_to_look(layer, self.problem, self.running, self._count):
+            self._look(final)
+
+    def _look(self, final: bool) -> None:
+        """Set aside the signals that have stopped since the last look. The host waits here once."""
+        unseen, self._unseen = self._unseen, []
+        goes_on = torch.stack([status for _, status in unseen]) == Status.MAX_ITERATIONS.value
+        # For each signal, the index in `unseen` at which it stopped, or `span` if it goes on.
+        span = len(unseen)
+        ends = goes_on[: span - final].cumprod(0).sum(0)
+        ends = ends if self._has_left is None else ends.masked_fill(self._has_left, span + 1)
+        sizes = np.bincount(on_host(ends)[0].ravel(), minlength=span + 2).tolist()
+        if sizes[span] == self.running and not final:
             return
-        ended = self.state._replace(memory=None), status, torch.full_like(status, self._count)
-        places, ended = select((self._places, ended), stopping)
-        self._stopped.append((places, ended))
-        self._active, self.running = self._active & ~stopping, self.running - count
+        groups = ends.flatten().argsort(stable=True).split(sizes)
+        for k, (state, status) in enumerate(unseen):
+            if sizes[k] or not self.running:
+                ended = state, status, torch.full_like(status, self._count - span + 1 + k)
+                self._stopped.append(take((self._places, ended), groups[k], ends.ndim))
+        self.running = sizes[span]
         if not self.running:
             self.state, self.status, self.iterations = gather(self._stopped, self._batch)
+        elif len(self.problem.A.shape) == 2:
+            self._keep(groups[span])
+        else:
+            self._has_left = ends != span
+
+    def _keep(self, places: Tensor) -> None:
+        """Go on with only the signals at these places in the present batch, as a flat batch."""
+        kept, own = partial(take, places=places, axes=self._places.ndim), (self.state, self._places)
+        (self.state, self._places), self.problem = self.problem.map(kept, own)
+
+
+def _is_time_to_look(layer: Layer, problem: Problem, running: int, count: int) -> bool:
+    """Whether the host looks after iteration `count`. It always does unless the iteration is known
+    to be cheap, which that of EP, of a user's layer or of a prior with a network is not."""
+    is_light = type(layer) in (GAMPLayer, GVAMPLayer, MeanRemovalLayer)
+    is_small = running * math.prod(problem.A.shape[-2:]) < _COSTLY
+    if not (is_light and is_small and not layer.prior.has_structure):
+        return True
+    return count % _INTERVAL == 0 if count > _EARLY_LOOKS[-1] else count in _EARLY_LOOKS
 
 
 def _in_this_mode(tensor: Tensor) -> Tensor:
