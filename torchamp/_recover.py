@@ -136,7 +136,7 @@ def recover(
             return mapped(run, y, A, start, **arrays)
         with torch.no_grad(), full_precision(A.device), progress_bar(progress) as bar:
             is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
-            given, model = accept(y, A, real=is_real, pool=pool, **arrays), prior
+            given, model = accept(y, A, real=is_real, pool=pool, inspects=True, **arrays), prior
             if snapshots:
                 (given, model), start = join_snapshots(given, prior), start and join_start(start)
                 if layers and model is not prior:

@@ -94,9 +94,8 @@ def assess(
     solution = with_scale_error(solution, x_var, residual, problem, energies, prior, channel)
 
     is_finite = (abs2(solution.x) + solution.x_var).sum(-1).isfinite()
-    if ((failed := failed | ~is_finite) | (solution.status != Status.CONVERGED.value)).any():
-        is_lost = ~is_finite | (failed & ~(_MARGIN * error < size))
-        solution = _flagged(solution, failed, is_lost, problem.power)
+    is_lost = ~is_finite | (failed & ~(_MARGIN * error < size))
+    solution = _flagged(solution, failed | ~is_finite, is_lost, problem.power)
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
     if posed.design.norms is not None:
         solution = with_own_units(solution, entries.found, at, posed)

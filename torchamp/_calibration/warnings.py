@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half_dimension, median
+from torchamp._numerics.host import count_each
 from torchamp._posing.given import Given
 from torchamp._solution import ConvergenceWarning, Outcome, Status, is_uninformed
 from torchamp.channels import Channel
 from torchamp.priors import Prior
 
 _CLEAR = 3.0  # deviations, from which an entry stands out from zero or a background
+_VAGUE = 2.0  # ‖x‖² over its predicted error, below which an answer may be uninformed
 _MOST_FITTED = 0.85  # non-zeros for each measurement, beyond which the noise estimate can collapse
 
 _MAKESHIFT = (
@@ -66,8 +68,11 @@ def warn(
     """`forced` names the arguments that kept the solver from choosing."""
     relax = f" Or leave out {' and '.join(forced)}, so that the solver can choose." * bool(forced)
     reasons = list(_reasons(found, given, prior, channel, remarks, was_checked))
-    counts = torch.stack([signals.sum() for signals, _ in reasons]).tolist()
+    counts = count_each([signals for signals, _ in reasons])
     for (signals, text), count in zip(reasons, counts, strict=True):
+        if count and text is _UNINFORMED:  # the full test takes a product, so it waits until now
+            signals = signals & (is_uninformed(found) | _may_be_chance(found, given))
+            count = int(signals.sum())
         if count:
             warning = ConvergenceWarning(
                 text.format(f"{count} of {signals.numel()} signals", relax)
@@ -90,7 +95,7 @@ def _reasons(
         return
     yield found.status == Status.MAX_ITERATIONS.value, _UNFINISHED
     # The estimates of a signal that has diverged mean nothing, so they give no further reason.
-    yield (is_uninformed(found) | _may_be_chance(found, given)) & ~is_lost, _UNINFORMED
+    yield (abs2(found.x).sum(-1) < _VAGUE * found.x_var.sum(-1)) & ~is_lost, _UNINFORMED
     yield remarks.has_lost_sizes, _SIZELESS
     is_sparse = prior.scale_free and not prior.has_structure
     if channel.levels == math.inf and not channel.fixed and is_sparse:
@@ -111,17 +116,13 @@ def _interpolates(found: Outcome, given: Given) -> Tensor:
 
 
 def _may_be_chance(found: Outcome, given: Given) -> Tensor:
-    """Whether each answer (...) is uncertain, and explains no more of y than a fit to pure noise
-    would.
+    """Whether each answer (...) explains no more of y than a fit to pure noise would.
 
     The best of N columns gains a log-likelihood of about log N from pure noise. This allows twice
     that.
     """
-    vague = abs2(found.x).sum(-1) < 2 * found.x_var.sum(-1)
-    if not vague.any():
-        return vague
     z = given.A(found.x)
     energy = abs2(z if given.sigma is None else z / given.sigma)
     energy = energy if given.precision is None else energy * given.precision
     gain = half_dimension(z) * energy.sum(-1) / found.channel.noise_var
-    return vague & (gain < 2 * math.log(given.A.shape[-1]))
+    return gain < 2 * math.log(given.A.shape[-1])

@@ -3,10 +3,12 @@ if `check` is set."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import real_dtype
+from torchamp._numerics.host import on_host
 from torchamp._numerics.inputs import as_tensor, broadcast, is_dtensor
 from torchamp._numerics.tensors import has_values
 from torchamp._posing.covariates import as_covariates
@@ -28,8 +30,10 @@ def accept(
     sigma: Any = None,
     pool: bool = False,
     covariates: Any = None,
+    inspects: bool = False,
 ) -> Given:
-    A = MatrixWithSums.of(recast(A))
+    """The checked arguments. A caller that `inspects` A will survey it, and so needs its sums."""
+    A = MatrixWithSums.of(recast(A), inspects)
     y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
     check, size = check and has_values(y), A.norm()[..., None]
     if check:
@@ -128,8 +132,9 @@ def _conform(y: Tensor, A: Operator) -> Tensor:
 def _check_matrix(A: Operator, size: Tensor) -> None:
     if isinstance(A, MatrixWithSums):  # whose norm is in range, and whose products are ours
         return
-    if not size.isfinite().all():
+    (sizes,) = on_host(size)
+    if not np.isfinite(sizes).all():
         raise ValueError("A holds NaN or infinity. Remove or replace those entries.")
-    if not (size > 0).all():
+    if not (sizes > 0).all():
         raise ValueError("A is all zeros, so y says nothing about x. Check how A was made.")
     check_products(A)

@@ -26,7 +26,7 @@ def without_gaps(given: Given, channel: Channel) -> Iterator[Given]:
     """Problems without gaps. Signals with different gaps have different matrices, so they are
     separate problems, unless they pool."""
     A, m = given.A, given.A.shape[-2]
-    if isinstance(A, MatrixWithSums) and A.sums.row_squares.all():
+    if isinstance(A, MatrixWithSums) and not A.has_faint_rows:
         given = given.checked(channel)
     else:
         live = nonzero_rows(Scaled(A, 1 / given.size))

@@ -2,18 +2,20 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
+from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY
 from torchamp.operators import Kronecker, Matrix, Operator
 from torchamp.operators._balance import gains
 from torchamp.operators._base import empty, probe_vectors
 from torchamp.operators._energies import Energies, chance_spread
-from torchamp.operators._inspection import can_factorise, can_form, columns, dense
+from torchamp.operators._inspection import can_factorise, can_form, columns, dense, tall
 from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._simple import Scaled
 
@@ -26,6 +28,22 @@ _UNEVEN_DECILES = 1.5  # the ratio of the top to the bottom decile of a camera's
 _LOCAL = 0.1  # the share of the rows that a blur's column reaches; a Gaussian one reaches a third
 _COMPARED_COLUMNS = 6  # of a large matrix, which are compared with all others
 FEW_ROWS = 64  # up to which even random columns are too similar to be judged one at a time
+
+
+class _Seen(NamedTuple):
+    """What the host has read of A.
+
+    Attributes:
+        rows: The squared norms (..., M) of its rows, and `columns` has those of its columns.
+        sums: The norms (..., 2) of its row sums and of its column sums.
+        moments: The central moments (3, ...) of order 0, 2 and 4 of its Gram matrix's spectrum, up
+            to a common factor.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    sums: np.ndarray
+    moments: np.ndarray
 
 
 class Survey:
@@ -73,7 +91,7 @@ class Survey:
         with wavelet coefficients."""
         if not (self.m < self.n and self.has_uneven_columns and self.is_coherent):
             return False
-        weak, strong = np.quantile(on_host(self.energies.columns), [0.1, 0.9], axis=-1)
+        weak, strong = np.quantile(self._seen.columns, [0.1, 0.9], axis=-1)
         return self.agreed(strong > _UNEVEN_DECILES * weak)
 
     @cached_property
@@ -83,7 +101,7 @@ class Survey:
             return False
         squares = abs2(columns(self.A, self._places(min(_COMPARED_COLUMNS, self.n))))
         reach = squares.mean(-1).square() / (squares.square().mean(-1) + TINY)
-        return self.agreed(on_host(reach.mean(0)) < _LOCAL)
+        return self.agreed(on_host(reach.mean(0))[0] < _LOCAL)
 
     @cached_property
     def may_have_units(self) -> bool:
@@ -93,14 +111,14 @@ class Survey:
         """
         if not self.has_uneven_columns:
             return False
-        energies = on_host(self.energies.columns)
+        energies = self._seen.columns
         is_common = is_cheap_to_form(self.A) | (_spread(energies) > chance_spread(self.m))
         return self.agreed(is_common & (energies.max(-1) > _SPAN**2 * energies.min(-1)))
 
     @cached_property
     def has_uneven_columns(self) -> bool:
         """Whether the columns differ in norm by more than chance."""
-        return self.agreed(_differ(self.energies.columns, self.m))
+        return self.agreed(_differ(self._seen.columns, self.m))
 
     @cached_property
     def is_coherent(self) -> bool:
@@ -114,7 +132,8 @@ class Survey:
             return True
         gram = (entries := dense(self.A)).mH @ entries
         margin = _DEGENERATE * gram.diagonal(dim1=-2, dim2=-1) - 1e-12
-        return self.agreed(on_host(torch.linalg.cholesky_ex(gram - margin.diag_embed()).info) > 0)
+        (failure,) = on_host(torch.linalg.cholesky_ex(gram - margin.diag_embed()).info)
+        return self.agreed(failure > 0)
 
     @cached_property
     def _has_similar_columns(self) -> bool:
@@ -130,7 +149,7 @@ class Survey:
         # Among random columns the inner products are Gaussian, so their median predicts their
         # maximum. The median of their squares is 0.69 of the mean if complex, and 0.46 if real.
         some = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2)
-        median, largest = on_host(some.median(-1).values), on_host(overlaps.amax(-1))
+        median, largest = on_host(some.median(-1).values, overlaps.amax(-1))
         usual = (
             np.maximum(median / 0.69, 1 / m)
             if A.dtype.is_complex
@@ -150,28 +169,15 @@ class Survey:
         """Whether rows or columns are known to differ in norm, and the prior can allow for it."""
         if not (self.energies.are_known and self._allows_gains):
             return False
-        return self.has_uneven_columns or self.agreed(_differ(self.energies.rows, self.n))
-
-    @cached_property
-    def _even(self) -> Operator:
-        """A without the gains of its rows and its columns."""
-        if not self.has_gains or (squared := self.energies.squared) is None:
-            return self.A
-        return _Divided(self.A, *gains(squared))
+        return self.has_uneven_columns or self.agreed(_differ(self._seen.rows, self.n))
 
     @cached_property
     def is_white(self) -> bool:
         """Whether the spectrum has the spread and the upper edge of the Marchenko–Pastur law."""
         if self.energies.is_orthonormal or self.has_mean:
             return False
-        A = self._even if self.m >= self.n else self._even.H
-        (m, n), unit = A.shape[-2:], max(self.m / self.n, 1)  # the Gram matrix's mean eigenvalue
-        probes = probe_vectors(A, min(math.ceil(_PROBED_ENTRIES / n), _MOST_PROBES))
-        once = torch.add(probes, A.H(A(probes)), alpha=-1 / unit)
-        twice = torch.add(once, A.H(A(once)), alpha=-1 / unit)
-        zeroth, second, fourth = on_host(
-            abs2(torch.stack([probes.expand_as(once), once, twice])).sum((1, -1))
-        )
+        n, m = sorted((self.m, self.n))
+        zeroth, second, fourth = self._even.moments
         # The law's second and fourth central moments are c and c²·(2 + c), with c = N/M.
         c, chance = n / m, 0.25 + 4 / n**0.5
         has_spread = abs(second / zeroth / c - 1) < chance
@@ -180,16 +186,37 @@ class Survey:
     @cached_property
     def has_mean(self) -> bool:
         """Whether the row or column means give A a singular value far above all the others."""
-        A, m, n = self._even, self.m, self.n
-        if isinstance(A, Scaled) and isinstance(A.inner, MatrixWithSums):
-            rows, columns = A.inner.sums.rows * A.factor, A.inner.sums.columns * A.factor
-        else:
-            rows, columns = A(empty(A).new_ones(n)), A.H(empty(A).new_ones(m))
-        sizes = torch.stack(
-            [torch.linalg.vector_norm(sums, dim=-1) for sums in (rows, columns)], -1
-        )
-        peak = (on_host(sizes) / [n**0.5, m**0.5]).max(-1)
+        m, n = self.m, self.n
+        peak = (self._even.sums / [n**0.5, m**0.5]).max(-1)
         return self.agreed(peak > 2**0.5 * (1 + (m / n) ** 0.5))
+
+    @cached_property
+    def _seen(self) -> _Seen:
+        """All that the usual matrix is judged by, in one transfer."""
+        return _Seen(*on_host(self.energies.rows, self.energies.columns, *_probed(self.A)))
+
+    @cached_property
+    def _even(self) -> _Seen:
+        """The same, with the sums and the moments of A without its gains."""
+        if not self.has_gains or (squared := self.energies.squared) is None:
+            return self._seen
+        sums, moments = on_host(*_probed(_Divided(self.A, *gains(squared))))
+        return self._seen._replace(sums=sums, moments=moments)
+
+
+def _probed(A: Operator) -> tuple[Tensor, Tensor]:
+    """The `sums` and the `moments` of `_Seen`."""
+    m, n = A.shape[-2:]
+    if isinstance(A, Scaled) and isinstance(A.inner, MatrixWithSums):
+        rows, columns = A.inner.sums.rows * A.factor, A.inner.sums.columns * A.factor
+    else:
+        rows, columns = A(empty(A).new_ones(n)), A.H(empty(A).new_ones(m))
+    sums = torch.stack([torch.linalg.vector_norm(each, dim=-1) for each in (rows, columns)], -1)
+    A, unit = tall(A), max(m / n, 1)  # the Gram matrix's mean eigenvalue
+    probes = probe_vectors(A, min(math.ceil(_PROBED_ENTRIES / min(m, n)), _MOST_PROBES))
+    once = torch.add(probes, A.H(A(probes)), alpha=-1 / unit)
+    twice = torch.add(once, A.H(A(once)), alpha=-1 / unit)
+    return sums, abs2(torch.stack([probes.expand_as(once), once, twice])).sum((1, -1))
 
 
 class _Divided(Operator):
@@ -213,15 +240,9 @@ def is_cheap_to_form(A: Operator) -> bool:
     return isinstance(A, Matrix) or can_factorise(A)
 
 
-def _differ(energies: Tensor, length: int) -> np.ndarray:
-    values = on_host(energies)
-    return (_spread(values) > chance_spread(length)) | (values.min(-1) < _WEAK)
+def _differ(energies: np.ndarray, length: int) -> np.ndarray:
+    return (_spread(energies) > chance_spread(length)) | (energies.min(-1) < _WEAK)
 
 
 def _spread(energies: np.ndarray) -> np.ndarray:
     return np.einsum("...k,...k", energies - 1, energies - 1) / energies.shape[-1]
-
-
-def on_host(tensor: Tensor) -> np.ndarray:
-    """Small results on the host, where the many small steps of a decision cost far less."""
-    return tensor.numpy(force=True)

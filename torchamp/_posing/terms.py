@@ -4,10 +4,12 @@ import copy
 import math
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, interleave, join
+from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, finite
 from torchamp._numerics.trees import Tree, map_tensors, select
 from torchamp._posing.covariates import least_squares
@@ -127,13 +129,16 @@ def pose(
     """
     channel = model.channel.without_baseline() if is_free and design.is_projected else model.channel
     posed = _in_units(given, prior, model, design, channel, None)
-    if given.check:
-        _check_range(posed.problem.power)
+    power, steps = posed.problem.power, None
     if resizes and posed.anchor is Anchor.MEASUREMENTS:
-        bits = posed.problem.pooled(posed.problem.power.detach().log2())
+        bits = posed.problem.pooled(power.detach().log2())
         steps = (bits / (2 * _SIZE_BITS)).round().nan_to_num(0, 0, 0)
-        if not given.check or steps.any():
-            posed = _in_units(given, prior, model, design, channel, (steps * _SIZE_BITS).exp2())
+    if given.check:
+        seen, *seen_steps = on_host(power) if steps is None else on_host(power, steps)
+        _check_range(seen, power.dtype)
+        steps = steps if np.any(seen_steps) else None
+    if steps is not None:
+        posed = _in_units(given, prior, model, design, channel, (steps * _SIZE_BITS).exp2())
     if model.sigma is None:
         return posed
     # If the level of fitted noise were estimated again, the many quiet rows would pull it down for
@@ -257,10 +262,10 @@ def _without_noisiest(rows: Tree, problem: Problem, is_complex: bool) -> Tree:
     return map_tensors(lambda t: t.expand(places.shape).gather(-1, places), rows)
 
 
-def _check_range(power: Tensor) -> None:
-    largest = torch.finfo(power.dtype).max ** 0.65
+def _check_range(power: np.ndarray, dtype: torch.dtype) -> None:
+    largest = torch.finfo(dtype).max ** 0.65
     if not ((power < largest) & (power > 1 / largest)).all():
         raise ValueError(
-            f"In these units the variance of x is beyond the range of {power.dtype}. Rescale A "
+            f"In these units the variance of x is beyond the range of {dtype}. Rescale A "
             f"so that x is nearer to 1, or use float64."
         )

@@ -58,11 +58,16 @@ def has_few(task: Task, best: Answer) -> Tensor:
     return (best.entries.number[..., 0] <= FEW) & (not task.options.prior.has_structure)
 
 
-def has_lost_sizes(task: Task, best: Answer) -> Tensor:
-    """Whether (...) the answer is vague because signs of a blur do not give the sizes of spikes
-    that stand apart. Other sparse answers would take long, and fit no better."""
+def may_lose_sizes(task: Task) -> bool:
+    """Whether these are signs of a blur, which do not give the sizes of spikes that stand apart."""
     is_open = task.posed.anchor is Anchor.NOTHING and not task.options.prior.has_structure
-    if not (is_open and task.choice.is_blur):
+    return is_open and task.choice.is_blur
+
+
+def has_lost_sizes(task: Task, best: Answer) -> Tensor:
+    """Whether (...) the answer is vague for that reason. Other sparse answers would take long, and
+    fit no better."""
+    if not may_lose_sizes(task):
         return task.each(False)
     return best.is_converged & (best.solution.x_var.sum(-1) > _SIZELESS)
 

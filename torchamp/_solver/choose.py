@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._posing.survey import FEW_ROWS, Survey, is_cheap_to_form, on_host
+from torchamp._numerics.host import on_host
+from torchamp._posing.survey import FEW_ROWS, Survey, is_cheap_to_form
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer, Layer, Problem
 from torchamp.layers._aligned import AlignedLayer, is_aligned
 from torchamp.layers._mean_removal import MeanRemovalLayer
@@ -58,7 +59,7 @@ class Choice(Survey):
             if not self._keeps_noise_white and is_cheap_to_form(self.A) and self.has_gains:
                 return Method(GVAMPLayer, True)
             may_align = prior.needs_white_noise and self.m < self.n and self._signals[0].numel()
-            if may_align and self.agreed(on_host(is_aligned(prior, self.A, *self._signals))):
+            if may_align and self.agreed(*on_host(is_aligned(prior, self.A, *self._signals))):
                 return Method(AlignedLayer, False)
             return Method(GVAMPLayer, False)
         if is_coloured and not prior.needs_white_noise and (not self.has_mean or self.is_coherent):

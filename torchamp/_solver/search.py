@@ -12,12 +12,20 @@ from torch import Tensor
 
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.warnings import Remarks
+from torchamp._numerics.host import count_each
 from torchamp._numerics.trees import choose_each, gather, put, select
 from torchamp._posing.design import Model
 from torchamp._posing.gaps import without_gaps
 from torchamp._posing.given import Given
 from torchamp._solution import Outcome
-from torchamp._solver.candidates import COMPRESSIBLE, TABLE, Candidate, has_failed, has_lost_sizes
+from torchamp._solver.candidates import (
+    COMPRESSIBLE,
+    TABLE,
+    Candidate,
+    has_failed,
+    has_lost_sizes,
+    may_lose_sizes,
+)
 from torchamp._solver.combine import combine
 from torchamp._solver.task import Options, Task, in_turns, tasks
 from torchamp._solver.widening import ALONE, Widening, widenings
@@ -52,7 +60,7 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     if not task.can_split:
         return [(task.places, best.solution)], is_hopeless
     is_open = ~is_hopeless
-    if is_hopeless.any():  # they may be pixels of a picture
+    if may_lose_sizes(task):  # the hopeless may be pixels of a picture
         best = _improved(task, best, is_hopeless, [COMPRESSIBLE])
     groups = list(_widened(task, _improved(task, best, is_open), (), is_open))
     if not task.problem.pool:
@@ -71,8 +79,13 @@ def _improved(
     """The best answer for each signal, once those `among` them have been down the table."""
     if task.choice.needs_one_try and not has_failed(task, best).any():
         return best
-    for name, applies, run in table:
-        for chosen in _portions(task, applies(task, best) & among):
+    while table:
+        # One transfer finds the first row that applies. Its answer may change what the rest say.
+        wanted = [row.applies(task, best) & among for row in table]
+        if (first := next((k for k, n in enumerate(count_each(wanted)) if n), None)) is None:
+            break
+        (name, _, run), *table = table[first:]
+        for chosen in _portions(task, wanted[first]):
             part, old = task.select(chosen), select(best, chosen)
             _LOG.debug("Trying %s on %d of %d signals.", name, len(part.places), chosen.numel())
             if (new := run(part, old)) is old:
@@ -94,9 +107,11 @@ def _widened(
         task, best, first, among = pending.pop()
         rows, gone = [*first, *widenings(task, best, is_pooled)], None
         for number, row in enumerate(rows, 1):
+            if (wanted := row.applies(task, best)) is None:
+                continue
             rivals = [each for each in rows[number:] if row.has_rivals and each.has_rivals]
-            for chosen, other in _under(row, task, best, row.applies(task, best) & among):
-                old, new, wins = _contest(row, task.select(chosen), select(best, chosen), other)
+            for chosen, part, old, other in _under(row, task, best, wanted & among):
+                old, new, wins = _contest(row, part, old, other)
                 best = put(best, chosen, old)
                 if wins.any():
                     pending.append((other.select(wins), select(new, wins), rivals, wins[wins]))
@@ -121,16 +136,21 @@ def _contest(row: Widening, task: Task, old: Answer, other: Task) -> tuple[Answe
 
 def _under(
     row: Widening, task: Task, best: Answer, chosen: Tensor
-) -> Iterator[tuple[Tensor, Task]]:
-    """The `chosen` signals (...) in groups, each with its task under the row's model."""
+) -> Iterator[tuple[Tensor, Task, Answer, Task]]:
+    """The `chosen` signals (...) in groups: each group's mask, its task and its best answer, and
+    its task under the row's model."""
     for some in _portions(task, chosen):
-        part = task.select(some)
-        model = row.model(part, select(best, some))
+        part, old = task.select(some), select(best, some)
+        model = row.model(part, old)
         keeps_start = model.largest is model.sigma is model.evens_above and not model.background
         given = part.given if keeps_start else part.given._replace(earlier=None)
         for other in tasks(task.options, given, model, part):
             _LOG.debug("Trying %s on %d of %d signals.", row.name, len(other.places), some.numel())
-            yield torch.isin(task.places, other.places), other
+            if len(other.places) == len(part.places):
+                yield some, part, old, other
+            else:
+                group = torch.isin(task.places, other.places)
+                yield group, task.select(group), select(best, group), other
 
 
 def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:

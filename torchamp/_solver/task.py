@@ -116,7 +116,10 @@ class Task(NamedTuple):
 
     def each(self, flag: Tensor | bool) -> Tensor:
         """A flag of the matrices, as a mask of the signals."""
-        return torch.as_tensor(flag, device=self.places.device).expand(self.places.shape)
+        if isinstance(flag, Tensor):
+            return flag.expand(self.places.shape)
+        # The mask is filled in on the device, because a copy from the host would wait.
+        return torch.full_like(self.places, flag, dtype=torch.bool)
 
     @property
     def sparse_prior(self) -> Prior:

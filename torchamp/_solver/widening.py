@@ -16,13 +16,20 @@ from torchamp._calibration.assess import Answer
 from torchamp._calibration.residual import FEW, Residual
 from torchamp._calibration.support import Regression, fit, pursue
 from torchamp._numerics.complex import abs2, half_dimension, median
+from torchamp._numerics.host import count_each
 from torchamp._numerics.tensors import TINY
 from torchamp._posing.covariates import Covariates, in_real_parts, regression
 from torchamp._posing.design import Model
 from torchamp._solver.candidates import has_failed, has_few, is_picture
 from torchamp._solver.score import optimism
 from torchamp._solver.task import Task
-from torchamp._solver.uneven_noise import fitted_sigma, may_have_uneven_noise
+from torchamp._solver.uneven_noise import (
+    can_have_uneven_noise,
+    fitted_sigma,
+    follow_a_term,
+    has_heavy_tails,
+    squared_residuals,
+)
 from torchamp.channels import Channel
 
 _SUSPECTED_GAIN = 3.0  # the gain in log-likelihood for which a wider channel is tried
@@ -48,7 +55,8 @@ class Widening(NamedTuple):
 
     Attributes:
         name: What the log calls it.
-        applies: Returns the signals (...) of a task for which to try, given their best answer.
+        applies: Returns the signals (...) of a task for which to try, given their best answer, or
+            None if it has seen that there are none.
         model: Returns the model for those.
         penalty: Returns the lead that the new answer needs, beyond the margin for any wider model.
             None if the model is no wider.
@@ -57,7 +65,7 @@ class Widening(NamedTuple):
     """
 
     name: str
-    applies: Callable[[Task, Answer], Tensor]
+    applies: Callable[[Task, Answer], Tensor | None]
     model: Callable[[Task, Answer], Model]
     penalty: Callable[[Task, Answer, Task, Answer], Tensor] | None = _no_penalty
     is_promising: Callable[[Task, Answer], Tensor] = lambda task, _: task.each(True)
@@ -67,26 +75,43 @@ class Widening(NamedTuple):
 ALONE = Widening("estimates of its own", has_failed, lambda task, _: task.posed.model, None)
 
 
-def widenings(task: Task, best: Answer, is_pooled: bool) -> Iterator[Widening]:
-    """The rows in their order. Outliers come after uneven noise, so that they are accepted only if
-    they explain more than it does. A signal leaves a pool only for a wider model."""
+def widenings(task: Task, best: Answer, is_pooled: bool) -> list[Widening]:
+    """The rows that some signal may call for. One transfer rules out all the others."""
+    suspects, rows = zip(*_table(task, best, is_pooled), strict=True)
+    return [row for row, count in zip(rows, count_each(suspects), strict=True) if count]
+
+
+def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, Widening]]:
+    """The rows in their order, each after a cheap mask (...) of all the signals to which it may
+    apply.
+
+    Outliers come after uneven noise, so that they are accepted only if they explain more than it
+    does. A signal leaves a pool only for a wider model.
+    """
     channel, others = task.posed.model.channel, []
     if not is_pooled:
-        yield Widening("columns of equal norm", _may_have_units, _evened, None)
-    yield Widening(
-        "the largest entries apart", _may_be_dwarfed, _largest_apart, _dwarfed_penalty, _has_more
-    )
+        row = Widening("columns of equal norm", _may_have_units, _evened, None)
+        yield _may_have_units(task, best), row
+    if _can_be_dwarfed(task):
+        suspect, most = _has_huge_entry(task, best)
+        name, applies = "the largest entries apart", partial(_may_be_dwarfed, suspect, most)
+        yield suspect, Widening(name, applies, _largest_apart, _dwarfed_penalty, _has_more)
     for k, (suspect, wider) in enumerate(_doubts(channel, task, best)):
         if wider.finds_baseline and not channel.finds_baseline:
+            suspect = _suggests_offset(suspect, task, best)
             applies, model = partial(_may_have_offset, suspect), partial(_with_offset, wider)
-            yield Widening(repr(wider), applies, model, _offset_penalty, _is_offset_open)
-        elif suspect.any():
+            yield suspect, Widening(repr(wider), applies, model, _offset_penalty, _is_offset_open)
+        else:
             applies, model = partial(_is_still_suspect, channel, k), partial(_through, wider)
-            others.append(Widening(repr(wider), applies, model, has_rivals=True))
-    yield Widening("uneven noise", _may_be_uneven, _with_uneven_noise)
+            others.append((suspect, Widening(repr(wider), applies, model, has_rivals=True)))
+    if can_have_uneven_noise(task):
+        suspect = has_heavy_tails(task, best, squares := squared_residuals(task, best))
+        is_uneven = partial(_may_be_uneven, suspect, squares)
+        yield suspect, Widening("uneven noise", is_uneven, _with_uneven_noise)
     yield from others
     penalty = None if channel.finds_baseline else _background_penalty  # it takes an offset's place
-    yield Widening("a flat background", _may_have_background, _on_background, penalty)
+    row = Widening("a flat background", _may_have_background, _on_background, penalty)
+    yield _may_have_background(task, best), row
 
 
 # Columns that differ in norm can mean two things. Either all entries of x have one distribution,
@@ -110,23 +135,32 @@ def _evened(task: Task, best: Answer) -> Model:
 # for noise.
 
 
-def _may_be_dwarfed(task: Task, best: Answer) -> Tensor:
-    """Whether (...) one of a few entries is far above a residual that is more than their own error
-    or rounding. The more entries there are, the wider the range that the prior spans by itself."""
-    prior, channel, entries, at = task.options.prior, task.channel, best.entries, best.at
+def _can_be_dwarfed(task: Task) -> bool:
+    channel = task.channel
     is_fine = channel.observes_levels and channel.levels > _DWARFING**0.5 and not channel.fixed
-    if not (is_fine and prior.scale_free) or task.posed.model.background or task.problem.pool:
-        return task.each(False)
+    is_open = not (task.posed.model.background or task.problem.pool)
+    return is_fine and is_open and task.options.prior.scale_free
+
+
+def _has_huge_entry(task: Task, best: Answer) -> tuple[Tensor, Tensor]:
+    """Whether (...) one of a few entries is far above the residual, and the power (...) of a
+    residual up to which it is. The more entries there are, the wider the range that the prior
+    spans by itself."""
+    entries, at = best.entries, best.at
     count = entries.number[..., 0] / task.given.snapshots
-    if not (is_few := count <= FEW).any():
-        return is_few
-    # The residual itself is the measure, since a run can stop with its noise estimate far too high.
-    residual, energies = Residual.of(at, task.problem, channel), task.choice.energies
-    largest = (entries.energy * energies.columns).amax(-1) / task.choice.n
+    largest = (entries.energy * task.choice.energies.columns).amax(-1) / task.choice.n
     most = largest / (_DWARFING * (10 ** (count - 1)).clamp(1, _DWARFING))
-    if not (is_huge := is_few & (abs2(residual.s * at.var).mean(-1) < most)).any():
-        return is_huge
-    places = entries.largest(int(entries.number[is_huge].max()))
+    # The residual itself is the measure, since a run can stop with its noise estimate far too high.
+    s = task.problem.measure(task.channel, at.total, at.z_var, at.estimates)[0]
+    return (count <= FEW) & (abs2(s * at.var).mean(-1) < most), most
+
+
+def _may_be_dwarfed(is_huge: Tensor, most: Tensor, task: Task, best: Answer) -> Tensor:
+    """Whether (...) the residual beside a huge entry is more than the entries' own error or
+    rounding."""
+    entries, at, energies = best.entries, best.at, task.choice.energies
+    residual = Residual.of(at, task.problem, task.channel)
+    places = entries.largest(int((entries.number[..., 0] * is_huge).max()))
     left = abs2(fit(residual.regression(energies, 0.0), *places).residual).mean(-1)
     rounding = (_ROUNDED * task.problem.resolution) ** 2 * abs2(at.total).mean(-1)
     return is_huge & (left < most) & (left > rounding)
@@ -175,9 +209,9 @@ def _through(channel: Channel, task: Task, best: Answer) -> Model:
     return task.posed.model._replace(channel=channel, sigma=None)
 
 
-def _may_be_uneven(task: Task, best: Answer) -> Tensor:
-    suspect = may_have_uneven_noise(task, best)
-    return suspect & _may_discount_rows(task, best) if suspect.any() else suspect
+def _may_be_uneven(is_heavy: Tensor, squares: Tensor, task: Task, best: Answer) -> Tensor | None:
+    suspect = follow_a_term(task, best, squares, is_heavy)
+    return None if suspect is None else suspect & _may_discount_rows(task, best)
 
 
 def _with_uneven_noise(task: Task, best: Answer) -> Model:
@@ -198,16 +232,19 @@ def _may_discount_rows(task: Task, best: Answer) -> Tensor:
 # to a constant, or a common level of all entries.
 
 
-def _may_have_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
+def _suggests_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     """An offset shows as a mean in the residual, unless x can explain that mean, or has."""
     choice, posed = task.choice, task.posed
+    if posed.model.background or posed.model.sigma is not None:
+        return task.each(False)
     if not task.options.prior.has_structure and not choice.is_random:
         suspect = suspect | _passes_constants(task) | (_flatness(best.at.z) > _MOSTLY)
-    if not choice.is_affordable:
-        suspect = suspect & ~is_picture(task, best)
-    if posed.model.background or posed.model.sigma is not None or not suspect.any():
-        return task.each(False)
-    if (covariates := posed.design.covariates) is not None:
+    return suspect if choice.is_affordable else suspect & ~is_picture(task, best)
+
+
+def _may_have_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
+    """A constant that the covariates or a few columns can give is no offset."""
+    if (covariates := task.posed.design.covariates) is not None:
         suspect = suspect & ~covariates.span(torch.ones_like(best.at.z))
     return suspect & ~_has_constant_columns(task)
 

@@ -82,16 +82,18 @@ class OneBit(Converter):
                 "y is complex but has no Q signs. Pass ±1±1j, or y.real for real data."
             )
         y = interleave(y.detach()) if y.is_complex() else y.detach()
-        if y.numel() == 0 or [float(size) for size in y.abs().aminmax()] == [1, 1]:
+        if y.numel() == 0 or torch.stack(y.abs().aminmax()).tolist() == [1, 1]:
             return
         negative, zero = y == -1, y == 0
-        if not (valid := negative | zero | (y == 1)).all():
+        valid, mixes = negative | zero | (y == 1), negative.any(-1) & zero.any(-1)
+        is_valid, is_mixed = torch.stack([valid.all(), mixes.any()]).tolist()
+        if not is_valid:
             raise ValueError(
                 f"y must hold signs (-1/+1, 0/1 or bool; ±1±1j if complex), but it holds "
                 f"{y[~valid][0]:g}. Pass y > 0 for the signs of analogue values, or choose "
                 f"channel=Gaussian() for the values themselves or Quantized(edges) for bin numbers."
             )
-        if (negative.any(-1) & zero.any(-1)).any():
+        if is_mixed:
             raise ValueError(
                 "y holds both -1 and 0, so it is neither -1/+1 nor 0/1. If the zeros come from "
                 "sign(0), pass y > 0; if they mark missing measurements, pass mask=y != 0."

@@ -9,10 +9,10 @@ from torchamp._kernels.passes import matrix_sums
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_tensor, is_dtensor
 from torchamp._numerics.products import multiply
-from torchamp._numerics.tensors import norm, row_blocks, working_dtype
+from torchamp._numerics.tensors import has_values, norm, row_blocks, working_dtype
 from torchamp.operators._base import KEPT, Operator
 
-# The kernel squares the entries without scaling them. Outside this range of Frobenius norms, the
+# `Sums` squares the entries without scaling them. Outside this range of Frobenius norms, the
 # squares of weak columns could underflow in float32, or the sums overflow.
 _SMALLEST_NORM, _LARGEST_NORM = 1e-4, 1e15
 
@@ -120,27 +120,35 @@ class Sums(NamedTuple):
 
 
 class MatrixWithSums(Matrix):
-    """A matrix with its norm and its row and column sums, computed in one pass of a native kernel.
+    """A matrix with its norm and its row and column sums, from which its checks need no more.
 
     They would go stale if the entries changed, so an instance is used for one solver call only.
     """
 
     sums: Sums
     size: Tensor
+    has_faint_rows: bool  # whose squares sum to zero, so that they may be rows of zeros
 
     @classmethod
-    def of(cls, A: Operator) -> Operator:
-        """A with its sums; or A itself if no kernel applies, or if its norm is extreme."""
+    def of(cls, A: Operator, inspects: bool = False) -> Operator:
+        """A with its sums, or A itself if it is not one plain matrix or its norm is extreme.
+
+        A native kernel takes the sums in one pass. Where none applies, torch takes them only if the
+        caller `inspects` A, since the host must then wait for the device.
+        """
         if type(A) is not Matrix or torch.compiler.is_compiling():
             return A
-        if not vars(A).keys().isdisjoint(vars(Matrix)) or (sums := matrix_sums(A.entries)) is None:
+        if not vars(A).keys().isdisjoint(vars(Matrix)):
+            return A
+        if (sums := matrix_sums(A.entries) or (_sums(A) if inspects else None)) is None:
             return A
         size = sums[0].sum().sqrt()
-        if not _SMALLEST_NORM < float(size) < _LARGEST_NORM:
+        seen_size, faintest = torch.stack([size, sums[0].amin()]).tolist()
+        if not _SMALLEST_NORM < seen_size < _LARGEST_NORM:
             return A
         vars(A).setdefault(KEPT, {})
         summed = cls.__new__(cls)
-        vars(summed).update(vars(A), sums=Sums(*sums), size=size)
+        vars(summed).update(vars(A), sums=Sums(*sums), size=size, has_faint_rows=faintest == 0)
         return summed
 
     def norm(self) -> Tensor:
@@ -151,3 +159,11 @@ class MatrixWithSums(Matrix):
 
     def __repr__(self) -> str:
         return repr(Matrix(self.entries))
+
+
+def _sums(A: Matrix) -> Sums | None:
+    entries = A.entries
+    is_plain = entries.ndim == 2 and entries.dtype == A.dtype and entries.numel() > 0
+    if not (is_plain and has_values(entries)):
+        return None
+    return Sums(*A.squared_sums(entries.real.new_ones(())), entries.sum(1), entries.sum(0))
