@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, Literal
 
@@ -147,7 +147,8 @@ def recover(
             given = given._replace(earlier=start and accept_start(start, given))
             stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
             step = Compiled(advance) if compile else advance
-            options = Options(*parts(model, channel), method, damping, stop, step, own, moved)
+            both = _default_parts() if model is channel is None else parts(model, channel)
+            options = Options(*both, method, damping, stop, step, own, moved)
             # A user's layer may keep tensors, which must stay fit for training.
             with nullcontext() if layers else torch.inference_mode():
                 found, remarks = solve(options, given, tries)
@@ -158,6 +159,12 @@ def recover(
         return found.public()
 
     return run(y, A, start, mask, sigma, covariates)
+
+
+@cache
+def _default_parts() -> tuple[Prior, Channel]:
+    """Calls can share these, since a module holds only settings and no call hands it out."""
+    return parts(None, None)
 
 
 def _own_layers(

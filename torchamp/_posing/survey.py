@@ -161,7 +161,8 @@ class Survey:
 
     def _places(self, count: int) -> Tensor:
         """The indices (count, ..., 1) of some columns, spread evenly."""
-        places = ((torch.arange(count, device=self.A.device) + 0.618) * (self.n / count)).long()
+        places = torch.arange(count, device=self.A.device)
+        places = places if count == self.n else ((places + 0.618) * (self.n / count)).long()
         return places.reshape(-1, *(1 for _ in self.A.shape[:-2]), 1)
 
     @cached_property

@@ -136,7 +136,7 @@ def pose(
     if given.check:
         seen, *seen_steps = on_host(power) if steps is None else on_host(power, steps)
         _check_range(seen, power.dtype)
-        steps = steps if np.any(seen_steps) else None
+        steps = steps if seen_steps and seen_steps[0].any() else None
     if steps is not None:
         posed = _in_units(given, prior, model, design, channel, (steps * _SIZE_BITS).exp2())
     if model.sigma is None:

@@ -72,13 +72,17 @@ def drive(
     del state  # which the run replaces
     if stop is not None:
         stop.bar.expect(run.running)
-    count = 0
-    while count < len(layers) or (stop is not None and run.running):
-        before, count = run.running, count + 1
+    for count, layer in enumerate(layers, 1):
+        is_last = count == len(layers)
         with full_precision(device):
-            run.advance(layers[min(count, len(layers)) - 1], count >= len(layers))
-        if stop is not None:
-            stop.bar.show(count, before - run.running)
+            while True:
+                before = run.running
+                run.advance(layer, is_last)
+                if stop is not None:
+                    stop.bar.show(count, before - run.running)
+                if stop is None or not (is_last and run.running):
+                    break
+                count += 1
         yield run
 
 
@@ -177,9 +181,14 @@ class TorchRun:
 
 
 def _is_time_to_look(layer: Layer, problem: Problem, running: int, count: int) -> bool:
-    """Whether the host looks after iteration `count`. It always does unless the iteration is known
-    to be cheap, which that of EP, of a user's layer or of a prior with a network is not."""
-    is_light = type(layer) in (GAMPLayer, GVAMPLayer, MeanRemovalLayer)
+    """Whether the host looks after iteration `count`.
+
+    It always does unless the iteration is known to be cheap, which that of EP, of a user's layer or
+    of a structured prior such as a denoiser is not. A CPU loses nothing by a look, so there only
+    the cheapest method counts.
+    """
+    others = () if problem.power.is_cpu else (GVAMPLayer, MeanRemovalLayer)
+    is_light = type(layer) in (GAMPLayer, *others)
     is_small = running * math.prod(problem.A.shape[-2:]) < _COSTLY
     if not (is_light and is_small and not layer.prior.has_structure):
         return True
