@@ -168,6 +168,11 @@ class RecoveryTask(LightningModule):
         module = self._denoiser.module
         return self._denoiser.shape or (-1,), isinstance(module, UNet) and module.channels == 3
 
+    def on_train_start(self) -> None:
+        """Have each denoiser draw fresh probes, even if its module is kept in eval mode."""
+        for denoiser in denoisers(self.network):
+            denoiser.training = True
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         """Set the learning rates for this step.
 

@@ -188,3 +188,48 @@ class Keyword(torch.nn.Module):
 def test_an_optional_noise_level_is_given_in_every_call(module):
     prior, sigma = Denoiser(module()), torch.tensor([2.0, 3.0])
     assert [prior.denoise(torch.ones(2, 1), sigma).tolist() for _ in "12"] == [[[2], [3]]] * 2
+
+
+def reported_divergence(prior, r):
+    return prior.posterior(r, torch.ones(1), prior.start(r, torch.ones(1)))[1].mean()
+
+
+@real_and_complex
+def test_training_cannot_understate_the_divergence(field):
+    """Shrinking one of 64 directions would cost next to nothing, if the probe always lay in it."""
+    dtype, generator = torch.complex64 if field == "complex" else torch.float32, seeded(3)
+    linear = torch.nn.Linear(64, 64, bias=False, dtype=dtype)
+    linear.weight.data = torch.eye(64, dtype=dtype)
+    prior, optimiser = Denoiser(linear), torch.optim.SGD(linear.parameters(), lr=1)
+    for _ in range(150):
+        r = torch.randn(32, 64, generator=generator, dtype=dtype)
+        optimiser.zero_grad()
+        ((linear(r) - r).abs().square().mean() + reported_divergence(prior, r) / 50).backward()
+        optimiser.step()
+    exact = linear.weight.diagonal().real.mean()
+    assert reported_divergence(prior.eval(), r).item() == pytest.approx(exact.item(), abs=0.1)
+
+
+def test_the_probe_changes_only_in_training():
+    linear, r = torch.nn.Linear(64, 64), torch.randn(64, generator=seeded(4))
+    prior = Denoiser(linear)
+    with torch.no_grad():
+        fixed = reported_divergence(prior, r)
+    assert reported_divergence(prior, r) == reported_divergence(prior, r) != fixed
+    assert reported_divergence(prior.eval(), r) == fixed
+    assert reported_divergence(Denoiser(linear), r) == fixed  # whose module is now in eval mode
+
+
+def test_a_training_pass_draws_the_same_probe_when_recomputed_mapped_or_compiled():
+    c = case(m=48, n=16, count=2)
+    net = torchamp.UnrolledAMP(2, prior=Denoiser(torch.nn.Linear(16, 16)))
+
+    def gradient(x):
+        return torch.autograd.grad(x[:, 0].sum(), net.prior.module.weight)
+
+    expected = gradient(net(c.y, c.A).x)
+    torch.testing.assert_close(gradient(net(c.y, c.A, recompute=True).x), expected)
+    mapped = torch.func.vmap(lambda y: net(y, c.A).x)(c.y)
+    torch.testing.assert_close(gradient(mapped), expected, atol=1e-4, rtol=1e-3)
+    compiled = torch.compile(reported_divergence, backend="eager", fullgraph=True)
+    assert compiled(net.prior, c.x) == reported_divergence(net.prior, c.x)

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import torch
 from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
 from sklearn.datasets import load_digits
 from test_training_cli import folder, run  # noqa: F401
 
 import torchamp
+from torchamp._numerics.tensors import probes
 from torchamp._simulation import seeded, snr_db
 from torchamp.cli import main
 from torchamp.priors import Denoiser, UNet
@@ -139,3 +141,20 @@ def test_each_stage_has_its_own_rates():
     rates = Rates.of(0.1, 0.002, 1000, alone=0.8)
     assert rates.at(400) == pytest.approx((0, 0.001))
     assert rates.at(900) == pytest.approx((0.05, 0.001 / 50))
+
+
+def test_a_denoiser_in_eval_mode_trains_on_fresh_probes_and_resumes_exactly():
+    def fit(**options):
+        module = torch.nn.Linear(16, 16, bias=False).eval()
+        torch.nn.init.eye_(module.weight)
+        task = RecoveryTask(torchamp.UnrolledAMP(2, prior=Denoiser(module)), alone=0)
+        saving = ModelCheckpoint("epochs", "{epoch}", save_top_k=-1)
+        trainer = Trainer(max_epochs=2, accelerator="cpu", callbacks=saving, **QUIET)
+        trainer.fit(task, RecoveryData(size=16, batches=2, held_out=2), **options)
+        return module.weight
+
+    with mock.patch("torchamp.priors._denoiser.probes", wraps=probes) as drawn:
+        whole = fit()
+    seeds = {call.kwargs["seed"] for call in drawn.call_args_list} - {None}
+    assert len(set(map(int, seeds))) == 4  # one for each step
+    assert torch.equal(fit(ckpt_path="epochs/epoch=0.ckpt"), whole)

@@ -156,18 +156,26 @@ def storable(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
     )
 
 
-def probes(count: int, n: int, like: Tensor, *, circular: bool = False) -> Tensor:
+def probes(
+    count: int, n: int, like: Tensor, *, circular: bool = False, seed: Tensor | None = None
+) -> Tensor:
     """Fixed Rademacher vectors (count, n), from an integer hash instead of a random generator.
 
-    If `circular` is set and `like` is complex, the entries are ±1 or ±i.
+    If `circular` is set and `like` is complex, the entries are ±1 or ±i. Each integer `seed` gives
+    other vectors.
     """
     bits = torch.arange(1, count * n + 1, device=like.device)
-    for _ in range(3):
-        bits = ((bits ^ (bits >> 15)) * 0x2C1B3C6D) & 0xFFFFFFFF
+    bits = _hashed(bits if seed is None else bits + _hashed(seed & 0xFFFFFFFF))
     signs = (2 * (bits >> 31) - 1).reshape(count, n).to(like.dtype)
     if circular and like.is_complex():
-        return signs * torch.where(probes(2 * count, n, bits)[count:] > 0, 1j, 1.0)
+        return signs * torch.where(probes(2 * count, n, bits, seed=seed)[count:] > 0, 1j, 1.0)
     return signs
+
+
+def _hashed(bits: Tensor) -> Tensor:
+    for _ in range(3):
+        bits = ((bits ^ (bits >> 15)) * 0x2C1B3C6D) & 0xFFFFFFFF
+    return bits
 
 
 def moving_mean(values: Tensor, width: int) -> Tensor:

@@ -10,13 +10,11 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
-from torchamp._numerics.tensors import TINY, probes
+from torchamp._numerics.tensors import TINY, is_exporting, probes
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
 
-PROBE_STEP = (
-    0.1  # the finite-difference step for the divergence, in standard deviations of r's noise
-)
+PROBE_STEP = 0.1  # the finite-difference step, in standard deviations of r's noise
 _LEAST_DIVERGENCE = 1e-4  # keeps the variance positive, though the random estimate may not be
 _SIGMA_NAMES = "sigma", "ths", "std", "noise_std", "noise_level"
 
@@ -33,9 +31,13 @@ class Denoiser(Prior):
 
     Any torch module will do, as in denoising-based AMP. The Onsager correction needs the denoiser's
     divergence, which is estimated by a finite difference: a second call, with the input perturbed
-    along a fixed random direction (Ramani, Blu and Unser, 2008). Gradients flow through both calls,
-    so an unrolled network trains the denoiser together with its layers. `Solution.prior` has no
-    mixture to show.
+    along a random direction, the probe (Ramani, Blu and Unser, 2008). Gradients flow through both
+    calls, so an unrolled network trains the denoiser together with its layers. `Solution.prior` has
+    no mixture to show.
+
+    In eval mode, or without gradients, the probe is always the same. Training would learn to shrink
+    that one direction, and so understate the divergence. So in training mode every change of the
+    module's weights brings a new probe. A `Denoiser` starts in the mode of its module.
 
     Args:
         module: A `UNet`, or a module of your own. It is called as `module(r, sigma)`, with the
@@ -68,7 +70,7 @@ class Denoiser(Prior):
             raise ValueError(f"rms must be positive and finite, not {rms}.")
         self.module, self.rms = module, None if rms is None else float(rms)
         self.shape = None if shape is None else as_shape(shape)
-        self._takes_sigma = _takes_sigma(module)
+        self._takes_sigma, self.training = _takes_sigma(module), module.training
 
     def start(self, x: Tensor, power: Tensor) -> Gain:
         if self.shape is not None and math.prod(self.shape) != x.shape[-1]:
@@ -81,9 +83,9 @@ class Denoiser(Prior):
         return Gain(gain[..., 0])
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Gain) -> tuple[Tensor, Tensor]:
-        gain, probe = estimates.gain[..., None], probes(1, r.shape[-1], r, circular=True)[0]
-        sigma = r_var.mean(-1, keepdim=True).sqrt()
+        gain, sigma = estimates.gain[..., None], r_var.mean(-1, keepdim=True).sqrt()
         x = self._denoise(r * gain, sigma * gain) / gain
+        probe = probes(1, r.shape[-1], r, circular=True, seed=self._seed())[0]
         perturbed = self._denoise((r + PROBE_STEP * sigma * probe) * gain, sigma * gain) / gain
         divergence = (probe.conj() * (perturbed - x)).real.mean(-1, keepdim=True) / (
             PROBE_STEP * sigma
@@ -166,6 +168,20 @@ class Denoiser(Prior):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, rms={self.rms}"
+
+    def _seed(self) -> Tensor | None:
+        """The probe's seed during training: the sum of the bit patterns of the trained weights.
+
+        Unlike a generator, this has no state. So a resumed run, a recomputed layer and a compiled
+        one all draw the same probe, and `vmap` has no randomness to refuse. A traced or an
+        exported program is taken to be for inference.
+        """
+        is_training = self.training and torch.is_grad_enabled()
+        if not is_training or torch.jit.is_tracing() or is_exporting():
+            return None
+        trained = [weight.detach() for weight in self.module.parameters() if weight.requires_grad]
+        sums = [weight.real.float().view(torch.int32).sum() for weight in trained]
+        return torch.stack(sums).sum() if sums else None
 
     def _denoise(self, r: Tensor, sigma: Tensor) -> Tensor:
         signals = r.reshape(-1, *(self.shape or r.shape[-1:]))
