@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 import torch
@@ -21,6 +23,16 @@ def seeded(*key: int | str) -> Generator:
     """A CPU generator whose stream depends on `key` alone, such as (seed, "train", index)."""
     digest = hashlib.sha256(repr(key).encode()).digest()
     return Generator().manual_seed(int.from_bytes(digest[:8]) >> 1)
+
+
+@contextmanager
+def on_the_cpu() -> Iterator[None]:
+    """A context or a decorator in which new tensors are on the CPU, whatever the default device.
+
+    That is where the generators of `seeded` draw, so that every machine gets the same problems.
+    """
+    with torch.device("cpu"):
+        yield
 
 
 def draw_matrix(

@@ -10,11 +10,21 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 import torch
 from lightning import LightningDataModule, Trainer
 from torch import Generator, Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchamp._files.base import check_memory
 from torchamp._numerics.complex import join, real_dtype, split
 from torchamp._numerics.inputs import as_shape
-from torchamp._simulation import MatrixKind, Values, add_faults, add_noise, draw_matrix, seeded
+from torchamp._numerics.tensors import placed
+from torchamp._simulation import (
+    MatrixKind,
+    Values,
+    add_faults,
+    add_noise,
+    draw_matrix,
+    on_the_cpu,
+    seeded,
+)
 from torchamp.channels import Channel, OneBit
 from torchamp.operators import Operator, RandomTransform
 
@@ -217,6 +227,7 @@ class RecoveryData(LightningDataModule):
         self._check_memory()
         self._batches_drawn, self._A_on_device = 0, self._A
 
+    @on_the_cpu()
     def draw(self, split: Split, number: int, channel: Channel) -> Batch | MarkedBatch:
         """Return one batch of problems. The same arguments always give the same batch.
 
@@ -251,6 +262,7 @@ class RecoveryData(LightningDataModule):
                 y = y.where(torch.rand(y.shape, generator=generator).argsort() >= missing, math.nan)
         return self._with_mask(Batch(y, A, x, number))
 
+    @on_the_cpu()
     def examples(self, number: int, shape: Sequence[int], either_colour: bool) -> Examples:
         """Return a batch of clean and noisy signals, for pre-training a denoiser.
 
@@ -275,6 +287,7 @@ class RecoveryData(LightningDataModule):
         x = x.to(x.dtype.to_complex()) if is_complex else x
         return Examples.of(generator, x.reshape(-1, *shape))
 
+    @on_the_cpu()
     def training_signals(self, count: int) -> Tensor:
         """Return training signals `(signals, N)`, without their measurements.
 
@@ -285,6 +298,7 @@ class RecoveryData(LightningDataModule):
         draws = (self._draw_signals(seeded(self.seed, "signals", n), "train", n) for n in numbers)
         return torch.cat([x for x, _ in draws])
 
+    @on_the_cpu()
     def test_signals(self, count: int) -> Tensor:
         """Return signals `(count, N)` from the start of the test split, without applying `mean`.
 
@@ -333,8 +347,9 @@ class RecoveryData(LightningDataModule):
             dataloader_idx: The index of the loader that made the batch.
         """
         if self._A_on_device is not None and getattr(batch, "A", None) is self._A:
-            self._A_on_device = self._A_on_device.to(device)
+            self._A_on_device = placed(self._A_on_device, device)
             batch = batch._replace(A=self._A_on_device)
+        batch = tree_map_only(Tensor, lambda tensor: placed(tensor, device), batch)
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
@@ -406,6 +421,7 @@ class RecoveryData(LightningDataModule):
             x = x + (sample(generator, self.mean, count, 1).to(x) - 1) * x.mean(-1, keepdim=True)
         return Drawn(x, y)
 
+    @on_the_cpu()
     def _open_source(
         self,
         size: int | None,

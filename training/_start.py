@@ -8,7 +8,7 @@ from torchamp.priors import BernoulliGaussianMixture
 
 # Deterministic annealing: at each step, EM is told that the signals have noise of this fraction of
 # their power. It starts high, so that the components find their clusters before they narrow.
-_ANNEALING = torch.logspace(-1, -4, 100).tolist()
+_ANNEALING = torch.logspace(-1, -4, 100, device="cpu").tolist()
 
 
 def fit_mixture(signals: Tensor, components: int, *, rescale: bool) -> BernoulliGaussianMixture:

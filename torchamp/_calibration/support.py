@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half_dimension
-from torchamp._numerics.tensors import TINY, widest_dtype
+from torchamp._numerics.tensors import TINY, linalg, widest_dtype
 from torchamp._numerics.trees import choose_each
 from torchamp.operators import Operator
 from torchamp.operators._inspection import columns
@@ -69,7 +69,9 @@ def variances(atoms: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
         widest_dtype(atoms)
     )
     gram = scaled.conj() @ scaled.mT + torch.eye(atoms.shape[-2], device=atoms.device)
-    return sizes * torch.linalg.inv_ex(gram).inverse.diagonal(dim1=-2, dim2=-1).real.to(sizes)
+    return sizes * linalg(torch.linalg.inv_ex, gram).inverse.diagonal(dim1=-2, dim2=-1).real.to(
+        sizes
+    )
 
 
 def shortfall(have: Tensor, want: Tensor) -> Tensor:
@@ -85,7 +87,7 @@ def fit(regression: Regression, places: Tensor, used: Tensor) -> Support:
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
     ridge = torch.where(diagonal > 0, 8 * torch.finfo(diagonal.dtype).eps * diagonal, 1)
     gram = gram.to(widest_dtype(gram)) + ridge.diag_embed()
-    covariance = torch.linalg.inv_ex(gram).inverse.to(target.dtype)
+    covariance = linalg(torch.linalg.inv_ex, gram).inverse.to(target.dtype)
     values = covariance @ (weighted.conj() @ target[..., None])
     residual = target - (atoms.mT @ values)[..., 0]
     return Support(places, used, values[..., 0], covariance, atoms, residual)
@@ -128,7 +130,7 @@ def log_evidence(regression: Regression, support: Support) -> Tensor:
     count = support.used.sum(-1)
     # The Occam factor: each value pays for how much narrower its posterior is than its prior.
     width = abs2(support.values).sum(-1) / count.clamp(min=1) / (error / informative) + TINY
-    narrowing = count * width.log() - torch.linalg.slogdet(support.covariance).logabsdet
+    narrowing = count * width.log() - linalg(torch.linalg.slogdet, support.covariance).logabsdet
     misfit = informative * error.log() + narrowing.clamp(min=0)
     return -half_dimension(support.values) * misfit - count * math.log(n)
 

@@ -74,4 +74,12 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def median(values: Tensor) -> Tensor:
     """The median (..., 1) of the values that are not NaN. I and Q each have their own."""
-    return join([part.nanmedian(-1, keepdim=True).values for part in split(values)])
+    return join([_lower_median(part) for part in split(values)])
+
+
+def _lower_median(values: Tensor) -> Tensor:
+    """Off the CPU this sorts, because CUDA refuses `nanmedian` in deterministic mode."""
+    if values.is_cpu:
+        return values.nanmedian(-1, keepdim=True).values
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    return values.sort().values.gather(-1, (count - 1).clamp(min=0) // 2)  # NaN sorts last

@@ -1,7 +1,7 @@
 """Dense matrix products, by the fastest routine that PyTorch has for the processor."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -47,18 +47,24 @@ def multiplier(A: Tensor) -> Product:
     return lambda x: x.mm(transposed)
 
 
-def reduced_precision(device: torch.device) -> float:
-    """The epsilon of float32 products if PyTorch may use TF32 or bfloat16 for them, and else 0."""
+def reduced_precision(device: torch.device, kind: Literal["matmul", "conv"] = "matmul") -> float:
+    """The epsilon of float32 products if PyTorch may use TF32 or bfloat16 for them, and else 0.
+
+    Convolutions have a setting of their own, which on CUDA allows TF32 by default.
+    """
     if device.type not in ("cpu", "cuda", "xpu") or torch.compiler.is_compiling():
         return 0.0  # the setting cannot be traced, but then neither can a loop that must stop
-    mode = _product_mode("cuda" if device.type == "cuda" else "mkldnn")
+    mode = _product_mode("cuda" if device.type == "cuda" else "mkldnn", kind)
     return _ROUNDING.get(mode, 0.0) if device.type != "cpu" or mode in CPU_MODES else 0.0
 
 
-def _product_mode(backend: str) -> str:
-    settings = getattr(getattr(torch.backends, backend), "matmul", None)
+def _product_mode(backend: str, kind: str) -> str:
+    backend = "cudnn" if (backend, kind) == ("cuda", "conv") else backend
+    settings = getattr(getattr(torch.backends, backend), kind, None)
     if hasattr(settings, "fp32_precision"):
         return settings.fp32_precision  # type: ignore[union-attr]
+    if kind == "conv":
+        return "tf32" if backend == "cudnn" and torch.backends.cudnn.allow_tf32 else "ieee"
     modes = {"high": "tf32", "medium": "tf32" if backend == "cuda" else "bf16"}
     return modes.get(torch.get_float32_matmul_precision(), "ieee")
 

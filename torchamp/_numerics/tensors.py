@@ -1,13 +1,19 @@
 """Tensor helpers that avoid overflow and underflow, on any device and under any tracing mode."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchamp._numerics.complex import interleave
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 TINY = 1e-36  # keeps a quotient finite, and is still a normal number in float32
 _CPU_BLOCK, _DEVICE_BLOCK = 2**16, 2**22  # entries in a block of `row_blocks`
@@ -56,6 +62,18 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function so that it runs in `full_precision`, on the device of its tensors."""
+
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        devices = [leaf.device for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        with full_precision(devices[-1] if devices else torch.device("cpu")):
+            return function(*args, **kwargs)
+
+    return guarded
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
@@ -140,10 +158,20 @@ def _length(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(x, dim=-1)
 
 
+def linalg(function: Callable[..., Any], A: Tensor, *others: Tensor, **options: Any) -> Any:
+    """Call a factorisation or a solver of `torch.linalg`.
+
+    MPS has no SVD, and none of the others for complex matrices, so there they run on the CPU.
+    """
+    if not A.is_mps:
+        return function(A, *others, **options)
+    result = function(A.cpu(), *(other.cpu() for other in others), **options)
+    return tree_map(lambda part: part.to(A.device), result)
+
+
 def svd(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD. MPS has none, so there it is taken on the CPU."""
-    U, values, Vh = torch.linalg.svd(A.cpu() if A.is_mps else A, full_matrices=False)
-    return U.to(A.device), values.to(A.device), Vh.to(A.device)
+    """The thin SVD."""
+    return linalg(torch.linalg.svd, A, full_matrices=False)
 
 
 def storable(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
@@ -154,6 +182,11 @@ def storable(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
         if torch.empty(0, dtype=torch.uint8, device=device).is_mps
         else dtype
     )
+
+
+def placed(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on `device`, in its own precision if the device has that."""
+    return tensor.to(device, storable(tensor.dtype, device))
 
 
 def probes(

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, interleave
 from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp._numerics.products import multiply
-from torchamp._numerics.tensors import storable, widest_dtype, working_dtype
+from torchamp._numerics.tensors import linalg, storable, widest_dtype, working_dtype
 from torchamp.operators import Operator
 
 _REPEATED = 0.75  # a share of a column's norm below this power of its precision is rounding
@@ -84,7 +84,7 @@ def least_squares(
     gram = basis.mH @ (basis * weights[..., None])
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
     floor = ridge + 4 * torch.finfo(weights.dtype).eps * diagonal
-    covariance = torch.linalg.inv_ex(gram + floor.diag_embed()).inverse
+    covariance = linalg(torch.linalg.inv_ex, gram + floor.diag_embed()).inverse
     return (covariance @ (basis.mH @ weighted[..., None]))[..., 0], covariance
 
 
@@ -160,7 +160,7 @@ def _orthonormalising(columns: Tensor, weights: Tensor | None) -> tuple[Tensor, 
     if weights is not None:
         columns = columns * (weights / weights.mean(-1, keepdim=True)).sqrt()[..., None]
     sizes = abs2(columns).mean(-2, keepdim=True).sqrt().clamp(min=torch.finfo(columns.dtype).tiny)
-    R = torch.linalg.qr(columns / sizes / columns.shape[-2] ** 0.5).R
+    R = linalg(torch.linalg.qr, columns / sizes / columns.shape[-2] ** 0.5).R
     identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
-    inverse = torch.linalg.solve_triangular(R, identity, upper=True) / sizes.mT
+    inverse = linalg(torch.linalg.solve_triangular, R, identity, upper=True) / sizes.mT
     return inverse, R.diagonal(dim1=-2, dim2=-1).abs()

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, median
 from torchamp._numerics.host import on_host
-from torchamp._numerics.tensors import TINY
+from torchamp._numerics.tensors import TINY, linalg
 from torchamp.operators import Kronecker, Matrix, Operator
 from torchamp.operators._balance import gains
 from torchamp.operators._base import empty, probe_vectors
@@ -132,7 +132,7 @@ class Survey:
             return True
         gram = (entries := dense(self.A)).mH @ entries
         margin = _DEGENERATE * gram.diagonal(dim1=-2, dim2=-1) - 1e-12
-        (failure,) = on_host(torch.linalg.cholesky_ex(gram - margin.diag_embed()).info)
+        (failure,) = on_host(linalg(torch.linalg.cholesky_ex, gram - margin.diag_embed()).info)
         return self.agreed(failure > 0)
 
     @cached_property
@@ -149,11 +149,11 @@ class Survey:
         # Among random columns the inner products are Gaussian, so their median predicts their
         # maximum. The median of their squares is 0.69 of the mean if complex, and 0.46 if real.
         some = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2)
-        median, largest = on_host(some.median(-1).values, overlaps.amax(-1))
+        middle, largest = on_host(median(some)[..., 0], overlaps.amax(-1))
         usual = (
-            np.maximum(median / 0.69, 1 / m)
+            np.maximum(middle / 0.69, 1 / m)
             if A.dtype.is_complex
-            else np.maximum(median / 0.23, 2 / m)
+            else np.maximum(middle / 0.23, 2 / m)
         )
         one, each = math.log(count * n) + 5, math.log(n) + 1 + 5 / count**0.5
         has_pair = largest.max(0) > np.clip(one * usual, 0.02, 0.9)

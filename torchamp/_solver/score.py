@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.residual import Prediction, Residual
-from torchamp._numerics.complex import abs2, half_dimension
+from torchamp._numerics.complex import abs2, half_dimension, median
 from torchamp._numerics.iterative import inner
 from torchamp._posing.problem import Problem
 from torchamp._solution import Status
@@ -95,7 +95,7 @@ def judge_outliers(ours: Residual, miss_before: Tensor, problem: Problem) -> tup
     """
     q, miss, noise_factor = ours.at.z, ours.s * ours.at.var, ours.at.noise_factor
     q = q - problem.offsets(ours.at.estimates)
-    usual = (ours.at.var / noise_factor).median(-1, keepdim=True).values * noise_factor
+    usual = median(ours.at.var / noise_factor) * noise_factor
     discarded = 2 * half_dimension(q) * abs2(miss) > _OUTLYING**2 * usual
     measured = abs2(q + miss)
     missed, missed_before, lost = (

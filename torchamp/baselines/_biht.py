@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 from torchamp._numerics.complex import join, split
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
+from torchamp._numerics.tensors import in_full_precision
 from torchamp._simulation import quantize
 from torchamp.baselines._common import (
     check_iterations,
@@ -23,6 +24,7 @@ _STEP_DECAY = 10  # the iterations after which the step size has fallen to half 
 
 
 @torch.no_grad()
+@in_full_precision
 def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> Tensor:
     """Recover a signal by normalised binary iterative hard thresholding (Jacques et al., 2013).
 
@@ -43,6 +45,7 @@ def biht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 100) -> T
 
 
 @torch.no_grad()
+@in_full_precision
 def aop(y: Tensor, A: Tensor, sparsity: int, flips: int, *, max_iterations: int = 100) -> Tensor:
     """Recover a signal by adaptive outlier pursuit (Yan, Yang and Osher, 2012).
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
+from torchamp._numerics.tensors import in_full_precision, linalg
 from torchamp.baselines._common import (
     check_iterations,
     check_sparsity,
@@ -20,6 +21,7 @@ _COSAMP_PATIENCE = 3  # the iterations without a smaller residual after which `c
 
 
 @torch.no_grad()
+@in_full_precision
 def back_projection(y: Tensor, A: Tensor, sparsity: int | None = None) -> Tensor:
     """Estimate a signal as `Aᴴy`, the matched filter, with optional hard thresholding.
 
@@ -40,6 +42,7 @@ def back_projection(y: Tensor, A: Tensor, sparsity: int | None = None) -> Tensor
 
 
 @torch.no_grad()
+@in_full_precision
 def iht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 300) -> Tensor:
     """Recover a signal by normalised iterative hard thresholding (Blumensath and Davies, 2010).
 
@@ -84,6 +87,7 @@ def iht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 300) -> Te
 
 
 @torch.no_grad()
+@in_full_precision
 def omp(y: Tensor, A: Tensor, sparsity: int) -> Tensor:
     """Recover a signal by orthogonal matching pursuit (Tropp and Gilbert, 2007).
 
@@ -127,11 +131,12 @@ def omp(y: Tensor, A: Tensor, sparsity: int) -> Tensor:
     support = torch.cat(picks, -1)
     upper = factor.take_along_dim(support.unsqueeze(-2), -1).conj_physical()
     upper.diagonal(0, -2, -1).masked_fill_(~torch.cat(independent, -1), 1)
-    values = torch.linalg.solve_triangular(upper, torch.stack(gains, -2), upper=True)
+    values = linalg(torch.linalg.solve_triangular, upper, torch.stack(gains, -2), upper=True)
     return problem.unscale(torch.zeros_like(correlation).scatter_(-1, support, values.squeeze(-1)))
 
 
 @torch.no_grad()
+@in_full_precision
 def cosamp(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 50) -> Tensor:
     """Recover a signal by compressive sampling matching pursuit (Needell and Tropp, 2009).
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import in_full_precision
 from torchamp._simulation import seeded, snr_db
 from torchamp._solution import ConvergenceWarning
 from torchamp.baselines._common import check_iterations, divide
@@ -26,6 +27,7 @@ _EIGENVALUE_MARGIN = 1.05  # power iteration underestimates, and too long a step
 
 
 @torch.no_grad()
+@in_full_precision
 def l1(y: Tensor, A: Tensor, penalty: float, *, max_iterations: int = _MAX_ITERATIONS) -> Tensor:
     """Recover a signal by the lasso, which minimises `½‖y − Ax‖² + penalty·‖x‖₁`.
 
@@ -55,6 +57,7 @@ def l1(y: Tensor, A: Tensor, penalty: float, *, max_iterations: int = _MAX_ITERA
 
 
 @torch.no_grad()
+@in_full_precision
 def tune_l1(y: Tensor, A: Tensor, x: Tensor) -> float:
     """Find the penalty with which `l1` best recovers some known signals, up to their scale.
 
@@ -94,7 +97,7 @@ def tune_l1(y: Tensor, A: Tensor, x: Tensor) -> float:
 
 def _step(problem: LeastSquares) -> Tensor:
     """FISTA's step size: one over the largest eigenvalue of the Gram matrix, by power iteration."""
-    v = torch.randn(problem.n, generator=seeded("power iteration")).to(problem.b)
+    v = torch.randn(problem.n, generator=seeded("power iteration"), device="cpu").to(problem.b)
     for _ in range(_POWER_ITERATIONS):
         v = problem.gram(torch.nn.functional.normalize(v, dim=-1))
     return 1 / (_EIGENVALUE_MARGIN * inner(v, v).sqrt()).clamp(min=1)

@@ -23,7 +23,9 @@ class LeastSquares:
         self.m, self.n = A.shape[-2:]
         self.y_norm = torch.linalg.vector_norm(y, dim=-1, keepdim=True)
         self.column_norms = torch.linalg.vecdot(A, A, dim=-2).real.sqrt()
-        adjoint = (A * divide(torch.ones(()), self.column_norms).unsqueeze(-2)).mH.contiguous()
+        adjoint = (
+            A * divide(self.y_norm.new_ones(()), self.column_norms).unsqueeze(-2)
+        ).mH.contiguous()
         self.b = multiply(divide(y, self.y_norm), adjoint)
         if self.n > 2 * self.m:  # two products with A are cheaper than one with G
             self._factors = [adjoint.mH.contiguous(), adjoint]

@@ -52,7 +52,7 @@ class Gaussian(Converter):
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
         size = _GLITCH_SIZE * y.square().mean(-1, keepdim=True).sqrt()
-        return size * torch.randn(y.shape, generator=generator).to(y)
+        return size * torch.randn(y.shape, generator=generator, device="cpu").to(y)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:
         return ((y + self._held_offset(y) if self._known_offset else y) / unit,)

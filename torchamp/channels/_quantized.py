@@ -14,6 +14,7 @@ from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.complex import interleave, join, split
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import interval, probability
+from torchamp._numerics.tensors import placed
 from torchamp.channels._base import Observed, Score, newton_step
 from torchamp.channels._codes import as_codes, decode
 from torchamp.channels._converter import Converter, Faults
@@ -110,8 +111,10 @@ class Quantized(Converter):
             raise ValueError("Give step and centre one value each, or one for each measurement.")
         if step.is_complex() != centre.is_complex():  # I and Q share the real one
             step, centre = (v if v.is_complex() else v * (1 + 1j) for v in (step, centre))
-        steps = torch.arange(1, 2**bits, device=step.device) - 2 ** (bits - 1)
-        return cls(centre[..., None].to(step.device) + step[..., None] * steps, **options)
+        device = centre.device if step.is_cpu else step.device
+        step, centre = placed(step, device)[..., None], placed(centre, device)[..., None]
+        steps = torch.arange(1, 2**bits, device=device) - 2 ** (bits - 1)
+        return cls(centre + step * steps, **options)
 
     def check(self, y: Tensor) -> None:
         y = interleave(y) if y.is_complex() else y
@@ -139,7 +142,8 @@ class Quantized(Converter):
         return join([name.to(u.real.dtype) for name in names]) if u.is_complex() else names[0]
 
     def spoil(self, y: Tensor, generator: Generator) -> Tensor:
-        jump = torch.randint(1, int(self.levels), y.shape, generator=generator).to(y.device)
+        jump = torch.randint(1, int(self.levels), y.shape, generator=generator, device="cpu")
+        jump = jump.to(y.device)
         return self._name((self._bins(y) + jump) % int(self.levels), y).to(y.dtype)
 
     def observe(self, y: Tensor, unit: Tensor) -> Observed:

@@ -185,6 +185,10 @@ class Layer(nn.Module, ABC):
             A, _, q_var, memory = self._prepare(problem, guess)
         return state._replace(q_var=q_var, memory=memory), problem._replace(A=A)
 
+    def __call__(self, state: State, problem: Problem) -> State:
+        with full_precision(state.x.device):
+            return super().__call__(state, problem)
+
     @abstractmethod
     def forward(self, state: State, problem: Problem) -> State:
         """Run one iteration, and return the next state."""

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.iterative import conjugate_gradients, inner, preconditioner
-from torchamp._numerics.tensors import probes, widest_dtype
+from torchamp._numerics.tensors import linalg, probes, widest_dtype
 from torchamp._numerics.trees import map_in_chunks
 from torchamp.operators import Operator
 from torchamp.operators._inspection import can_factorise, dense
@@ -87,8 +87,8 @@ class Factorised(NamedTuple):
 def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B."""
     gram, identity = B @ B.mH, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
-    factor = torch.linalg.cholesky_ex(gram + identity).L
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    factor = linalg(torch.linalg.cholesky_ex, gram + identity).L
+    inverse = linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
     below = abs2(inverse.tril(-1)).sum(-2)
     excess = (
         gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchamp._numerics.complex import real_dtype
@@ -29,8 +30,33 @@ def resolution(A: Operator) -> float:
     if isinstance(A, Matrix) and A.entries.dtype == torch.bfloat16:
         dtypes = [torch.bfloat16]
     own = [torch.finfo(real_dtype(dtype)).eps for dtype in dtypes]
-    own += [reduced_precision(A.device)] if real_dtype(A.dtype) == torch.float32 else []
+    if real_dtype(A.dtype) == torch.float32:
+        own.append(reduced_precision(A.device))
+        if (rounding := reduced_precision(A.device, "conv")) > max(own) and _convolves(A):
+            own.append(rounding)
     return max(own + [resolution(part) for part in _parts(A)])
+
+
+def _convolves(A: Operator) -> bool:
+    """Whether a user's product calls one of torch's convolutions. Built-in ones never do."""
+    if not isinstance(A, Functions) and _is_built_in(A):
+        return False
+    with torch.no_grad(), _Convolutions() as watch:
+        A(probe_vectors(A, 1))
+    return watch.has_seen
+
+
+class _Convolutions(TorchDispatchMode):
+    has_seen = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.has_seen |= func._opname.startswith("conv")
+        return func(*args, **(kwargs or {}))
+
+
+def _is_built_in(A: Operator) -> bool:
+    products = A.forward, A.adjoint
+    return all(str(getattr(f, "__module__", "")).startswith("torchamp.") for f in products)
 
 
 def recast(A: Operator) -> Operator:
@@ -56,8 +82,7 @@ def check_products(A: Operator) -> None:
         return
     for part in _parts(A):
         check_products(part)
-    products = A.forward, A.adjoint
-    if not all(str(getattr(f, "__module__", "")).startswith("torchamp.") for f in products):
+    if not _is_built_in(A):
         check_adjoint(A, type(A).__name__, resolution(A))
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.inputs import as_shape
+from torchamp._numerics.tensors import in_full_precision
 from torchamp._numerics.trees import map_in_cache_blocks
 from torchamp.operators import Wavelet
 from torchamp.priors import _neighbours
@@ -104,9 +105,11 @@ class Clustered(Prior):
             logits, power.new_zeros(*batch, _WEIGHT_SHAPES, features), weights, power
         )
 
+    @in_full_precision
     def posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
         return map_in_cache_blocks(self._posterior, r, r_var, estimates, like=r, copies=SCALES)
 
+    @in_full_precision
     def update(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> WeightModel:
         return map_in_cache_blocks(self._update, r, r_var, estimates, like=r, copies=SCALES)
 

@@ -87,7 +87,8 @@ def fit(x: Tensor, components: int | None, rank: int | None) -> Gaussians:
 
 
 def _shuffled(x: Tensor) -> Tensor:
-    return torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).to(x.device)
+    generator = torch.Generator().manual_seed(0)
+    return torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
 
 
 def _cluster(x: Tensor, components: int, rank: int, rounds: int) -> Gaussians:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.tensors import in_full_precision
 from torchamp.priors._base import Prior
 from torchamp.priors._em import Mixture
 from torchamp.priors._scales import (
@@ -86,12 +87,14 @@ class Groups(Prior):
             torch.full_like(weights[..., :1], 1 / len(logits)), weights.contiguous(), power
         )
 
+    @in_full_precision
     def posterior(self, r: Tensor, r_var: Tensor, estimates: GroupKinds) -> tuple[Tensor, Tensor]:
         likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
         density = likelihoods.responsibilities(torch.zeros_like(r_var[..., None, :1]))
         ratios, _ = self._expect(density, estimates)
         return likelihoods.posterior(density * (estimates.weights.mT @ ratios))
 
+    @in_full_precision
     def update(self, r: Tensor, r_var: Tensor, estimates: GroupKinds) -> GroupKinds:
         likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
         density = likelihoods.responsibilities(torch.zeros_like(r_var[..., None, :1]))
@@ -110,6 +113,7 @@ class Groups(Prior):
     def rescale(self, estimates: GroupKinds, factor: Tensor) -> GroupKinds:
         return estimates._replace(power=estimates.power * factor.square())
 
+    @in_full_precision
     def report(self, estimates: GroupKinds) -> Mixture:
         return as_mixture(estimates.weights.mT @ estimates.shares, estimates.power)
 

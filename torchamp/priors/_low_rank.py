@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, interleave
 from torchamp._numerics.inputs import as_tensor
-from torchamp._numerics.tensors import exp_floored, working_dtype
+from torchamp._numerics.tensors import exp_floored, in_full_precision, working_dtype
 from torchamp._numerics.trees import exportable
 from torchamp.priors import _gaussians
 from torchamp.priors._base import Prior
@@ -64,6 +64,7 @@ class LowRankMixture(Prior):
 
     @classmethod
     @torch.no_grad()
+    @in_full_precision
     def fit(cls, examples: Any, components: int | None = None, rank: int | None = None) -> Self:
         """Fit the prior to examples, without gradients.
 
@@ -108,6 +109,7 @@ class LowRankMixture(Prior):
             )
         return Nothing()
 
+    @in_full_precision
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Nothing) -> tuple[Tensor, Tensor]:
         mixture, r_var = self._gaussians(r), r_var.mean(-1, keepdim=True)[..., None]
         log_joint, along = mixture.log_joint(r, r_var)
