@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchamp._numerics import tensors
+
 DEVICE = torch.device("meta")
 
 # From the docstring of `torch.use_deterministic_algorithms`.
@@ -109,5 +111,6 @@ def _like(tensor):
 def accelerator():
     # In inference mode, operations would arrive before torch has taken them apart.
     without_inference = mock.patch("torch.inference_mode", return_value=nullcontext())
-    with without_inference, _Functions(), _Operations():
+    own_constants = mock.patch.dict(tensors._CONSTANTS, clear=True)  # plain `meta` ones are empty
+    with without_inference, own_constants, _Functions(), _Operations():
         yield DEVICE

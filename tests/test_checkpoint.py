@@ -193,7 +193,7 @@ def test_no_truncation_or_changed_bit_goes_unnoticed(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, t: h.update(version=4), "version 4.*Upgrade"),
+        (lambda h, t: h.update(version=5), "version 5.*Upgrade"),
         (lambda h, t: h["prior"].update(kind="os.system"), "damaged"),
         (lambda h, t: h["network"].update(depth=10**9), "at most"),
         (lambda h, t: h["network"].update(depth=3), "absent in the file"),
@@ -288,3 +288,15 @@ def test_a_run_s_folder_loads_once_it_is_finished(tmp_path, monkeypatch):
         torchamp.load("~/run")
     torchamp.save(torchamp.UnrolledAMP(3), "~/run/network.safetensors")
     assert len(torchamp.load("~/run").layers) == 3
+
+
+@pytest.mark.parametrize("flags", [(True, True), (False, True), (False, False)])
+def test_only_detached_estimates_need_format_4(path, flags):
+    layers = [torchamp.GAMPLayer(detach_estimates=flag) for flag in flags]
+    plain = torchamp.UnrolledAMP(2, detach_estimates=flags[0])
+    for network in torchamp.UnrolledAMP.from_layers(layers), plain:
+        torchamp.save(network, path)
+        wanted = [layer.detach_estimates for layer in network.layers]
+        assert [layer.detach_estimates for layer in torchamp.load(path).layers] == wanted
+        with safetensors.safe_open(path, "pt") as file:
+            assert (json.loads(file.metadata()["torchamp"])["version"] == 4) == any(wanted)

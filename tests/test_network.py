@@ -3,6 +3,7 @@
 import copy
 import io
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -123,3 +124,67 @@ def test_copies_threads_and_inference_mode_change_nothing(algorithm):
     file.seek(0)
     for other in copy.deepcopy(net).to(torch.float64), torch.load(file, weights_only=False):
         torch.testing.assert_close(other(cases[0].y, cases[0].A).x, expected[0])
+
+
+class Gentle(torchamp.GAMPLayer):
+    """A layer whose noise falls so slowly that the limit on that fall never acts."""
+
+    def update_channel(self, s, s_var, q_var, estimates, proposal):
+        return proposal._replace(noise_var=proposal.noise_var.maximum(estimates.noise_var / 2))
+
+
+class Replayed(Gentle):
+    """A layer whose EM and Newton updates always give what they gave in its first pass."""
+
+    def update_prior(self, *arguments):
+        return vars(self).setdefault("em", super().update_prior(*arguments))
+
+    def update_channel(self, *arguments):
+        return vars(self).setdefault("newton", super().update_channel(*arguments))
+
+
+def test_detached_estimates_are_constants_of_the_gradient():
+    c = case(m=90, n=30, double=True)
+    options = {"damping": 0.8, "learn_damping": True}
+    net, replayed = (
+        UnrolledAMP.from_layers([kind(**options) for _ in range(4)], learn="init").double()
+        for kind in (partial(Gentle, detach_estimates=True), Replayed)
+    )
+    for weight in *net.parameters(), *replayed.parameters():
+        weight.data += 0.1
+
+    def loss(network):
+        return (network(c.y, c.A).x - c.x).square().sum()
+
+    loss(net).backward()
+    with torch.no_grad():
+        torch.testing.assert_close(loss(replayed), loss(net))
+        for ours, weight in zip(net.parameters(), replayed.parameters(), strict=True):
+            weight += 1e-6
+            above = loss(replayed)
+            weight -= 2e-6
+            slope = (above - loss(replayed)) / 2e-6
+            weight += 1e-6
+            assert ours.grad.sum().item() == pytest.approx(slope.item(), rel=1e-4, abs=1e-5)
+
+
+@every_method
+@pytest.mark.parametrize("learn", [("init",), ("init", "estimator")])
+def test_ddp_finds_a_gradient_for_a_start_that_the_first_layer_discards(algorithm, learn):
+    net = UnrolledAMP(3, algorithm=algorithm, learn=learn, detach_estimates=True)
+    net(*case(m=60, n=20)[:2]).x[:, 0].sum().backward()
+    assert all(weight.grad is not None for weight in net.parameters())
+
+
+@pytest.mark.parametrize("algorithm", ["gamp", "gvamp"])
+def test_detaching_leaves_the_gradient_of_a_known_model_whole(algorithm):
+    c = case("linear", m=60, n=20, double=True)
+    known = {"nonzero_fraction": 0.1, "means": [0], "variances": [1], "fixed": True}
+    prior = torchamp.priors.BernoulliGaussianMixture(**known)
+    channel = torchamp.channels.Gaussian(noise_var=c.noise_var, fixed=True)
+
+    def gradient(**options):
+        net = UnrolledAMP(3, prior=prior, channel=channel, algorithm=algorithm, **options)
+        return torch.autograd.grad(net(c.y, A := c.A.clone().requires_grad_()).x.sum(), A)
+
+    torch.testing.assert_close(gradient(detach_estimates=True), gradient())

@@ -21,6 +21,25 @@ def test_the_census_counts_what_was_asked():
     assert (census.kernels, census.waits, census.peak_bytes) == (5, 1, 8000)
 
 
+@pytest.mark.parametrize(
+    "wait",
+    [
+        torch.Tensor.tolist,
+        torch.Tensor.numpy,
+        torch.Tensor.cpu,
+        torch.Tensor.unique,
+        lambda x: x[x > 0],
+        lambda x: x.index_put_((x > 0,), x + 1),
+        lambda x: x.masked_select(x > 0),
+        lambda x: bool(x.any()),
+    ],
+)
+def test_the_census_counts_every_kind_of_wait(wait):
+    with Census() as census:
+        wait(torch.ones(3)[torch.arange(3)])
+    assert census.waits == 1
+
+
 def test_more_layers_wait_no_more_often():
     y, A, *_ = case()
     waits = []
@@ -42,6 +61,8 @@ def test_the_report(tmp_path):
     snr = {name: float(row["snr_db"]) for (part, name), row in rows.items() if part == "peers"}
     assert snr["signs, one signal: torchamp"] > snr["signs, one signal: scikit-learn"]
     assert min(snr["analogue, batch: torchamp"], snr["analogue, batch: celer"]) > 8
+    step = rows["training", "exact gradient, small"]
+    assert 0 < float(step["arrays"]) < float(step["torch_arrays"])
     stream = rows["streams", "analogue at 20 dB"]
     assert float(stream["warm"]) < float(stream["cold"])
     assert "many small signals | 128 | 64 × 16 | 20 |" in (tmp_path / "speed.md").read_text()

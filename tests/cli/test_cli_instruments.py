@@ -233,6 +233,7 @@ def test_advice_is_for_a_shell(run, options, arrays, advice, tmp_path):
 @pytest.mark.filterwarnings("default")
 def test_a_warning_comes_without_a_path_or_source(run, monkeypatch):
     monkeypatch.setattr("torchamp._calibration.warnings.is_uninformed", lambda s: s.status == 0)
+    monkeypatch.setattr("torchamp._calibration.warnings._VAGUE", 1e30)
     printed = run("--output x.npz")
     assert re.fullmatch(r"warning: The measurements say next to nothing [^\n]*\n", printed)
     assert "Solution" not in printed

@@ -280,6 +280,7 @@ def test_the_gradient_of_an_iteration(prior, channel, whole, detach):
     layer, state, problem = posed(
         prior, channel, torch.float64, int(detach), detach_estimates=detach, **usual
     )
+    layer.double()
 
     def iteration(state):
         new = layer(state, problem)

@@ -3,41 +3,16 @@
 import warnings
 
 import pytest
-import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchamp
 from problems import case
 from torchamp import EPLayer, GAMPLayer, GVAMPLayer, Status
 from torchamp._kernels.library import switched_off
 from torchamp._solver import driver
+from torchamp.benchmarks.speed._census import Census
 from torchamp.priors import Denoiser
-
-READS = "_local_scalar_dense", "is_nonzero", "item", "equal", "allclose"
-SIZED_BY_VALUES = "nonzero", "masked_select", "bincount", "unique_dim", "_unique2"
-
-
-class Operations(TorchDispatchMode):
-    """Counts the operations that return a value to the host, or whose shape depends on values."""
-
-    waits = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func._opname
-        by_mask = name == "index" and any(t is not None and t.dtype == torch.bool for t in args[1])
-        self.waits += by_mask or name in READS + SIZED_BY_VALUES
-        return func(*args, **(kwargs or {}))
-
-
-class Transfers(TorchFunctionMode):
-    waits = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.waits += getattr(func, "__name__", "") in ("tolist", "numpy", "cpu")
-        return func(*args, **(kwargs or {}))
 
 
 def quietly(*arguments, **options):
@@ -50,11 +25,11 @@ def quietly(*arguments, **options):
 @pytest.mark.parametrize(("kind", "outside"), [("sign", 9), ("bins", 10), ("linear", 10)])
 def test_a_call_waits_a_few_times_and_then_once_in_three_iterations(kind, outside, count):
     c = case(kind, m=768, n=256, count=count)
-    with Transfers() as transfers, Operations() as operations:
+    with Census() as census:
         got = quietly(c.y, c.A, channel=c.channel)
     assert (got.status == Status.CONVERGED).all()
     looks = int(got.iterations.max()) // 3 + 2
-    assert 0 < transfers.waits + operations.waits <= outside + looks
+    assert 0 < census.waits <= outside + looks
 
 
 def one_matrix_each(c):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._kernels.eligibility import needs_gradient, reason_to_use_torch
+from torchamp._kernels.eligibility import in_torch, needs_gradient, reason_to_use_torch
 from torchamp._numerics.tensors import full_precision
 
 Tensors = Sequence[Tensor]
@@ -57,7 +57,7 @@ def _by_definition(
     kernel: Kernel, inputs: Tensors, by_outputs: Gradients, needs: Sequence[bool]
 ) -> Gradients:
     keeps_graph = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with torch.enable_grad(), in_torch():
         # One input may depend on another. Through views, each gets only its partial derivative.
         inputs = [each.view_as(each) for each in inputs]
         pairs = zip(kernel.definition(*inputs), by_outputs, strict=True)

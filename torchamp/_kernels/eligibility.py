@@ -3,7 +3,9 @@
 It may only if nothing depends on that code being run: no trace, hook, subclass or replaced method.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +19,7 @@ Class = TypeVar("Class", bound=type)
 _PRECISIONS = {torch.float32: 32, torch.complex64: 32, torch.float64: 64, torch.complex128: 64}
 _PLAIN = (Tensor, nn.Parameter)
 _METHODS: dict[type, dict[str, Any]] = {}  # the original methods of each `has_native_kernel` class
+_IN_TORCH = ContextVar("in_torch", default=False)
 
 
 def has_native_kernel(cls: Class) -> Class:
@@ -35,7 +38,19 @@ def reason_to_use_torch(modules: Iterable[nn.Module], tensors: Iterable[Tensor])
         return "a transform such as vmap is active"
     if not all(hasattr(mode, "only_counts") for mode in _get_current_dispatch_mode_stack()):
         return "a dispatch mode is active"
+    if _IN_TORCH.get():
+        return "the torch code is being differentiated"
     return _tensors_obstacle(tensors) or _modules_obstacle(modules) or unavailable()
+
+
+@contextmanager
+def in_torch() -> Iterator[None]:
+    """A context in which this thread runs no kernel."""
+    token = _IN_TORCH.set(True)
+    try:
+        yield
+    finally:
+        _IN_TORCH.reset(token)
 
 
 def needs_gradient(tensors: Iterable[Tensor]) -> bool:

@@ -79,7 +79,7 @@ class NativeGAMP:
         rows = (count,) if self._packs else batch
         self._rows = count
         self._operands = [
-            like.new_zeros(*rows, length * is_needed)
+            like.new_empty(*rows, length * is_needed)
             for length in (self._m, self._n)
             for like, is_needed in ((x, True), (state.x_var, bool(layer.per_entry)))
         ]

@@ -5,7 +5,8 @@ product. The backward kernels compute everything else again.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -16,7 +17,6 @@ from torchamp._kernels.gamp import NativeGAMP, adopt, gamp_call, obstacle
 from torchamp._numerics.modules import with_parts
 from torchamp._numerics.tensors import full_precision
 from torchamp._numerics.trees import leaves, rebuilder
-from torchamp._posing.scale import Anchor
 
 
 def gamp_iteration(layer: Any, state: Any, problem: Any) -> Any:
@@ -32,8 +32,9 @@ def gamp_iteration(layer: Any, state: Any, problem: Any) -> Any:
         return twin, rebuilt(inputs[2:])
 
     def forward(*inputs: Tensor) -> tuple[Tensors, Tensors]:
-        run = NativeGAMP([layer], rebuilt(inputs[2:]), problem, None)
-        pull, new = run.advance(layer), leaves(run.state)
+        twin, old = unpacked(inputs)
+        run = NativeGAMP([twin], old, problem, None)
+        pull, new = run.advance(twin), leaves(run.state)
         # The problem is saved too, so that autograd notices if it is changed in place.
         return new, [*new, pull, run.carried, A.inner.entries, *problem.observed]
 
@@ -48,7 +49,7 @@ def gamp_iteration(layer: Any, state: Any, problem: Any) -> Any:
 
     def definition(*inputs: Tensor) -> Tensors:
         twin, old = unpacked(inputs)
-        return leaves(twin._iterate(old, problem))
+        return leaves(twin.forward(old, problem))
 
     with full_precision(state.x.device):
         new = rebuilt(Kernel(forward, backward, definition)(*steps, *leaves(state)))
@@ -57,7 +58,8 @@ def gamp_iteration(layer: Any, state: Any, problem: Any) -> Any:
     return new._replace(progress=new.progress._replace(**untracked))
 
 
-class _Given(NamedTuple):
+@dataclass
+class _Given:
     """Stands in for a `Damping`, with the weight that it had in the forward pass."""
 
     weight: Tensor
@@ -71,7 +73,7 @@ class _Given(NamedTuple):
 def _has_backward(layer: Any, state: Any, problem: Any) -> bool:
     """Whether the backward kernels cover this iteration, as they do for the usual network."""
     A = problem.A.mean
-    if layer.per_entry or layer.damping is None or layer.anchor is Anchor.WIDTHS:
+    if layer.per_entry or layer.damping is None or layer.anchor.name == "WIDTHS":
         return False
     if problem.taken is not None or A.unwrapped(state.x.dtype) is None:
         return False

@@ -65,7 +65,7 @@ def channel_pass(
         return by_q, by_q_var, by_noise_var, None, None, *by_observed
 
     def definition(q: Tensor, q_var: Tensor, *rest: Tensor) -> Tensors:
-        s, s_var, new = channel._pass(rest[3:], q, q_var, kind(*rest[:3]))
+        s, s_var, new = channel.forward(rest[3:], q, q_var, kind(*rest[:3]))
         return s, s_var, *new[: not channel.fixed]
 
     s, s_var, *new = Kernel(forward, backward, definition)(*inputs)
@@ -87,7 +87,7 @@ def mixture_update(prior: Any, r: Tensor, r_var: Tensor, estimates: Any) -> Any:
         return _mixture_backward(prior, saved, by)
 
     def definition(r: Tensor, r_var: Tensor, *old: Tensor) -> Tensors:
-        return leaves(prior._update_in_torch(r, r_var, rebuilt(old)))
+        return leaves(prior.update(r, r_var, rebuilt(old)))
 
     return rebuilt(Kernel(forward, backward, definition)(r, r_var, *leaves(estimates)))
 
@@ -111,7 +111,7 @@ def mixture_posterior(
         return _mixture_backward(prior, saved[:-1], [None] * 4, x=x, by_x=by_x, by_x_var=by_x_var)
 
     def definition(r: Tensor, r_var: Tensor, *rest: Tensor) -> Tensors:
-        return prior._posterior_in_torch(r, r_var, rebuilt(rest))
+        return prior.posterior(r, r_var, rebuilt(rest))
 
     x, x_var = Kernel(forward, backward, definition)(r, r_var, *leaves(estimates))
     return x, x_var
@@ -253,6 +253,7 @@ def _mixture_call(prior: Any, r: Tensor, r_var: Tensor, *estimates: Tensor, **fi
 
 def _mixture_backward(prior: Any, inputs: Tensors, by_new: Gradients, **rows: Tensor) -> Gradients:
     by_r, by_r_var, *by = map(gradient, [None, None, *by_new], inputs)
-    fields = {"by_r": by_r, "by_r_var": by_r_var, "by_estimates": named_mixture(by), **rows}
-    _mixture_call(prior, *inputs, **fields).run("mixture_backward", 4 * by_r.shape[-1])
+    call = _mixture_call(prior, *inputs)
+    call.set(by_r=by_r, by_r_var=by_r_var, by_estimates=named_mixture(by), **rows)
+    call.run("mixture_backward", 4 * by_r.shape[-1])
     return by_r, by_r_var, *by

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.complex import abs2, interleave, join, split
+from torchamp._numerics.host import on_host
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import tail
 from torchamp._numerics.tensors import TINY
@@ -82,11 +83,11 @@ class OneBit(Converter):
                 "y is complex but has no Q signs. Pass ±1±1j, or y.real for real data."
             )
         y = interleave(y.detach()) if y.is_complex() else y.detach()
-        if y.numel() == 0 or torch.stack(y.abs().aminmax()).tolist() == [1, 1]:
+        if y.numel() == 0 or on_host(*y.abs().aminmax()) == [1, 1]:
             return
         negative, zero = y == -1, y == 0
         valid, mixes = negative | zero | (y == 1), negative.any(-1) & zero.any(-1)
-        is_valid, is_mixed = torch.stack([valid.all(), mixes.any()]).tolist()
+        is_valid, is_mixed = on_host(valid.all(), mixes.any())
         if not is_valid:
             raise ValueError(
                 f"y must hold signs (-1/+1, 0/1 or bool; ±1±1j if complex), but it holds "

@@ -56,9 +56,8 @@ class GAMPLayer(Layer):
     solves_exactly = False
 
     def forward(self, state: State, problem: Problem) -> State:
-        return gamp_iteration(self, state, problem) or self._iterate(state, problem)
-
-    def _iterate(self, state: State, problem: Problem) -> State:
+        if native := gamp_iteration(self, state, problem):
+            return native
         A, old, step = problem.A, state.memory, self.damping_weight(state)
 
         # Output nonlinear update.

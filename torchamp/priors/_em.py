@@ -141,8 +141,10 @@ def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
     first = densities[0][..., :1, :, :].detach()
     likelihoods = [(density - first).sum(-1, keepdim=True) for density in densities]
     shape = *r.shape[:-3], components.mass.shape[-3], components.mass.shape[-2] + 1, 1
-    of_slab = (values.reshape(shape)[..., 1:, :] for values in concatenate(sums, -3))
-    return Statistics(*of_slab, concatenate(likelihoods, -3))
+    members, overlap, shift, growth = (
+        values.reshape(shape)[..., 1:, :] for values in concatenate(sums, -3)
+    )
+    return Statistics(members, overlap, shift, growth, concatenate(likelihoods, -3))
 
 
 def _sums(fit: _Fit, responsibility: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -198,7 +200,7 @@ def acceleration(sums: Statistics, n: int, old: Components, new: Components) -> 
     """
     before, after = ((1 - c.mass.sum(-2, keepdim=True)).clamp(min=1e-4) for c in (old, new))
     step = (new.mass * before / (old.mass * after)).log()
-    missing = (sums.overlap / (sums.members * after)).clamp(max=1)
+    missing = (sums.overlap / (new.mass * after * n)).clamp(max=1)
     odds = (step * missing / (1 / _MOST_MISSING_INFORMATION - missing)).clamp(-1, 1).exp()
     total = (new.mass * odds).sum(-2, keepdim=True)
     # κ is kept large enough for the signal to have half a non-zero entry.

@@ -106,24 +106,17 @@ class BernoulliGaussianMixture(Prior):
         return Candidates(components, ones * (-self._complexity(power)).softmax(0))
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> tuple[Tensor, Tensor]:
-        return mixture_posterior(self, r, r_var, estimates) or self._posterior_in_torch(
-            r, r_var, estimates
+        native = mixture_posterior(self, r, r_var, estimates)
+        return native or map_in_cache_blocks(
+            posterior, r, r_var, *estimates, like=r, copies=_COPIES
         )
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
-        if len(self._held) == len(Mixture._fields):
-            return estimates
-        return mixture_update(self, r, r_var, estimates) or self._update_in_torch(
-            r, r_var, estimates
-        )
-
-    def _posterior_in_torch(
-        self, r: Tensor, r_var: Tensor, estimates: Candidates
-    ) -> tuple[Tensor, Tensor]:
-        return map_in_cache_blocks(posterior, r, r_var, *estimates, like=r, copies=_COPIES)
-
-    def _update_in_torch(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         (old, belief), held, n = estimates, self._held, r.shape[-1]
+        if len(held) == len(Mixture._fields):
+            return estimates
+        if native := mixture_update(self, r, r_var, estimates):
+            return native
         sums = map_in_cache_blocks(summarise, r, r_var, old, like=r, copies=_COPIES)
         r_var = r_var[..., None, None, :]
         if r_var.shape[-1] > 1:

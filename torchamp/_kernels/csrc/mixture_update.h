@@ -56,9 +56,9 @@ typedef struct {
     vec step, missing, extra;
 } Haste;
 
-INLINE Haste haste(const Candidate *candidate, const Fit *fit, vec before, vec after) {
+INLINE Haste haste(const Mixture *prior, const Candidate *candidate, const Fit *fit, vec before, vec after) {
     vec step = R(LN2) * log_two(fit->maximised.mass * before / (fit->was.mass * after));
-    vec missing = at_most(SUM(overlap) / ((SUM(members) + EMPTY) * after), splat(1));
+    vec missing = at_most(SUM(overlap) / (fit->maximised.mass * after * (real)prior->n), splat(1));
     return (Haste){step, missing, step * missing / (1 / MOST_MISSING - missing)};
 }
 
@@ -68,7 +68,7 @@ static void accelerate(const Mixture *prior, Candidate *candidate, vec old_fract
     const vec after = at_least(1 - fraction_of(prior, candidate), splat(LEAST_REST));
     vec total = {0};
     EACH_FIT(fit, prior->components) {
-        fit->odds = exp_floored(within(haste(candidate, fit, before, after).extra, -1, 1));
+        fit->odds = exp_floored(within(haste(prior, candidate, fit, before, after).extra, -1, 1));
         total += fit->is.mass * fit->odds;
     }
     EACH_FIT(fit, prior->components) {

@@ -68,14 +68,13 @@ static void accelerate_gradient(const Mixture *prior, Candidate *candidate, vec 
     const vec by_total = by_log_divisor / (total + only(is_free, after));
     vec by_after = only(is_free, by_total);
     EACH_FIT(fit, prior->components) {
-        const Haste h = haste(candidate, fit, before, after);
+        const Haste h = haste(prior, candidate, fit, before, after);
         const vec by_extra = only((bits)(magnitude(h.extra) < 1), fit->factor + by_total * fit->maximised.mass * fit->odds);
-        const vec room = 1 / MOST_MISSING - h.missing, by_step = by_extra * h.missing / room, members = SUM(members) + EMPTY;
+        const vec room = 1 / MOST_MISSING - h.missing, by_step = by_extra * h.missing / room;
         const vec by_missing = only((bits)(h.missing < 1), by_extra * h.step / (MOST_MISSING * room * room));
-        fit->by.is.mass += by_total * fit->odds + by_step / fit->maximised.mass;
+        fit->by.is.mass += by_total * fit->odds + (by_step - by_missing * h.missing) / fit->maximised.mass;
         fit->by.was.mass -= by_step / fit->was.mass;
-        fit->by.overlap = by_missing / (members * after);
-        fit->by.members = -by_missing * h.missing / members;
+        fit->by.overlap = by_missing / (fit->maximised.mass * after * (real)prior->n);
         by_before += by_step / before, by_after -= (by_step + by_missing * h.missing) / after;
     }
     EACH_FIT(fit, prior->components) {

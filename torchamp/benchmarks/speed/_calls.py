@@ -14,6 +14,7 @@ from torchamp._numerics.products import multiply
 from torchamp._recover import recover
 from torchamp._solution import Solution
 from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 
 ITERATIONS = 20
@@ -77,8 +78,10 @@ def measure(call: Call, experiment: Experiment, options: Options) -> Iterator[Ro
         iterations = round(solution.iterations.float().mean().item())
         with switched_off():
             in_torch = min(timed(solve, options.device)[1] for _ in range(2))
+            with Census() as census:
+                solve()
         facts = {"batch": batch, "shape": f"{len(A)} × {n}", "iterations": iterations}
-        facts |= {"first_seconds": first, "torch_seconds": in_torch}
+        facts |= {"first_seconds": first, "torch_seconds": in_torch, "waits": census.waits}
         is_quick = batch < experiment.batch
         for _ in range(2 * experiment.repeats if is_quick else max(experiment.repeats // 3, 2)):
             yield facts | {

@@ -1,7 +1,7 @@
 """The time of one iteration in pure torch, relative to that of its matrix products alone.
 
 The two are timed alternately. The native kernels are switched off, because this is the code that
-runs on a GPU, in training and in a user's own layer.
+runs on a GPU.
 """
 
 from collections.abc import Callable, Iterator

@@ -18,7 +18,7 @@ from torchamp.benchmarks._report import (
     markdown_table,
     write_report,
 )
-from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling, _streams
+from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling, _streams, _training
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 
 Measured = dict[str, list[Row]]
@@ -37,6 +37,9 @@ def run_speed(
             name: partial(_iteration.measure, path)
             for name, path in _iteration.available(options.device).items()
         },
+        "training": {
+            name: partial(_training.measure, *case) for name, case in _training.CASES.items()
+        },
         "peers": {name: partial(_peers.measure, peer) for name, peer in _peers.available().items()},
         "scaling": {name: partial(_scaling.measure, name) for name in _scaling.CASES},
         "streams": {
@@ -51,11 +54,12 @@ def run_speed(
         if not (options.quick and ("compiled" in name or "skglm" in name))
     )
     saved = group(run.rows(), "part", "name")
-    calls, iteration, peers, scaling, streams = (
+    calls, iteration, training, peers, scaling, streams = (
         {name: saved[part, name] for name in cases if (part, name) in saved}
         for part, cases in parts.items()
     )
-    page = _page(experiment, calls, iteration, peers, scaling) + _streams_section(streams)
+    page = _page(experiment, calls, iteration, peers, scaling)
+    page += _training_section(training) + _streams_section(streams)
     return write_report(run, run.rows(), page, _figure(calls, peers))
 
 
@@ -87,6 +91,7 @@ def _page(
             "Over its products": f"{_over_products(rows):.2f}",
             "First call (ms)": f"{1e3 * rows[0]['first_seconds']:.0f}",
             "In torch (ms)": f"{1e3 * rows[0]['torch_seconds']:.0f}",
+            "Waits in torch": rows[0]["waits"],
         }
         for name, rows in calls.items()
     ]
@@ -154,6 +159,30 @@ From 5 iterations or layers, at M = {m}, N = {n} and batch {max(experiment.batch
 Memory is that of the tensors that the call creates.
 
 {markdown_table(scaling_table)}
+"""
+
+
+def _training_section(training: Measured) -> str:
+    table = [
+        {
+            "Network": name,
+            "Batch": rows[0]["batch"],
+            "M × N": rows[0]["shape"],
+            "ms": f"{_mean(rows, 'seconds', 1e-3).mean:.0f}",
+            "Over its products": f"{_over_products(rows):.1f}",
+            "Saved arrays": f"{rows[0]['arrays']:.1f}",
+            "In torch (ms)": f"{1e3 * rows[0]['torch_seconds']:.0f}",
+            "Saved in torch": f"{rows[0]['torch_arrays']:.1f}",
+        }
+        for name, rows in training.items()
+    ]
+    return f"""
+## A training step
+
+The forward and backward pass of {_training.DEPTH} layers on signs, over four products for each.
+Saved arrays are what a layer keeps for the backward pass, in units of batch × (M + N).
+
+{markdown_table(table)}
 """
 
 

@@ -128,9 +128,12 @@ def test_a_capture_uses_the_svd_of_the_pass_before_it(monkeypatch):
     A = Matrix(case().A)
     svd = A.svd()
     monkeypatch.setattr(_memory, "capturing", lambda tensor: True)
+    monkeypatch.setattr("torchamp._numerics.tensors.capturing", lambda tensor: True)
     with Census() as census:
-        assert A.svd() is svd
+        got = A.svd()
     assert census.waits == 0
+    assert got.U is svd.U
+    assert torch.equal(got.values, svd.values)
 
 
 @whole_graphs
@@ -207,8 +210,8 @@ class TF32(TorchFunctionMode):
 
 @pytest.fixture
 def tf32(monkeypatch):
-    def as_on_cuda(device):
-        return products.reduced_precision(torch.device("cuda"))
+    def as_on_cuda(device, *kind):
+        return products.reduced_precision(torch.device("cuda"), *kind)
 
     monkeypatch.setattr(products, "_PREFERS_ONEDNN", False)
     monkeypatch.setattr(_inspection, "reduced_precision", as_on_cuda)
