@@ -1,10 +1,11 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest --numprocesses 2 --dist worksteal $(TESTS)
 KERNELS := torchamp/_kernels/recipe.py $(wildcard torchamp/_kernels/csrc/*)
 
-.PHONY: demo docs test test-slow test-rounding lint test-newest test-oldest
+.PHONY: demo docs test test-slow test-rounding test-triton check-gpu lint test-newest test-oldest
 
 demo: .venv/.runtime
 	$(BIN)/torchamp demo
@@ -22,6 +23,19 @@ test-slow: .venv/.dev
 test-rounding: .venv/.dev
 	ATEN_CPU_CAPABILITY=avx2 MKL_ENABLE_INSTRUCTIONS=AVX2 $(BIN)/$(PYTEST) -m "not slow"
 	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/$(PYTEST) -m "not slow"
+
+# Triton takes 1 GB, so these tests are skipped until it is installed.
+test-triton: .venv/.dev
+	$(INSTALL) triton
+	$(BIN)/$(PYTEST) tests/gpu/test_triton.py
+
+# The report holds the tests' output even if they fail, and then the speed table.
+check-gpu: .venv/.dev
+	mkdir -p gpu-report
+	-$(BIN)/pytest tests/gpu tests/test_recover.py -k $(DEVICE) --tb short > gpu-report/tests.txt 2>&1
+	-$(BIN)/torchamp benchmark speed --device $(DEVICE) --output gpu-report $(SIZES) 2>> gpu-report/tests.txt
+	{ echo '```'; cat gpu-report/tests.txt; echo '```'; cat gpu-report/speed.md; } > gpu-report/report.md
+	@echo "Please send us gpu-report/report.md."
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

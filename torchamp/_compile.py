@@ -18,6 +18,9 @@ Step = Callable[..., Any]
 # Each dtype, shape of problem and kind of layer is compiled separately, and torch's default of 8
 # such variants is soon reached.
 _RECOMPILE_LIMIT = 64
+# A layer is a few hundred small operations, which Inductor would fuse only 64 at a time. It would
+# also unroll the sums over a mixture's components, and then give each shape a kernel of its own.
+_FUSION = {"max_fusion_size": 256, "unroll_reductions_threshold": 1}
 
 
 def iterate(layer: Layer, state: State, problem: Problem) -> State:
@@ -80,6 +83,10 @@ class Compiled:
 def _compile(step: Step, **options: Any) -> Step:
     if "recompile_limit" in inspect.signature(torch.compile).parameters:  # an older torch lacks it
         options = {"recompile_limit": _RECOMPILE_LIMIT, **options}
+    if options.get("backend", "inductor") == "inductor" and not options.get("options"):
+        from torch._inductor import list_mode_options  # which takes seconds to import
+
+        options["options"] = _FUSION | list_mode_options(options.pop("mode", None) or "default")
     return torch.compile(step, **options)
 
 

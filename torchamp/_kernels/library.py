@@ -111,12 +111,12 @@ class Call:
     def __init__(self, structure: str, like: Tensor, **fields: Any) -> None:
         self.library = installed().libraries[like.element_size() // (1 + like.is_complex())]
         self.fields: Any = _structures()[structure]()
-        self._alive: dict[tuple[str, ...], Tensor] = {}
+        self._alive: list[Tensor] = []
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
         """Set fields of the structure to numbers, tensors, or dicts for nested structures."""
-        self._set(self.fields, fields, ())
+        self._set(self.fields, fields)
 
     def run(self, kernel: str, length: int) -> None:
         """Run a kernel, with the GIL released.
@@ -132,12 +132,12 @@ class Call:
         if getattr(self.library, kernel)(ctypes.byref(self.fields)):
             raise MemoryError(f"There is no memory left for a signal of {length} values.")
 
-    def _set(self, structure: Any, fields: dict[str, Any], path: tuple[str, ...]) -> None:
+    def _set(self, structure: Any, fields: dict[str, Any]) -> None:
         for name, value in fields.items():
-            if isinstance(value, dict):
-                self._set(getattr(structure, name), value, (*path, name))
-            elif isinstance(value, Tensor):
-                self._alive[*path, name] = value
+            if type(value) is dict:
+                self._set(getattr(structure, name), value)
+            elif hasattr(value, "data_ptr"):
+                self._alive.append(value)
                 setattr(structure, name, value.data_ptr())
             else:
                 setattr(structure, name, value)

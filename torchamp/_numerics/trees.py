@@ -1,6 +1,7 @@
 """Operations on trees: nested tuples of tensors that all start with the same batch axes."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -31,20 +32,19 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree
 
 def leaves(tree: Any) -> list[Tensor]:
     """The tensors in nested tuples."""
-    if isinstance(tree, Tensor):
-        return [tree]
-    return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, tuple) else []
+    found = []
+    for item in tree if isinstance(tree, tuple) else (tree,):
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, tuple):
+            found += leaves(item)
+    return found
 
 
 def rebuilder(tree: Tree) -> Callable[[Iterable[Tensor]], Tree]:
     """The inverse of `leaves` for trees like this one. It keeps none of this one's tensors."""
     outline = map_tensors(lambda _: _PLACEHOLDER, tree)
-
-    def rebuilt(tensors: Iterable[Tensor]) -> Tree:
-        remaining = iter(tensors)
-        return map_tensors(lambda _: next(remaining), outline)
-
-    return rebuilt
+    return lambda tensors: map_tensors(partial(next, iter(tensors)), outline)
 
 
 def broadcast_like(value: Tensor, like: Tensor) -> Tensor:

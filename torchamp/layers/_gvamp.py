@@ -50,19 +50,19 @@ class GVAMPLayer(Layer):
 
         # The channel's extrinsic message about z.
         output = self._measure(state, problem)
-        q_var = (state.q_var / row.square()).mean(-1, keepdim=True)
-        s_var = (output.s_var * row.square()).mean(-1, keepdim=True)
-        s_var = s_var.maximum(LEAST_SHARE / (problem.power + state.channel.noise_var[..., None]))
+        q, q_var, s, s_var = state.q, state.q_var, output.s, output.s_var
+        if self.per_entry:
+            q, q_var, s, s_var = q / row, q_var / row.square(), s * row, s_var * row.square()
+        least = LEAST_SHARE / (problem.power + state.channel.noise_var[..., None])
+        q_var, s_var = q_var.mean(-1, keepdim=True), s_var.mean(-1, keepdim=True).maximum(least)
         unexplained = (1 - s_var * q_var).clamp(min=LEAST_SHARE)
-        weighted_z = torch.addcmul(
-            state.q * (s_var / unexplained / row), output.s, row / unexplained
-        )
-        precision = blend(old.precision, s_var / unexplained, step)
-        z = linear.about_z(blend(old.weighted_z, weighted_z, step) / precision, 1 / precision)
+        weighted_z = blend(old.weighted_z, torch.addcmul(s, q, s_var) / unexplained, step)
+        z_var = blend(old.precision, s_var / unexplained, step).reciprocal()
+        z = linear.about_z(weighted_z * z_var, z_var)
 
         # The linear estimate of x, then the parameters, the denoiser and the scale.
         r, r_var = linear.to_x(old.x, z)
-        entry_var = (column.square() / r_var + LEAST_SHARE / problem.power).reciprocal()
+        entry_var = torch.addcdiv(LEAST_SHARE / problem.power, column.square(), r_var).reciprocal()
         r = r * (column * entry_var / r_var)
         prior = self._estimate_prior(r, entry_var, state, problem)
         channel = self._estimate_channel(output, state, problem)
@@ -74,14 +74,17 @@ class GVAMPLayer(Layer):
         # The prior's extrinsic message about x, then the linear estimate of z.
         x_var = ((belief.x_var + problem.floor(power)) * column.square()).mean(-1, keepdim=True)
         kept = (x_var / r_var).clamp(max=MOST_KEPT)
-        mean, var = (belief.x - kept * r) * (column / (1 - kept)), r_var * kept / (1 - kept)
+        rest = 1 - kept
+        mean, var = torch.addcmul(belief.x, kept, r, value=-1) * (column / rest), r_var * kept / rest
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
         if self.prior.has_structure:
             x = linear.without_overshoot(last, x, z)
         q, q_var = self._predict(linear, x, z, *seen)
+        if self.per_entry:
+            q, q_var = q * row, q_var * row.square()
 
-        memory = Memory(z.mean / z.var, 1 / z.var, x)
-        return self._advance(state, step, belief, power, q * row, q_var * row.square(), memory)
+        memory = Memory(z.mean / z.var, z.var.reciprocal(), x)
+        return self._advance(state, step, belief, power, q, q_var, memory)
 
     def _estimate_channel(self, output: OutputUpdate, state: State, problem: Problem) -> Any:
         """Keep the noise estimate above a floor, for a smooth signal of which all is measured.

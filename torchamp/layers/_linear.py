@@ -57,7 +57,7 @@ class LinearStep(NamedTuple):
         step = self.V(gain * (z.image - x.image))
         if self.live is not None:
             step = step + self._through_matrix(self.live, x, z, gain)[0]
-        return x.mean + step / measured, x.var * rest / measured
+        return torch.addcdiv(x.mean, step, measured), x.var * rest / measured
 
     def to_z(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
         """The extrinsic mean and variance of z: its LMMSE estimate, with the message `z` divided
@@ -67,10 +67,10 @@ class LinearStep(NamedTuple):
         if gap.shape[-1] == m:  # without noise the estimate is nearly z.mean, and would cancel
             step = -self.U(gap / (1 + held.square() * x.var / z.var))
         else:
-            step = self.U(x.image + held * gain * gap) - z.mean
+            step = self.U(torch.addcmul(x.image, held * gain, gap)) - z.mean
         if self.live is not None:
             step = step + self._through_matrix(self.live, x, z, gain)[1]
-        return z.mean + step / rest, z.var * measured / rest
+        return torch.addcdiv(z.mean, step, rest), z.var * measured / rest
 
     def without_overshoot(self, old: Message, new: Message, z: Message) -> Message:
         """The message `new`, moved back towards `old` if a shorter step fits `z` clearly better.
@@ -94,13 +94,16 @@ class LinearStep(NamedTuple):
     def _weigh(self, x: Message, z: Message, size: int) -> tuple[Tensor, Tensor, Tensor]:
         """The Wiener gain for each singular value, and the shares of `size` dimensions that `z`
         and `x` then determine. The shares sum to 1; each is computed without cancellation."""
-        ratio, held = x.var / z.var, self._held_values
-        snr = self.values.square() * ratio
-        unmeasured = (1 + snr).reciprocal()
-        measured = (snr * unmeasured).sum(-1, keepdim=True) / size
-        rest = (unmeasured.sum(-1, keepdim=True) + (size - snr.shape[-1])) / size
-        gain = held * ratio / (1 + held.square() * ratio)
-        return gain, measured.clamp(min=LEAST_SHARE**2), rest.clamp(min=LEAST_SHARE)
+        ratio = x.var / z.var
+        pull = self.values * ratio
+        snr = self.values * pull
+        whole = 1 + snr
+        measured = (snr / whole).sum(-1, keepdim=True) / size
+        rest = (whole.reciprocal().sum(-1, keepdim=True) + (size - snr.shape[-1])) / size
+        if self.live is not None:  # the gain's gradient in A comes from `_through_matrix`
+            pull = self._held_values * ratio
+            whole = 1 + self._held_values * pull
+        return pull / whole, measured.clamp(min=LEAST_SHARE**2), rest.clamp(min=LEAST_SHARE)
 
     def _through_matrix(
         self, A: Operator, x: Message, z: Message, gain: Tensor
