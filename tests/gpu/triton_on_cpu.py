@@ -101,17 +101,20 @@ def interpreted(folder):
 def interpret(kind, folder):
     """The launches of a compiled layer, and the errors of two layers and of their gradient."""
     c = case(kind, m=600, n=200, count=6)
-    net = torchamp.UnrolledAMP(2, channel=c.channel, damping=0.8, learn=("damping", "init"))
+    plain, net = (
+        torchamp.UnrolledAMP(2, channel=c.channel, damping=0.8, learn=learn)
+        for learn in ((), ("damping", "init"))
+    )
 
     def results():
-        with torch.no_grad():
-            answer = net(c.y, c.A)
+        answer = plain(c.y, c.A)
         count, x = len(launches), net(c.y, c.A).x
         gradient = torch.autograd.grad((x - c.x).square().sum(), list(net.parameters()))
         return count, [answer.x, answer.x_var, x, torch.cat([g.flatten() for g in gradient])]
 
     with interpreted(folder) as launches:
         _, wanted = results()
+        plain.compile()
         net.compile()
         count, got = results()
     errors = [((a - b).norm() / b.norm()).item() for a, b in zip(got, wanted, strict=True)]
