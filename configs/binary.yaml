@@ -3,6 +3,7 @@ model:
   network:
     depth: 10
     learn: [damping, init]
+    detach_estimates: true  # which trains as well here
     damping: 0.9
   fit_prior: 2
   layer_weight: 0.3  # the last layer alone is soon exact, and then gives no gradient

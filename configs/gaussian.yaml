@@ -3,6 +3,7 @@ model:
   network:
     depth: 10
     learn: [damping, init]
+    detach_estimates: true  # which trains as well here
     damping: 0.8
   fit_prior: 1
   layer_weight: 0.3  # the last layer alone hardly depends on the weights

@@ -89,6 +89,13 @@ def test_learn_thresholds():
     assert after < before - 6
 
 
+@pytest.mark.slow
+def test_block_sampling():
+    with torch.random.fork_rng():
+        psnrs = example("block_sampling").main(40)
+    assert psnrs["learned"] > psnrs["random"] + 2
+
+
 def test_directions(tmp_path):
     found, true = drawn("directions", tmp_path)
     assert found == true

@@ -20,8 +20,8 @@ PUBLIC = {
     "torchamp.baselines": "amp_awgn amp_oracle aop back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
-    "torchamp.operators": "Convolution Cosine Fourier Hadamard Kronecker Matrix Operator "
-    "RandomTransform SVD Samples Wavelet as_operator from_functions",
+    "torchamp.operators": "Blocks Convolution Cosine Fourier Hadamard Kronecker Matrix "
+    "Operator RandomTransform SVD Samples Wavelet as_operator from_functions",
     "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture "
     "NonNegative Prior Smooth Symbols UNet",
     "torchamp.state_evolution": "Prediction measurements_needed predict",

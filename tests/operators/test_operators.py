@@ -23,6 +23,7 @@ from problems import whole_graphs
 from torchamp._simulation import draw_signals, quantize, seeded, snr_db
 from torchamp.operators import (
     SVD,
+    Blocks,
     Convolution,
     Cosine,
     Fourier,
@@ -140,6 +141,16 @@ def kronecker(left, right, **traits):
     return Case(Kronecker(left, right), dense, has_squared=True, **traits)
 
 
+def blocks(m, shape, sides, dtype=REAL, **traits):
+    """Each unit picture is padded, cut up and measured in plain loops."""
+    D, (h, w) = randn(m, math.prod(sides), dtype=dtype), sides
+    units = torch.eye(math.prod(shape), dtype=dtype).view(math.prod(shape), -1, *shape[-2:])
+    padded = torch.nn.functional.pad(units, (0, w, 0, h))
+    corners = np.ndindex(units.shape[1], math.ceil(shape[-2] / h), math.ceil(shape[-1] / w))
+    rows = [D @ padded[:, c, i * h :, j * w :][:, :h, :w].flatten(1).T for c, i, j in corners]
+    return Case(Blocks(D, shape, sides), torch.cat(rows), has_squared=True, **traits)
+
+
 def transform(m, n, dtype=REAL, **traits):
     return Case(RandomTransform(m, n, dtype=dtype), transform_matrix(m, n, dtype), **traits)
 
@@ -216,6 +227,8 @@ CASES = {
     "scipy operator": lambda: plain(
         lambda D: aslinearoperator(D.numpy()), randn(M, N, dtype=COMPLEX), **ESTIMATED
     ),
+    "blocks": lambda: blocks(96, (4, 8), (4, 4), recovers=False),
+    "cut blocks": lambda: blocks(4, (2, 5, 7), (2, 3), COMPLEX, recovers=False),
     "tall transform": lambda: transform(M + 1, N),
     "wide transform": lambda: transform(61, 64, recovers=False),
     "complex transform": lambda: transform(M, N - 1, COMPLEX),
@@ -364,6 +377,7 @@ def test_compiled_products(name):
     [
         lambda D: D @ Wavelet(4, "haar"),
         lambda D: Kronecker(D, D),
+        lambda D: Blocks(D, (3, 5), 2),
         lambda D: as_operator(D.to_sparse()),
         functions,
         lambda D: Convolution(D[:2], (3, 5)),
@@ -618,3 +632,46 @@ def test_arrays_compose_from_the_left():
 def test_mistakes_name_the_remedy(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda D: Blocks(D, (4, 4), 2),
+        lambda D: Blocks(D, (3, 5), 2),
+        lambda D: Kronecker(D, D),
+        lambda D: Kronecker(torch.eye(3), D),
+        lambda D: D @ Wavelet(4, "haar"),
+    ],
+    ids=["blocks", "cut blocks", "Kronecker", "with an identity", "composition"],
+)
+@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
+def test_gvamp_has_a_gradient_in_an_orthonormal_factor(build, dtype):
+    D = torch.linalg.qr(randn(4, 3, dtype=dtype)).Q.mT.contiguous()
+    y = build(D)(randn(2, build(D).shape[-1], dtype=dtype))
+    net = torchamp.UnrolledAMP(2, algorithm="gvamp", channel=torchamp.channels.Gaussian())
+    D.requires_grad_()
+    assert torch.autograd.gradcheck(lambda D: net(y, build(D)).x, D, eps=1e-7, fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((16, 2), "height, width"),
+        (((4, 4), 3), r"matrix \(m, 9\)"),
+        (((4, 4), (1, 2, 2)), "two sides"),
+    ],
+)
+def test_blocks_must_fit_their_matrix(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Blocks(torch.ones(3, 4), *arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("orthonormal", [False, True])
+def test_the_hard_blocks_of_a_large_picture_are_recovered_too(orthonormal):
+    D = torch.linalg.qr(randn(256, 128)).Q.T if orthonormal else randn(128, 256)
+    A = Blocks(D.float(), (130, 126), 16)
+    x = draw_signals(seeded(0), 1, A.shape[1], 0.05)
+    got = torchamp.recover(A(x), A, channel=torchamp.channels.Gaussian())
+    assert snr_db(got.x, x, unit_norm=False) > 50

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, median
 from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, linalg
-from torchamp.operators import Kronecker, Matrix, Operator
+from torchamp.operators import Blocks, Kronecker, Matrix, Operator
 from torchamp.operators._balance import gains
 from torchamp.operators._base import empty, probe_vectors
 from torchamp.operators._energies import Energies, chance_spread
@@ -71,6 +71,16 @@ class Survey:
             self.disagreement = flags
         return bool(flags.sum() > self._quorum * flags.size)
 
+    @cached_property
+    def block(self) -> "Survey | None":
+        """The survey of one block's matrix, if A applies that to every block of x."""
+        if not isinstance(self.A.inner, Blocks):
+            return None
+        one = self.A.inner.parts[0]
+        return Survey(
+            Scaled(one, one.shape[0] ** 0.5 / one.norm()[None]), self._allows_gains, False
+        )
+
     @property
     def is_random(self) -> bool:
         """Whether A has both the spectrum and the coherence of a matrix of independent entries."""
@@ -126,6 +136,8 @@ class Survey:
 
         High mutual coherence does no harm if A is tall and its Gram matrix is well conditioned.
         """
+        if self.block is not None:  # the columns of two blocks never overlap
+            return self.block.is_coherent
         if not (similar := self._has_similar_columns) or self.m < 2 * self.n:
             return similar
         if not is_cheap_to_form(self.A) or not can_form(self.A):

@@ -54,6 +54,10 @@ class Choice(Survey):
         takes_ep = self.suits_ep and prior.scale_free and not prior.prefers_white_noise
         if self.algorithm == "ep" or (takes_ep and self.energies.is_small and self.is_coherent):
             return EP
+        if is_auto and self.block is not None and not self._keeps_noise_white:
+            # With one variance for all, the many easy blocks would make the few hard ones sure of a
+            # wrong answer.
+            return EP if self.block.has_mean else Method(GAMPLayer, True)
         is_coloured = is_auto and not self.is_white
         if self.algorithm == "gvamp" or (is_coloured and self._has_svd):
             if not self._keeps_noise_white and is_cheap_to_form(self.A) and self.has_gains:
@@ -71,7 +75,8 @@ class Choice(Survey):
     @property
     def is_makeshift(self) -> bool:
         """Whether GAMP runs on a matrix that it does not suit, for want of another method."""
-        return self.algorithm == "auto" and self.method.layer is GAMPLayer and not self.is_white
+        is_chosen = self.algorithm == "auto" and self.method.layer is GAMPLayer
+        return is_chosen and not self.is_white and self.block is None
 
     @property
     def needs_one_try(self) -> bool:

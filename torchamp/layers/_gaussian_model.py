@@ -19,7 +19,7 @@ from torchamp.operators._inspection import can_factorise, dense
 from torchamp.operators._simple import Scaled
 
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
-_CACHED_ENTRIES = 2**18  # the same on a CPU, where more would not fit in the cache
+_CACHED_ENTRIES = 2**16  # the same on a CPU, where more would not fit in the cache
 _PROBES = 6  # simulated signals, from which the variances are estimated
 _STEPS = 40  # of conjugate gradients, on the system with one unknown for each measurement
 _WIDE_STEPS = 12  # under half as many rows as columns make a far better conditioned system

@@ -75,7 +75,10 @@ class GVAMPLayer(Layer):
         x_var = ((belief.x_var + problem.floor(power)) * column.square()).mean(-1, keepdim=True)
         kept = (x_var / r_var).clamp(max=MOST_KEPT)
         rest = 1 - kept
-        mean, var = torch.addcmul(belief.x, kept, r, value=-1) * (column / rest), r_var * kept / rest
+        mean, var = (
+            torch.addcmul(belief.x, kept, r, value=-1) * (column / rest),
+            r_var * kept / rest,
+        )
         x = linear.about_x(blend(last.mean, mean, step), blend(last.var, var, step))
         if self.prior.has_structure:
             x = linear.without_overshoot(last, x, z)

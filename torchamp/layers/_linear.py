@@ -8,7 +8,8 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, blend
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
-from torchamp.operators import Matrix, Operator
+from torchamp.operators import Operator
+from torchamp.operators._inspection import detached
 
 LEAST_SHARE = 1e-6  # the least share that either message has in a posterior's precision
 
@@ -40,8 +41,10 @@ class LinearStep(NamedTuple):
     @classmethod
     def of(cls, A: Operator) -> "LinearStep":
         U, values, V = A.svd()
-        if values.requires_grad and isinstance(U, Matrix) and isinstance(V, Matrix):
-            return cls(Matrix(U.entries.detach()), values, Matrix(V.entries.detach()), A)
+        if values.requires_grad:
+            held = detached(U), detached(V)
+            if not any(side(values.detach()).requires_grad for side in held):
+                return cls(held[0], values, held[1], A)
         return cls(U, values, V, None)
 
     def about_x(self, mean: Tensor, var: Tensor) -> Message:

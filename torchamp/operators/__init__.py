@@ -2,6 +2,7 @@
 
 from torchamp.operators._algebra import Composition, Kronecker
 from torchamp.operators._base import BUILDERS, SVD, Operator
+from torchamp.operators._blocks import Blocks
 from torchamp.operators._convert import as_operator
 from torchamp.operators._convolution import Convolution
 from torchamp.operators._functions import from_functions
@@ -16,6 +17,7 @@ BUILDERS.update({"@": Composition, "svd": decompose})
 
 __all__ = [
     "SVD",
+    "Blocks",
     "Convolution",
     "Cosine",
     "Fourier",

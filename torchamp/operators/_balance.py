@@ -7,6 +7,7 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import probes
 from torchamp.operators._algebra import Kronecker
 from torchamp.operators._base import Operator, empty
+from torchamp.operators._blocks import Blocks
 from torchamp.operators._inspection import dense
 from torchamp.operators._matrix import Matrix
 from torchamp.operators._memory import cached
@@ -68,7 +69,10 @@ def balance(A: Operator) -> tuple[Tensor, Operator, Tensor]:
         (row, left, column), (inner_row, right, inner_column) = balance(A.left), balance(A.right)
         return _outer(row, inner_row), Kronecker(left, right), _outer(column, inner_column)
 
-    def compute() -> tuple[Tensor, Matrix, Tensor]:
+    def compute() -> tuple[Tensor, Operator, Tensor]:
+        if isinstance(A, Blocks):
+            row, column = gains(A.squared())
+            return row, A.divided(row, column), column
         entries = dense(A)
         row, column = gains(Matrix(entries).squared())
         return row, Matrix(entries / row[..., :, None] / column[..., None, :]), column

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.products import reduced_precision
@@ -73,6 +73,20 @@ def recast(A: Operator) -> Operator:
         return A
     kept(A)  # creates the cache, so that the copy shares it
     vars(twin := copy.copy(A)).update(changes)
+    return twin
+
+
+def detached(A: Operator) -> Operator:
+    """A copy of A whose own tensors need no gradient. Those in modules or closures still do."""
+    if type(A) is Matrix:  # which a compiler can follow
+        return Matrix(A.entries.detach())
+
+    def cut(leaf: Any) -> Any:
+        if isinstance(leaf, Operator):
+            return detached(leaf)
+        return leaf.detach() if isinstance(leaf, Tensor) else leaf
+
+    vars(twin := copy.copy(A)).update(tree_map(cut, vars(A) | {KEPT: {}}))
     return twin
 
 

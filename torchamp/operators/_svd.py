@@ -55,6 +55,11 @@ def _compute(A: Operator) -> SVD:
     if isinstance(A, Composition) and (factor := _outer_gain(A)) is not None:
         U, values, V = A.inner.svd()
         return SVD(Scaled(A.outer, 1 / factor) @ U, values * factor, V)
+    return by_entries(A)
+
+
+def by_entries(A: Operator) -> SVD:
+    """The SVD of A as a dense matrix, whose factors are dense matrices too."""
     left_vectors, values, Vh = svd(dense(A))
     return SVD(Matrix(left_vectors), values, Matrix(Vh.mH.resolve_conj()))
 
