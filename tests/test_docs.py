@@ -54,6 +54,7 @@ def users_files(tmp_path, monkeypatch):
     A, x = rng.normal(size=(96, 24)), rng.normal(size=(40, 24)) * (np.arange(24) % 6 == 0)
     np.save("A.npy", A)
     np.save("y.npy", np.sign(x[:3] @ A.T))
+    np.save("signs.npy", np.sign(x @ A.T))
     np.savetxt("y.csv", np.sign(x[:3] @ A.T), delimiter=",")
     scipy.io.savemat("lab.mat", {"A": A, "x": x})
     np.floor(x[:3] @ A.T / 0.1).astype(np.int8).tofile("capture.bin")

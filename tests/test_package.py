@@ -15,8 +15,9 @@ ROOT = Path(__file__).parents[1]
 
 # Released names may be added to, and never removed.
 PUBLIC = {
-    "torchamp": "ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Solution Status UnrolledAMP "
-    "channels kernel_info layers load operators priors recover save state_evolution",
+    "torchamp": "Comparison ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Solution Status "
+    "UnrolledAMP channels compare kernel_info layers load operators priors recover save "
+    "state_evolution",
     "torchamp.baselines": "amp_awgn amp_oracle aop back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
@@ -30,8 +31,8 @@ PUBLIC = {
 # Each part may import only itself and those before it.
 ORDER = """_numerics _kernels _solution _simulation _files
 operators priors channels _posing layers _compile
-_calibration _solver _network _recover state_evolution _checkpoint baselines training benchmarks
-cli __main__""".split()  # noqa: SIM905
+_calibration _solver _network _recover _held_out _methods _comparison _compare
+state_evolution _checkpoint baselines training benchmarks cli __main__""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("module", PUBLIC)

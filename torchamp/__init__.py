@@ -2,6 +2,8 @@
 
 from torchamp import channels, layers, operators, priors, state_evolution
 from torchamp._checkpoint import load, save
+from torchamp._compare import compare
+from torchamp._comparison import Comparison
 from torchamp._kernels.library import kernel_info
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
@@ -11,6 +13,7 @@ from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer
 __version__ = "0.2.0"
 
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "EPLayer",
     "GAMPLayer",
@@ -19,6 +22,7 @@ __all__ = [
     "Status",
     "UnrolledAMP",
     "channels",
+    "compare",
     "kernel_info",
     "layers",
     "load",

@@ -19,7 +19,7 @@ from torchamp._solver.driver import drive
 from torchamp.channels import Channel
 from torchamp.layers import Layer, Problem, State
 from torchamp.layers._estimator import Estimator
-from torchamp.layers._stack import METHODS, are_all_unit_free, check_stack
+from torchamp.layers._stack import METHODS, are_all_unit_free, check_stack, method_of
 from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
@@ -107,7 +107,7 @@ class UnrolledAMP(nn.Module):
             "remove_mean": bool(remove_mean),
         } | ({"detach_estimates": True} if detach_estimates else {})
         if prior is None and "estimator" in learn:
-            prior = BernoulliGaussianMixture(means=[0.0], fixed=True)
+            prior = _estimators_prior()
         prior, channel = parts(prior, channel)
         # The linear steps of GVAMP and EP are exact for any mean.
         kind = METHODS["mean-removal" if algorithm == "gamp" and remove_mean else algorithm]
@@ -274,6 +274,28 @@ def moved_start(network: UnrolledAMP, layer: Layer, state: State, problem: Probl
         prior=layer.prior.move_start(state.prior, offsets),
         channel=layer.channel.move_start(state.channel, offsets),
     )
+
+
+def built_in(network: UnrolledAMP, channel: Channel) -> UnrolledAMP:
+    """The classical network with the same methods and starting damping, which estimates by
+    EM and Newton steps. It has the same prior, unless that has weights."""
+    prior: Prior | None = network.prior
+    is_for_estimator = "estimator" in network.settings["learn"] and are_alike(
+        network.prior, _estimators_prior()
+    )
+    if is_for_estimator or network.prior.state_dict():
+        prior = None
+    prior, channel = parts(prior, channel)
+    return UnrolledAMP.from_layers(
+        METHODS.get(method_of(layer), METHODS["gamp"])(
+            prior, channel, damping=getattr(layer.damping, "start", None), per_entry=layer.per_entry
+        )
+        for layer in layers_of(network)
+    )
+
+
+def _estimators_prior() -> Prior:
+    return BernoulliGaussianMixture(means=[0.0], fixed=True)
 
 
 def layers_of(network: UnrolledAMP) -> list[Layer]:

@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 
-from torchamp._checkpoint import describe, is_plain, load, locate, save, serialise
+from torchamp._checkpoint import describe, is_plain, load, locate, serialise
 from torchamp._files import check_not_an_input, check_output
 from torchamp._solution import EXIT_DIVERGED
 
 from ._data import RecoveryData
-from ._outputs import ConfigWriter, GuardedCheckpointIO, PredictionWriter
+from ._outputs import (
+    BestState,
+    ConfigWriter,
+    GuardedCheckpointIO,
+    LastState,
+    NetworkWriter,
+    PredictionWriter,
+)
 from ._task import RecoveryTask
 
 _TRAINER_DEFAULTS = {
@@ -41,6 +47,8 @@ def run(arguments: Sequence[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+        # Earlier releases kept last.ckpt by a ModelCheckpoint, whose state is of no use.
+        warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`, callbacks")
         warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`")  # inside Lightning
         _CLI(
             RecoveryTask,
@@ -124,8 +132,15 @@ class _CLI(LightningCLI):
                 f"{self.folder} holds an earlier run. {remedy}, or choose another folder with "
                 f"--trainer.default_root_dir."
             )
-        if given in (None, "best", "hpc"):  # Lightning finds those itself
+        if given in (None, "hpc"):  # Lightning finds the latter itself
             return given
+        if given == "best":
+            if not (best := self.folder / "best.ckpt").exists():
+                raise ValueError(
+                    f"{self.folder} holds no best.ckpt, which `torchamp fit` writes when it "
+                    f"validates. Use --ckpt_path last."
+                )
+            return str(best.absolute())
         if given == "last":
             return str(last.absolute()) if last.exists() or not fitting else None
         return str(_local(given, "A checkpoint").absolute())
@@ -137,7 +152,9 @@ class _CLI(LightningCLI):
             self.writer = PredictionWriter(self.output)
             callbacks.append(self.writer)
         elif given.enable_checkpointing is not False:
-            callbacks.insert(0, ModelCheckpoint(self.folder, "last", enable_version_counter=False))
+            callbacks[:0] = BestState(self.folder), LastState(self.folder / "last.ckpt")
+        if self.subcommand == "fit":
+            callbacks.append(NetworkWriter(self.network_file))
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(GuardedCheckpointIO())
         if given.logger in (None, True):
@@ -170,12 +187,6 @@ class _CLI(LightningCLI):
 
     def before_fit(self) -> None:
         serialise(self.model.network)  # fail before training if the network cannot be saved
-
-    def after_fit(self) -> None:
-        if self.trainer.is_global_zero and not self.options.trainer.fast_dev_run:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            save(self.model.network, self.network_file)
-            print(f"Wrote {self.network_file}")
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:

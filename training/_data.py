@@ -1,6 +1,7 @@
 """Batches of recovery problems, each determined by the seed, the split and its own number."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -30,7 +31,7 @@ from torchamp.operators import Operator, RandomTransform
 
 from . import _corpora
 from ._alone import Examples
-from ._signals import Drawn, Patches, Signals, Simulated, Stack, read_folder
+from ._signals import Drawn, Patches, Recorded, Signals, Simulated, Stack, read_folder
 from ._sources import (
     Layout,
     LogSpan,
@@ -48,7 +49,7 @@ from ._sources import (
 Split = Literal["train", "validate", "test", "predict"]
 
 _KINDS = (*get_args(MatrixKind), "transform")
-_SIZE = 256
+_SIZE, _FRACTION = 256, 0.1
 _PATCH = (1, 64, 64)
 
 
@@ -135,7 +136,8 @@ class RecoveryData(LightningDataModule):
             is above 0, a NaN in `measurements` counts as missing too.
         real: Whether the signals are real although the matrix is complex.
         measurements: A file of recorded measurements `y`, to predict from. `matrix` must then be a
-            file too. To train on them, also give `signals` in the same order.
+            file too. To train on them, give `signals` in the same order, or set the task's `loss`
+            to `splitting`.
         layout: Whether the files hold signals as `rows` or `columns`. Without it the shape decides,
             or each row is a signal if nothing gives N.
         batch_size: The number of signals in a batch, on each device. They share one matrix.
@@ -158,7 +160,7 @@ class RecoveryData(LightningDataModule):
         shape: Sequence[int] | None = None,
         augment: bool = False,
         mean: Span = 1.0,
-        nonzero_fraction: Span = 0.1,
+        nonzero_fraction: Span = _FRACTION,
         noise_var: Span = 0.001,
         fault_rate: Span = 0.0,
         offset: Span = 0.0,
@@ -224,6 +226,14 @@ class RecoveryData(LightningDataModule):
                 f"The matrix or size gives signals of {size} entries, but their shape is "
                 f"{self.shape}. Set a shape with that product."
             )
+        if nonzero_fraction != _FRACTION and not isinstance(self._source, Simulated):
+            warnings.warn(
+                "nonzero_fraction has no effect, as the signals are not simulated. Leave it out.",
+                UserWarning,
+                stacklevel=2,
+            )
+        self.has_signals = not isinstance(self._source, Recorded)
+        self.draws_matrices = self._A is None
         self._check_memory()
         self._batches_drawn, self._A_on_device = 0, self._A
 
@@ -240,7 +250,7 @@ class RecoveryData(LightningDataModule):
         Returns:
             A named tuple of `y` `(B, M)`, `A` `(M, N)`, `x` `(B, N)` and `number`, and also `mask`
             and `real` if `gaps` or `real` is set. `x` is None when predicting from recorded
-            measurements.
+            measurements, or if their signals are not known.
         """
         if split == "predict":
             if self._A is None or self._y is None:
@@ -253,6 +263,8 @@ class RecoveryData(LightningDataModule):
             n = round(float(sample(generator, self._sizes)))
         A = self._draw_matrix(generator, n) if self._A is None else self._A
         x, y = self._draw_signals(generator, split, number, n)
+        if not self.has_signals:
+            return self._with_mask(Batch(cast(Tensor, y), A, None, number))
         x = x.to(A.dtype.to_complex() if x.is_complex() else A.dtype)
         if y is None:
             z = A(x) if isinstance(A, Operator) else x @ A.mT.to(x.dtype)
@@ -294,6 +306,8 @@ class RecoveryData(LightningDataModule):
         Args:
             count: The least number of signals. It is rounded up to whole batches.
         """
+        if not self.has_signals:
+            raise ValueError("fit_prior needs the true signals. Set signals, or fit_prior to null.")
         numbers = range(math.ceil(count / self.batch_size))
         draws = (self._draw_signals(seeded(self.seed, "signals", n), "train", n) for n in numbers)
         return torch.cat([x for x, _ in draws])
@@ -409,8 +423,8 @@ class RecoveryData(LightningDataModule):
     def _draw_signals(
         self, generator: Generator, split: Split, number: int, n: int | None = None
     ) -> Drawn:
-        if self._y is not None and not isinstance(self._source, Stack):
-            raise ValueError("Scoring recorded measurements needs their signals: set signals.")
+        if self._y is not None and isinstance(self._source, Patches):
+            raise ValueError("Recorded measurements need their own signals: set signals to a file.")
         first = number * self.batch_size
         count = self.batch_size if split == "train" else min(self.batch_size, self.held_out - first)
         source = self._source
@@ -431,6 +445,8 @@ class RecoveryData(LightningDataModule):
         augment: bool,
     ) -> Signals:
         name, folder = self.signals, Path(self.signals).expanduser()
+        if name in get_args(Values) and self._y is not None:
+            return Recorded(shape or (cast(int, size),), held_out, self._y, self.seed)
         if name in get_args(Values):
             values = cast(Values, name)
             return Simulated(shape or (size or _SIZE,), held_out, values, self.nonzero_fraction)

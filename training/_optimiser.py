@@ -117,3 +117,10 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
         polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
         matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
     return matrix
+
+
+def own_weights(network: UnrolledAMP) -> list[Tensor]:
+    """The weights that a variant's layers have besides those of every layer."""
+    usual = "prior", "channel", "damping", "update_damping", "estimator"
+    named = (entry for layer in network.layers for entry in layer.named_parameters())
+    return [weight for name, weight in named if name.partition(".")[0] not in usual]

@@ -1,14 +1,18 @@
 """The files that a run writes."""
 
+import math
+import sys
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch.distributed
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, Timer
 from lightning.pytorch.cli import SaveConfigCallback
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from torchamp._checkpoint import save
 from torchamp._files import FileError, atomic_file, naming, write_arrays
 from torchamp._files.base import note
 from torchamp._files.tensors import load_torch
@@ -39,7 +43,8 @@ class GuardedCheckpointIO(TorchCheckpointIO):
         try:
             with naming(path):
                 checkpoint = load_torch(Path(path), weights_only is not False)
-            if "state_dict" not in checkpoint:
+            # Under ddp_spawn, Lightning hands the bare weights back in a file of this name.
+            if "state_dict" not in checkpoint and Path(path).name != ".temp.ckpt":
                 raise KeyError("state_dict")
         except Exception as error:  # torch raises many types for a damaged file
             if isinstance(error, FileError) or getattr(error, "filename", None):
@@ -67,6 +72,75 @@ class ConfigWriter(SaveConfigCallback):
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_file(path) as file:
             file.write(self.parser.dump(self.config, skip_unset=False).encode())
+
+
+class LastState(Checkpoint):
+    """Saves the state to resume from after each epoch, and where `max_time` cuts one short."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._has_saved_the_cut = path, False
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        # Saved at the end of the epoch, the state would count the rest of its steps as done.
+        if _is_out_of_time(trainer) and not trainer.is_last_batch:
+            self._save(trainer)
+            self._has_saved_the_cut = True
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if not self._has_saved_the_cut:
+            self._save(trainer)
+
+    def on_save_checkpoint(self, trainer: Trainer, task: LightningModule, state: Any) -> None:
+        """Leave out the time that has passed, so that a resumed run gets `max_time` afresh."""
+        state["callbacks"].pop("Timer", None)
+
+    def _save(self, trainer: Trainer) -> None:
+        if not cast(Any, trainer).fast_dev_run:
+            trainer.save_checkpoint(self.path, weights_only=False)
+
+
+class BestState(ModelCheckpoint):
+    """Keeps the state with the lowest validation loss. As a class of its own, it can stand beside a
+    user's `ModelCheckpoint`."""
+
+    def __init__(self, folder: Path) -> None:
+        options = {"save_on_train_epoch_end": False, "enable_version_counter": False}
+        super().__init__(folder, "best", monitor="val/loss", **cast(Any, options))
+
+
+class NetworkWriter(Callback):
+    """Writes the finished network from the process that trained it, which under `ddp_spawn` is not
+    the one that the user started."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_fit_end(self, trainer: Trainer, task: Any) -> None:
+        if not trainer.is_global_zero or cast(Any, trainer).fast_dev_run:
+            return
+        # With so noisy a loss, a network soon learns its finite data by heart.
+        if task.loss == "splitting" and (best := self.path.with_name("best.ckpt")).exists():
+            task.load_state_dict(GuardedCheckpointIO().load_checkpoint(best)["state_dict"])
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        save(task.network, self.path)
+        print(f"Wrote {self.path}")
+        if (
+            _is_out_of_time(trainer)
+            and trainer.global_step < (steps := trainer.estimated_stepping_batches) < math.inf
+        ):
+            print(
+                f"torchamp fit: max_time cut the run off after {trainer.global_step} of its "
+                f"{steps} steps, so that network is unfinished. To resume, repeat the command with "
+                f"--ckpt_path last.",
+                file=sys.stderr,
+            )
+
+
+def _is_out_of_time(trainer: Trainer) -> bool:
+    """Whether `max_time` has stopped the run."""
+    timers = [each for each in cast(Any, trainer).callbacks if isinstance(each, Timer)]
+    stoppers = [each for each in cast(Any, trainer).early_stopping_callbacks if each.stopped_epoch]
+    return trainer.should_stop and bool(timers) and not stoppers
 
 
 class PredictionWriter(Callback):

@@ -66,7 +66,7 @@ class Stack(Signals):
     def __init__(
         self, name: str, x: Tensor, y: Tensor | None, held_out: int | None, seed: int, warp: bool
     ) -> None:
-        super().__init__(x.shape[1:], held_out or min(_HELD_OUT, max(1, len(x) // 10)))
+        super().__init__(x.shape[1:], held_out or _held_out_of(len(x)))
         if warp and (x.ndim != 4 or x.is_complex() or y is not None):
             raise ValueError(
                 "augment needs real images, with a shape (channels, height, width), and no "
@@ -75,11 +75,7 @@ class Stack(Signals):
         self.name, self.x, self.y, self.seed, self.warp = name, x, y, seed, warp
 
     def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
-        rows = self._rows[split]
-        if split == "train":
-            rows = rows[torch.randint(len(rows), (count,), generator=generator)]
-        else:
-            rows = rows[first : first + count]
+        rows = _chosen(self._rows[split], generator, split, first, count)
         x = warped(generator, self.x[rows]) if self.warp and split == "train" else self.x[rows]
         return Drawn(x.flatten(1), None if self.y is None else self.y[rows])
 
@@ -92,17 +88,30 @@ class Stack(Signals):
                 f"There are {len(x)} signals but measurements of {len(self.y)}. Give them in "
                 f"pairs, or leave out measurements to have them simulated."
             )
-        if len(x) <= 2 * held_out:
-            raise ValueError(
-                f"{self.name} holds {len(x)} signals, and validation and the test take "
-                f"{held_out} each, which leaves none to train on. Lower held_out or add signals."
-            )
+        _check_enough(self.name, len(x), held_out)
         if len(empty := (~x.any(-1)).nonzero()):
             raise ValueError(
                 f"Signal {int(empty[0]) + 1} of {self.name}, counting from 1, is all zeros, so "
                 f"it has no SNR. Remove it."
             )
         return _split(len(x), held_out, self.seed)
+
+
+class Recorded(Signals):
+    """Measurements `y` (count, M) whose signals are not known. Those are drawn with no entries."""
+
+    def __init__(self, shape: Sequence[int], held_out: int | None, y: Tensor, seed: int) -> None:
+        super().__init__(shape, held_out or _held_out_of(len(y)))
+        self.y, self.seed = y, seed
+
+    def draw(self, generator: Generator, split: str, first: int, count: int) -> Drawn:
+        rows = _chosen(self._rows[split], generator, split, first, count)
+        return Drawn(self.y[rows, :0], self.y[rows])
+
+    @cached_property
+    def _rows(self) -> dict[str, Tensor]:
+        _check_enough("The file of measurements", len(self.y), self.held_out)
+        return _split(len(self.y), self.held_out, self.seed)
 
 
 class Patches(Signals):
@@ -155,6 +164,24 @@ def read_folder(folder: Path, shape: Sequence[int], seed: int) -> dict[str, list
             )
     splits = _split(len(paths), max(1, len(paths) // 10), seed)
     return {split: [pictures[i] for i in numbers] for split, numbers in splits.items()}
+
+
+def _held_out_of(count: int) -> int:
+    return min(_HELD_OUT, max(1, count // 10))
+
+
+def _check_enough(name: str, count: int, held_out: int) -> None:
+    if count <= 2 * held_out:
+        raise ValueError(
+            f"{name} holds {count} signals, and validation and the test take {held_out} each, "
+            f"which leaves none to train on. Lower held_out or add signals."
+        )
+
+
+def _chosen(rows: Tensor, generator: Generator, split: str, first: int, count: int) -> Tensor:
+    if split == "train":
+        return rows[torch.randint(len(rows), (count,), generator=generator)]
+    return rows[first : first + count]
 
 
 def _split(count: int, held_out: int, seed: int) -> dict[str, Tensor]:

@@ -5,7 +5,8 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from contextlib import AbstractContextManager
+from typing import Any, Literal, cast
 
 import torch
 from lightning import LightningModule
@@ -13,18 +14,21 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from torchamp._checkpoint import build, describe
-from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights, layers_of
-from torchamp._numerics.complex import abs2
+from torchamp._held_out import HIDDEN
+from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights, built_in, layers_of
+from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.modules import are_alike
-from torchamp._simulation import snr_db
+from torchamp._simulation import seeded
 from torchamp._solution import Solution
-from torchamp.operators import Matrix
 from torchamp.priors import Denoiser, Prior, UNet
 
 from ._alone import Examples, denoising_loss
+from ._batches import Problems, Reader, naming_items
+from ._coverage import Coverage
 from ._dashboard import log_layers
-from ._data import Batch, MarkedBatch, RecoveryData
-from ._optimiser import Muon, Rates, denoisers, parameter_groups, regroup
+from ._data import RecoveryData
+from ._evaluation import by_snr, by_splitting, summary
+from ._optimiser import Muon, Rates, denoisers, own_weights, parameter_groups, regroup
 from ._start import fit_mixture
 
 _FITTED_ENTRIES = 1 << 16  # entries of training signals to which `fit_prior` fits its mixture
@@ -32,12 +36,22 @@ _RMS_SIGNALS = 256  # training signals from which a denoiser's `rms` is measured
 # A run fails after this many steps in a row whose gradient is not finite, or that recover nothing.
 _MOST_SKIPPED = 50
 _FINAL_STEPS = 10  # it also fails if its last so many steps recovered nothing
+_WATCHED_STEPS = 32  # in which the matrices should have measured every direction of x
 _DENOISER_RATE = 2e-3
 _ZERO_SNR_DB = 1e-3  # the estimate x = 0 has an SNR of 0 dB; this allows for rounding
 
 
 class RecoveryTask(LightningModule):
     """The Lightning module that trains an `UnrolledAMP` and evaluates it.
+
+    It takes its batches from a `RecoveryData`, or from any `DataLoader` whose items are dicts. An
+    item has the measurements `y` and the matrix `A`, and may have the true signal `x` and the
+    network's arguments `mask`, `sigma`, `covariates` and `real`. Other keys are ignored.
+
+    Validation and the test log the mean `snr_db`, and its `gain_db` over built-in estimation with
+    the same depth and starting damping, whose 95% interval is ± `gain_margin_db`. Without `x`, and
+    in validation under `"splitting"`, the score is `compare`'s `held_out_db` instead. `val/loss` is
+    minus the score, for choosing the best epoch.
 
     The arguments are the keys of `model` in a config. The default loss is minus the mean SNR in dB,
     capped at 60 dB for each signal. If the channel carries no scale, the signal and its estimate
@@ -63,12 +77,16 @@ class RecoveryTask(LightningModule):
         loss: What to minimise in place of minus the SNR: a function or a module that takes the
             estimates and the true signals, each `(B, N)`, such as `torch.nn.functional.mse_loss`.
             Its result is averaged. If the channel carries no scale, the true signals are scaled to
-            unit norm first.
+            unit norm first. Or `"splitting"`, which needs no true signals: it hides some rows of y
+            from the network, and maximises their likelihood under its answer.
         alone: The fraction of the steps that pre-train a `Denoiser` by itself, outside the network,
             to remove white noise. Such a step costs about a fiftieth of one through ten layers.
         denoiser_rate: The learning rate of the denoiser's weights. By default it is 0.002, or
             `learning_rate` if that is lower. After pre-training, they are fine-tuned inside the
             network at a fiftieth of this rate.
+        A: The matrix or operator for every item that has none.
+        hidden: The share of each signal's rows that `"splitting"` hides. A larger one gives a less
+            noisy gradient, and a problem that is less like the whole one.
     """
 
     def __init__(
@@ -80,9 +98,11 @@ class RecoveryTask(LightningModule):
         learning_rate: float = 0.1,
         layer_weight: float = 0.0,
         recompute: bool = False,
-        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        loss: Literal["splitting"] | Callable[[Tensor, Tensor], Tensor] | None = None,
         alone: float = 0.9,
         denoiser_rate: float | None = None,
+        A: Any = None,
+        hidden: float = 0.3,
     ) -> None:
         super().__init__()
         if fit_prior is not None and not 1 <= fit_prior <= MOST_PARTS:
@@ -113,13 +133,17 @@ class RecoveryTask(LightningModule):
         self.layer_weight, self.alone, self.recompute = float(layer_weight), float(alone), recompute
         if isinstance(loss, type):
             raise TypeError(f"loss takes a function or a module. Pass {loss.__name__}() instead.")
-        self.loss = loss
+        if isinstance(loss, str) and loss != "splitting":
+            raise ValueError(f'loss takes "splitting", a function or a module, not {loss!r}.')
+        if not 0 < hidden < 1:
+            raise ValueError(f"hidden must be above 0 and below 1, not {hidden}.")
+        self.loss, self.hidden, self._reader = loss, float(hidden), Reader(A)
         # The untrained copy is the baseline in validation. The tuple hides it from `nn.Module`, and
         # so keeps it out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
-        self._curves: list[Tensor] = []
+        self._scores: list[tuple[str, Tensor]] = []
+        self._coverage: Coverage | None = Coverage()
         self._skipped = self._steps_at_zero_snr = 0
-        self._matrix: Matrix | None = None
         self._given_rms, self._undivided = getattr(network.prior, "rms", None), False
 
     def setup(self, stage: str) -> None:
@@ -139,11 +163,12 @@ class RecoveryTask(LightningModule):
         if not any(weight.requires_grad for weight in self.parameters()):
             raise ValueError("The network has no weights. Set learn to damping, init or estimator.")
         if self.fit_prior:
-            signals = data.training_signals(math.ceil(_FITTED_ENTRIES / data.size))
-            self._use_prior(fit_mixture(signals, self.fit_prior, rescale=self._unit_norm))
+            self._use_prior(fit_mixture(self._signals(), self.fit_prior, rescale=self._unit_norm))
         if self._denoiser is not None and isinstance(data, RecoveryData):
-            rms = self._denoiser.rms or abs2(data.training_signals(_RMS_SIGNALS)).mean().sqrt()
-            self._configure_denoisers(data.shape, float(rms))
+            rms = self._denoiser.rms
+            if rms is None and data.has_signals:
+                rms = float(abs2(data.training_signals(_RMS_SIGNALS)).mean().sqrt())
+            self._configure_denoisers(data.shape, rms or (1.0 if self._unit_norm else None))
         if self.update_damping < 1:
             for layer in cast(Any, self.network.layers):  # the weight is exp(−|offset|)
                 torch.nn.init.constant_(layer.update_damping.offset, -math.log(self.update_damping))
@@ -184,7 +209,7 @@ class RecoveryTask(LightningModule):
         for group, rate in zip(self.trainer.optimizers[0].param_groups, rates, strict=False):
             group["lr"] = rate
 
-    def training_step(self, batch: Batch | Examples) -> Tensor:
+    def training_step(self, batch: Any) -> Tensor:
         """Return the loss on one batch.
 
         Args:
@@ -195,20 +220,33 @@ class RecoveryTask(LightningModule):
             self.log("train/denoising_loss", loss, prog_bar=True, batch_size=len(batch.x))
             # DDP requires every parameter to take part in the loss.
             return loss + 0 * sum(weight.sum() for weight in parameter_groups(self.network)[0])
-        inputs = self._inputs(batch)
-        if self.layer_weight:
-            solutions = self.network.trajectory(**inputs, recompute=self.recompute)
-        else:
-            solutions = [self.network(**inputs, recompute=self.recompute)]
-        snr = self._snr(solutions, batch)
-        self._steps_at_zero_snr = 0 if snr[-1].max() > _ZERO_SNR_DB else self._steps_at_zero_snr + 1
-        losses = -snr
-        if self.loss is not None:
-            x = cast(Tensor, batch.x)
+        with self._naming(batch, "training", self.trainer.train_dataloader):
+            problems, channel = self._read(batch), self.network.channel
+            if self.loss == "splitting":
+                generator = seeded("hidden", self.global_step, self.global_rank)
+                inputs, score = by_splitting(problems, channel, self.hidden, generator)
+                self._watch_coverage(problems)
+            elif problems.x is None:
+                raise ValueError(
+                    'Training needs the true signals x, or else loss="splitting". In a config, set '
+                    "data.signals, or set model.loss to splitting."
+                )
+            else:
+                inputs, score = by_snr(problems, channel)
+            if self.layer_weight:
+                solutions = self.network.trajectory(**inputs, recompute=self.recompute)
+            else:
+                solutions = [self.network(**inputs, recompute=self.recompute)]
+        scores = torch.stack([score(solution) for solution in solutions])
+        is_alive = scores[-1].max() > _ZERO_SNR_DB
+        self._steps_at_zero_snr = 0 if is_alive else self._steps_at_zero_snr + 1
+        losses = -scores
+        if callable(self.loss):
+            x = cast(Tensor, problems.x)
             x = torch.nn.functional.normalize(x, dim=-1) if self._unit_norm else x
             losses = torch.stack([self.loss(solution.x, x) for solution in solutions])
         loss = torch.lerp(losses[-1].mean(), losses.mean(), self.layer_weight)
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.y))
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(problems.y))
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -248,39 +286,61 @@ class RecoveryTask(LightningModule):
             )
         warnings.warn("Skipped a step whose gradient was not finite.", RuntimeWarning, stacklevel=1)
 
-    def validation_step(self, batch: Batch) -> None:
-        """Record the SNR after each layer, for the network and for its untrained copy.
+    def on_train_epoch_end(self) -> None:
+        """Warn if the measurements alone cannot teach the prior."""
+        self._report_coverage()
+
+    def validation_step(self, batch: Any) -> None:
+        """Record the score after each layer: of the network, of its untrained copy, and of built-in
+        estimation.
 
         Args:
-            batch: Recovery problems with their true signals.
+            batch: Recovery problems.
         """
-        networks = self.network, self._untrained[0].to(self.device)
-        curves = [self._snr(net.trajectory(**self._inputs(batch)), batch) for net in networks]
-        self._curves.append(torch.stack(curves))
+        is_test = self.trainer.testing
+        loader = self.trainer.test_dataloaders if is_test else self.trainer.val_dataloaders
+        with self._naming(batch, "test" if is_test else "validation", loader):
+            problems, channel = self._read(batch), self.network.channel
+            if problems.x is None or (self.loss == "splitting" and not is_test):
+                generator = seeded("hidden", "validation", len(self._scores))
+                name, (inputs, score) = (
+                    "held_out_db",
+                    by_splitting(problems, channel, HIDDEN, generator),
+                )
+            else:
+                name, (inputs, score) = "snr_db", by_snr(problems, channel)
+            untrained = self._untrained[0].to(self.device).eval()
+            curves = [
+                torch.stack([score(solution) for solution in network.trajectory(**inputs)])
+                for network in (self.network, untrained, built_in(untrained, channel))
+            ]
+        self._scores.append((name, torch.stack(curves).cpu()))
 
     def on_validation_epoch_end(self) -> None:
-        """Log the mean SNRs of the validation split."""
+        """Log the mean scores of the validation split."""
         self._report("val")
 
-    def test_step(self, batch: Batch) -> None:
-        """Record the same SNRs as `validation_step`.
+    def test_step(self, batch: Any) -> None:
+        """Record the same scores as `validation_step`.
 
         Args:
-            batch: Recovery problems with their true signals.
+            batch: Recovery problems.
         """
         self.validation_step(batch)
 
     def on_test_epoch_end(self) -> None:
-        """Log the mean SNRs of the test split."""
+        """Log the mean scores of the test split."""
         self._report("test")
 
-    def predict_step(self, batch: Batch) -> Solution:
+    def predict_step(self, batch: Any) -> Solution:
         """Return the network's `Solution` for one batch.
 
         Args:
             batch: Recovery problems, whose signals need not be known.
         """
-        return self.network(**self._inputs(batch))
+        with self._naming(batch, "prediction", self.trainer.predict_dataloaders):
+            y, A, _, options = self._read(batch)
+            return self.network(y, A, **options)
 
     def configure_optimizers(self) -> Optimizer:
         """Return the optimiser: Muon for the kernels of a `UNet`, and Adam for everything else."""
@@ -371,7 +431,8 @@ class RecoveryTask(LightningModule):
     @property
     def _rates(self) -> Rates:
         steps = self.trainer.estimated_stepping_batches
-        has_examples = isinstance(cast(Any, self.trainer).datamodule, RecoveryData)
+        has_examples = isinstance(data := cast(Any, self.trainer).datamodule, RecoveryData)
+        has_examples = has_examples and data.has_signals and self.loss != "splitting"
         alone = self.alone if has_examples and self._denoiser is not None else 0
         return Rates.of(self.learning_rate, self.denoiser_rate, steps, alone)
 
@@ -389,15 +450,49 @@ class RecoveryTask(LightningModule):
             layer.use(prior, channel)
         add_prior_weights(self.network)
 
-    def _inputs(self, batch: Batch | MarkedBatch) -> dict[str, Any]:
-        """The network's arguments. A fixed matrix is wrapped once, so that its SVD is reused."""
-        A: Any = batch.A
-        if isinstance(A, Tensor) and A.layout == torch.strided:
-            if self._matrix is None or self._matrix.entries is not A:
-                self._matrix = Matrix(A)
-            A = self._matrix
-        marks = {"mask": batch.mask, "real": batch.real} if isinstance(batch, MarkedBatch) else {}
-        return {"y": batch.y, "A": A, **marks}
+    def _read(self, batch: Any) -> Problems:
+        """The batch's problems. A variant's own matrices of weights set the highest precision."""
+        problems = self._reader.read(batch)
+        if real_dtype(problems.A.dtype) == torch.float64 and any(
+            weight.ndim > 1 and real_dtype(weight.dtype) == torch.float32
+            for weight in own_weights(self.network)
+        ):
+            return problems.in_single_precision()
+        return problems
+
+    def _naming(self, batch: Any, stage: str, loader: Any) -> AbstractContextManager[None]:
+        return naming_items(batch, f"a {stage} batch", self._reader, self.network.channel, loader)
+
+    def _signals(self) -> Tensor:
+        """Enough training signals to fit a prior to, which are the same on every rank."""
+        data, found = cast(Any, self.trainer).datamodule, []
+        if hasattr(data, "training_signals"):
+            return data.training_signals(math.ceil(_FITTED_ENTRIES / data.size))
+        self.trainer.fit_loop.setup_data()
+        for batch in cast(Any, self.trainer.train_dataloader):
+            if (x := self._reader.read(batch).x) is None:
+                raise ValueError("fit_prior needs the true signals x. Leave it out.")
+            found.append(x)
+            if sum(map(Tensor.numel, found)) >= _FITTED_ENTRIES:
+                break
+        return self.trainer.strategy.broadcast(torch.cat(found))
+
+    def _watch_coverage(self, problems: Problems) -> None:
+        if self._coverage is not None and (own_weights(self.network) or denoisers(self.network)):
+            self._coverage.add(problems.A, "real" in problems.options)
+            if self._coverage.count >= _WATCHED_STEPS:
+                self._report_coverage()
+
+    def _report_coverage(self) -> None:
+        coverage, self._coverage = self._coverage, None
+        if coverage is not None and coverage.count and (found := coverage.unmeasured())[0]:
+            warnings.warn(
+                f"The training data cannot teach a prior: {found[0]} of the {found[1]} directions "
+                f"of x are in the null space of every matrix, so no hidden row depends on them. "
+                f"Record with several different matrices, or with more rows than x has entries.",
+                UserWarning,
+                stacklevel=1,
+            )
 
     def _check_recovers(self, steps: int) -> None:
         if self.trainer.strategy.reduce_boolean_decision(self._steps_at_zero_snr >= steps):
@@ -407,16 +502,19 @@ class RecoveryTask(LightningModule):
                 f"gvamp; for a denoiser, lower denoiser_rate or raise alone."
             )
 
-    def _snr(self, solutions: list[Solution], batch: Batch) -> Tensor:
-        """The SNR (layers, signals) in dB."""
-        estimates = torch.stack([solution.x for solution in solutions])
-        return snr_db(estimates, cast(Tensor, batch.x), unit_norm=self._unit_norm)
-
     def _report(self, stage: str) -> None:
-        trained, untrained = torch.cat(self._curves, -1).mean(-1).tolist()
-        self._curves.clear()
-        scores = {f"{stage}/snr_db": trained[-1], f"{stage}/untrained_snr_db": untrained[-1]}
-        self.log_dict(scores, prog_bar=True, sync_dist=True)
+        scores, self._scores = self._scores, []
+        data = cast(Any, self.trainer).datamodule
+        if self.trainer.world_size > 1 and not isinstance(data, RecoveryData):  # each has a part
+            parts: list[Any] = [None] * self.trainer.world_size
+            torch.distributed.all_gather_object(parts, scores)
+            scores = [batch for part in parts for batch in part]
+        if not scores:
+            return
+        figures, curves = summary(scores, getattr(data, "draws_matrices", False))
+        for name, value in figures.items():
+            is_shown = not name.startswith(("loss", "built_in", "gain_margin"))
+            self.log(f"{stage}/{name}", value, prog_bar=is_shown, sync_dist=True)
         if self.trainer.is_global_zero and not self.trainer.sanity_checking:
             for logger in self.loggers:
-                log_layers(logger, stage, self.global_step, self.network, trained, untrained)
+                log_layers(logger, stage, self.global_step, self.network, scores[0][0], curves)

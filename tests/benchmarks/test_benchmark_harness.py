@@ -7,13 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy import stats
 
+from torchamp._numerics.statistics import interval
 from torchamp.benchmarks._harness import Options, Run, Task
-from torchamp.benchmarks._report import (
-    interval,
-    markdown_table,
-    plot_intervals,
-    write_report,
-)
+from torchamp.benchmarks._report import markdown_table, plot_intervals, write_report
 
 
 @pytest.fixture

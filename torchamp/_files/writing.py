@@ -1,8 +1,10 @@
 """Write results in the format that a file's extension names."""
 
+import csv
 import errno
+import io
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from torchamp._files.pictures import is_picture
 from torchamp._files.reading import split_variable
 
 ARRAY_OUTPUTS = (".npy", ".npz", ".mat", ".csv")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MAX_MAT_BYTES = 2**31 - 1024  # per variable, in version 5 of the format
 
 
@@ -76,3 +79,20 @@ def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> Non
 def write_figure(path: Path, figure: Any, dpi: int) -> None:
     with atomic_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=dpi)
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write a CSV with a column for every key in `rows`. Text that a spreadsheet would run as a
+    formula gets an apostrophe before it."""
+
+    def safe(value: Any) -> Any:
+        return (
+            f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+        )
+
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    writer = csv.DictWriter(cells := io.StringIO(), columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({column: safe(value) for column, value in row.items()} for row in rows)
+    with atomic_file(path) as file:
+        file.write(cells.getvalue().encode())

@@ -3,13 +3,12 @@
 import json
 import os
 import platform
-import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import torch
@@ -19,7 +18,6 @@ from torchamp._files import atomic_file
 from torchamp._numerics.inputs import as_device
 
 Row = dict[str, Any]
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -98,18 +96,6 @@ class Run:
                 f"Choose another --output, or delete {self._parts} to start again."
             )
         _write_json(path, earlier | settings)
-
-
-def timed(function: Callable[[], T], device: str) -> tuple[T, float]:
-    """The result of `function()` and the seconds it took, work queued on `device` included."""
-
-    def now() -> float:
-        if torch.device(device).type != "cpu":
-            torch.accelerator.synchronize(device)
-        return time.perf_counter()
-
-    start = now()
-    return function(), now() - start
 
 
 def describe_hardware(device: str) -> str:

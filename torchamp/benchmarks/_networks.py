@@ -26,7 +26,10 @@ def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, Unrolled
     }
     if len(sources) < len(set(checkpoints)):
         raise ValueError("Two checkpoints have the same name, which labels results. Rename one.")
-    networks = {name: _network(source).to(device).eval() for name, source in sources.items()}
+    networks = {
+        name: _as_network(source, loaded(source)).to(device).eval()
+        for name, source in sources.items()
+    }
     for name, network in networks.items():
         if not isinstance(network.channel, OneBit) or network.channel.carries_scale:
             raise ValueError(
@@ -38,30 +41,35 @@ def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, Unrolled
 
 def imported(source: str) -> Callable[..., UnrolledAMP]:
     """The function that "module:function" names, which must make a network."""
+    function = _function(source)
+    return lambda *arguments: _as_network(source, function(*arguments))
+
+
+def loaded(source: str) -> Any:
+    """A saved or shipped network, or whatever the function that "module:function" names returns."""
+    return _function(source)() if _names_code(source) else load(source)
+
+
+def _function(source: str) -> Callable[..., Any]:
     if not _names_code(source):
         raise ValueError(f"Name a function that makes a network as module:function, not {source}.")
     module, name = source.split(":")
     if (folder := str(Path.cwd())) not in sys.path:
         sys.path.append(folder)
     try:
-        function = getattr(importlib.import_module(module), name)
+        return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"Cannot import {source} from the working folder: {error}.") from None
 
-    def build(*arguments: Any) -> UnrolledAMP:
-        if not isinstance(network := function(*arguments), UnrolledAMP):
-            raise ValueError(f"{source} must return an UnrolledAMP, not a {type(network)}.")
-        return network
 
-    return build
+def _as_network(source: str, made: Any) -> UnrolledAMP:
+    if not isinstance(made, UnrolledAMP):
+        raise ValueError(f"{source} must return an UnrolledAMP, not a {type(made)}.")
+    return made
 
 
 def _names_code(source: str) -> bool:
     return bool(re.fullmatch(r"[\w.]+:\w+", source)) and not Path(source).exists()
-
-
-def _network(source: str) -> UnrolledAMP:
-    return imported(source)() if _names_code(source) else load(source)
 
 
 def digest(network: UnrolledAMP) -> str:

@@ -1,43 +1,19 @@
 """Turn a run's rows into confidence intervals, a CSV, a Markdown page and a figure."""
 
-import csv
-import io
-import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from scipy.special import stdtrit
 from scipy.stats import theilslopes
 
 from torchamp._files import atomic_file, write_figure
+from torchamp._files.writing import write_rows
+from torchamp._numerics.statistics import Interval
 from torchamp.benchmarks._harness import Row, Run
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-class Interval(NamedTuple):
-    """A mean and the half-width of its 95% confidence interval, which is None for one sample."""
-
-    mean: float
-    margin: float | None
-
-    def __format__(self, spec: str) -> str:
-        mean = format(self.mean, spec)
-        return mean if self.margin is None else f"{mean} ± {self.margin:{spec.lstrip('+')}}"
-
-
-def interval(samples: Sequence[float]) -> Interval:
-    """Student's interval for the mean of independent `samples`."""
-    count, mean = len(samples), statistics.fmean(samples)
-    if count == 1:
-        return Interval(mean, None)
-    standard_error = statistics.stdev(samples) / math.sqrt(count)
-    return Interval(mean, float(stdtrit(count - 1, 0.975)) * standard_error)
 
 
 def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -87,23 +63,15 @@ def write_report(run: Run, rows: Sequence[Row], markdown: str, figure: Figure) -
     The page is `markdown`, then the figure and the hardware.
     """
     table, page, picture = (run.options.output / f"{run.name}.{s}" for s in ("csv", "md", "png"))
-    writer = csv.DictWriter(cells := io.StringIO(), _columns(rows), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({column: _no_formula(value) for column, value in row.items()} for row in rows)
+    write_rows(table, rows)
     sections = [markdown.strip(), f"![The results above]({picture.name})", run.hardware()]
-    for path, text in (table, cells.getvalue()), (page, "\n\n".join(sections) + "\n"):
-        with atomic_file(path) as file:
-            file.write(text.encode())
+    with atomic_file(page) as file:
+        file.write(("\n\n".join(sections) + "\n").encode())
     for legend in figure.findobj(Legend):  # which may hold the names of a user's checkpoints
         for label in legend.get_texts():
             label.set_parse_math(False)
     write_figure(picture, figure, dpi=130)
     return [table, page, picture]
-
-
-def _no_formula(value: object) -> object:
-    """`value`, behind an apostrophe if it is text that a spreadsheet would run as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
 def _columns(rows: Iterable[Mapping[str, object]]) -> list[str]:

@@ -13,16 +13,12 @@ from torch import Tensor
 
 import torchamp
 from torchamp import baselines
+from torchamp._methods import timed
+from torchamp._numerics.statistics import interval
 from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded, snr_db
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks
-from torchamp.benchmarks._report import (
-    group,
-    interval,
-    markdown_table,
-    plot_intervals,
-    write_report,
-)
+from torchamp.benchmarks._report import group, markdown_table, plot_intervals, write_report
 from torchamp.channels import OneBit
 from torchamp.priors import BernoulliGaussianMixture
 

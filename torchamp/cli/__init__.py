@@ -12,12 +12,12 @@ from importlib.metadata import version
 
 import torch
 
-from torchamp.cli import _benchmark, _demo, _recover, _train
+from torchamp.cli import _benchmark, _compare, _demo, _recover, _train
 from torchamp.cli._messages import Parser, for_shell, on_terminal, spell_out_what_cannot_be_printed
 
 __all__ = ["main"]
 
-_COMMANDS = (_demo, _recover, _train, _benchmark)
+_COMMANDS = (_demo, _recover, _compare, _train, _benchmark)
 _USER_ERRORS = (ValueError, OSError, MemoryError, torch.OutOfMemoryError)
 
 
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     # Messages that name Python arguments are reworded to name the options of `recover`. The other
     # commands do not need that, since a config's keys are the library's own names.
-    translate = partial(for_shell, words=words) if args.command == "recover" else str
+    translate = partial(for_shell, words=words) if args.command in ("recover", "compare") else str
     try:
         with on_terminal(translate):
             return args.run(args) or 0

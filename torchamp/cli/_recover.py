@@ -23,10 +23,9 @@ from torchamp._files.base import check_memory, format_shape
 from torchamp._files.writing import ARRAY_OUTPUTS
 from torchamp._numerics.inputs import as_device
 from torchamp._solution import EXIT_DIVERGED, arrays
-from torchamp.channels import Channel, Gaussian, Quantized
+from torchamp.channels import Channel, Quantized
 from torchamp.cli import _recover_channel, _recover_inputs, _recover_model
 from torchamp.cli._recover_channel import as_floats, channel_of
-from torchamp.cli._recover_inputs import Patterns, Signals
 from torchamp.cli._recover_model import Solver, basis_of, solver_of
 from torchamp.cli._recover_plot import PLOT_FORMATS, is_image, plot
 from torchamp.cli._recover_report import Results, divergence, summary
@@ -77,7 +76,9 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     device = as_device(args.device)
-    (entries, shape), signals = _inputs(args)
+    (entries, shape), signals = _recover_inputs.read(
+        args, args.checkpoint and torchamp.load(args.checkpoint).channel
+    )
     (count, m), A = signals.rows.shape, as_floats(entries, device)
     basis = basis_of(args.basis, shape, A)
     solver = solver_of(args, channel_of(args, m, device), shape, basis, device)
@@ -152,29 +153,6 @@ def _check_result(
         )
     if count > 1 and suffix == ".png":
         raise ValueError(f"{args.output} holds one picture, and there are {count}. Write a .tif.")
-
-
-def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
-    """Read the matrix and the measurements, in the only orientation in which their shapes agree."""
-    fitting, errors = [], []
-    for A in _recover_inputs.matrices(args):
-        try:
-            channel = channel_of(args, A.entries.shape[0], torch.device("cpu"))
-            if channel is None and args.checkpoint:
-                channel = torchamp.load(args.checkpoint).channel
-            codes = getattr(channel, "codes", None) or ()
-            integers = not isinstance(channel, Gaussian) and all(code % 1 == 0 for code in codes)
-            fitting.append((A, _recover_inputs.measurements(args, A, integers)))
-        except ValueError as error:
-            errors.append(error)
-    if len(fitting) > 1:
-        raise ValueError(
-            f"The patterns of {args.matrix} could lie along its first axis or its last. Set "
-            f"--pattern-axis."
-        )
-    if not fitting:
-        raise errors[0]
-    return fitting[0]
 
 
 def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channel: Channel) -> None:

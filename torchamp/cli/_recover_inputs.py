@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchamp import _files
 from torchamp._files import FileError, captures
@@ -12,6 +13,8 @@ from torchamp._files.base import format_shape, note
 from torchamp._files.pictures import colours_and_sides, flat_signals, is_picture
 from torchamp._files.reading import has_format
 from torchamp._files.recordings import RAW_TYPES, is_recording
+from torchamp.channels import Gaussian
+from torchamp.cli._recover_channel import channel_of
 
 
 class Patterns(NamedTuple):
@@ -55,6 +58,30 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help=f"no header: {', '.join(RAW_TYPES)}",
     )
     add("--packed", choices=("msb", "lsb"), help="eight signs in a byte; names the first one's bit")
+
+
+def read(args: argparse.Namespace, default: Any) -> tuple[Patterns, Signals]:
+    """Read the matrix and the measurements, in the only orientation in which their shapes agree.
+
+    The `default` channel holds unless the options describe one.
+    """
+    fitting, errors = [], []
+    for A in matrices(args):
+        try:
+            channel = channel_of(args, A.entries.shape[0], torch.device("cpu")) or default
+            codes = getattr(channel, "codes", None) or ()
+            integers = not isinstance(channel, Gaussian) and all(code % 1 == 0 for code in codes)
+            fitting.append((A, measurements(args, A, integers)))
+        except ValueError as error:
+            errors.append(error)
+    if len(fitting) > 1:
+        raise ValueError(
+            f"The patterns of {args.matrix} could lie along its first axis or its last. Set "
+            f"--pattern-axis."
+        )
+    if not fitting:
+        raise errors[0]
+    return fitting[0]
 
 
 def matrices(args: argparse.Namespace) -> list[Patterns]:
@@ -202,6 +229,23 @@ def covariates(args: argparse.Namespace, m: int) -> np.ndarray:
             f"one value for each of the {m} measurements."
         )
     return values if len(values) == m else values.T
+
+
+def truth(args: argparse.Namespace, signals: Signals, shape: tuple[int, ...]) -> np.ndarray:
+    """The true signals (count, N), from rows or columns. If both fit, they lie as y does."""
+    values, count = _files.read_array(args.signals, length=math.prod(shape)), len(signals.rows)
+    if signals.columns and values.shape[-len(signals.batch) :] == signals.batch:
+        values = np.moveaxis(values.reshape(*values.shape[: -len(signals.batch)], count), -1, 0)
+    elif values.shape[: len(signals.batch)] == signals.batch:
+        values = values.reshape(count, *values.shape[len(signals.batch) :])
+    elif values.shape[-1] == count:
+        values = np.moveaxis(values, -1, 0)
+    if len(values) != count or (rows := flattened(values, shape, args.column_major)) is None:
+        raise ValueError(
+            f"{args.signals} is {format_shape(values.shape)}. Give it a signal of "
+            f"{format_shape(shape)} entries for each of the {count} that were measured."
+        )
+    return rows
 
 
 def _beside(signals: Signals, values: np.ndarray, source: str, name: str) -> np.ndarray:

@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 
 import torchamp
 from torchamp import baselines
+from torchamp._methods import timed
 from torchamp._numerics.complex import abs2
 from torchamp._simulation import snr_db
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw

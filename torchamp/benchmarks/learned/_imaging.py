@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchamp import ConvergenceWarning, load, recover
+from torchamp._methods import timed
 from torchamp._simulation import add_noise, draw_matrix, seeded
-from torchamp.benchmarks._harness import timed
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.operators import Matrix, Operator, RandomTransform, Samples, Wavelet
 from torchamp.priors import Clustered, Prior

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchamp import load
 from torchamp._files import naming
 from torchamp._files.pictures import SUFFIXES, is_picture, read_pictures
+from torchamp._numerics.statistics import interval
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import group, interval, markdown_table, write_report
+from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.learned._imaging import Setting, measure, solve
 
 _SETTINGS = {

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchamp import load
+from torchamp._numerics.statistics import interval
 from torchamp._simulation import seeded, snr_db
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import group, interval, markdown_table, write_report
+from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.learned._imaging import Setting, measure, solve
 from torchamp.priors import LowRankMixture, Prior
 from torchamp.training import RecoveryData

@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from torchamp._numerics.statistics import Interval, interval
 from torchamp.benchmarks._harness import Row, Run
 from torchamp.benchmarks._report import (
-    Interval,
     group,
-    interval,
     markdown_table,
     plot_intervals,
     times_by_depth,

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchamp import UnrolledAMP, load
+from torchamp._methods import timed
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks.learned._problems import (
     SIGNALS_PER_MATRIX,

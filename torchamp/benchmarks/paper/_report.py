@@ -8,15 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchamp._numerics.statistics import Interval, interval
 from torchamp.benchmarks._harness import Row, Run
-from torchamp.benchmarks._report import (
-    Interval,
-    group,
-    interval,
-    markdown_table,
-    plot_intervals,
-    write_report,
-)
+from torchamp.benchmarks._report import group, markdown_table, plot_intervals, write_report
 from torchamp.benchmarks.paper._problems import Cell, Experiment
 
 # Several curves coincide, so each has a marker or a dash that shows through the others.

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 import torchamp
 from torchamp import baselines
+from torchamp._methods import timed
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks
 from torchamp.benchmarks.paper._problems import Batch, Cell, Experiment
 from torchamp.benchmarks.paper._report import METHODS, report

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchamp._kernels.library import switched_off
+from torchamp._methods import timed
 from torchamp._network import UnrolledAMP
 from torchamp._numerics.products import multiply
 from torchamp._recover import recover
 from torchamp._solution import Solution
-from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 

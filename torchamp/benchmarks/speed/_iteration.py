@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchamp._compile import Compiled
 from torchamp._kernels.library import switched_off
+from torchamp._methods import timed
 from torchamp._network import UnrolledAMP
 from torchamp._numerics.products import CPU_MODES, multiply
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp._solution import Status
 from torchamp._solver.driver import advance
-from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 from torchamp.layers import GAMPLayer, GVAMPLayer

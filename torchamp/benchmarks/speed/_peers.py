@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchamp._methods import timed
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
 from torchamp.baselines import biht
-from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment, Problem, draw
 
 THIRD_PARTY = {"skglm": "skglm", "scikit-learn": "sklearn", "celer": "celer"}

@@ -9,15 +9,10 @@ from statistics import fmean
 from matplotlib.figure import Figure
 
 from torchamp._kernels.library import kernel_info
+from torchamp._numerics.statistics import Interval, interval
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks
-from torchamp.benchmarks._report import (
-    Interval,
-    group,
-    interval,
-    markdown_table,
-    write_report,
-)
+from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.speed import _calls, _iteration, _peers, _scaling, _streams, _training
 from torchamp.benchmarks.speed._problems import FRACTION, Experiment
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from torchamp._methods import timed
 from torchamp._network import UnrolledAMP
 from torchamp._recover import recover
 from torchamp._simulation import snr_db
-from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._census import Census
 from torchamp.benchmarks.speed._problems import Experiment, Problem, draw
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._kernels.library import switched_off
+from torchamp._methods import timed
 from torchamp._network import UnrolledAMP
 from torchamp._numerics.products import multiply
-from torchamp.benchmarks._harness import Options, Row, timed
+from torchamp.benchmarks._harness import Options, Row
 from torchamp.benchmarks.speed._problems import Experiment, draw
 from torchamp.layers import GAMPLayer
 

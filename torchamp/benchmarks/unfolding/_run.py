@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchamp import UnrolledAMP
+from torchamp._methods import timed
 from torchamp._simulation import seeded
-from torchamp.benchmarks._harness import Options, Row, Run, Task, timed
+from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import imported
 from torchamp.benchmarks.unfolding._problems import DEPTH, RATIOS, Problem
 from torchamp.benchmarks.unfolding._report import report
