@@ -72,7 +72,7 @@ def test_the_psnr_is_that_of_the_luminance_as_scikit_image_computes_it(tmp_path,
     colours = Image.fromarray(np.random.default_rng(0).integers(256, size=(20, 24, 3), dtype="u1"))
     colours.save(tmp_path / "=noise.png")
     grey = np.asarray(colours.convert("L")) / 255
-    monkeypatch.setattr(_pictures, "solve", lambda *_: (torch.full((1, grey.size), 2.0), 0.0))
+    monkeypatch.setattr(_pictures, "solver", lambda *_: lambda *_: torch.full((1, grey.size), 2.0))
     assert pictures_benchmark(tmp_path, "--checkpoints", "digits") == 0
     rows = picture_rows(tmp_path)
     assert {row["picture"] for row in rows} == {"'=noise.png"}
@@ -119,12 +119,9 @@ def test_tuning_sees_none_of_the_scored_problems(tmp_path):
         ("--families sparse", "--families takes gaussian"),
         ("--matrices 1", "2 or more"),
         ("--matrix ill-conditioned", "level of 1 or more"),
-        ("--checkpoints analogue.safetensors", "torchamp test"),
     ],
 )
 def test_bad_settings_are_explained(tmp_path, monkeypatch, capsys, options, message):
     monkeypatch.chdir(tmp_path)
-    analogue = torchamp.UnrolledAMP(2, channel=torchamp.channels.Gaussian())
-    torchamp.save(analogue, "analogue.safetensors")
     assert main(["benchmark", "learned", *options.split()]) == 1
     assert message in capsys.readouterr().err

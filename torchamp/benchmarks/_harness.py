@@ -12,10 +12,14 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from torchamp._compare import compare
+from torchamp._comparison import Result
 from torchamp._files import atomic_file
 from torchamp._numerics.inputs import as_device
+from torchamp.channels import Channel
 
 Row = dict[str, Any]
 
@@ -96,6 +100,16 @@ class Run:
                 f"Choose another --output, or delete {self._parts} to start again."
             )
         _write_json(path, earlier | settings)
+
+
+def scored(method: Any, y: Tensor, A: Any, x: Tensor, channel: Channel, **options: Any) -> Result:
+    """What `compare` finds for one method. A report pairs the methods, from their saved rows."""
+    return compare({"": method}, y, A, x, channel=channel, **options)[""]
+
+
+def signal_rows(result: Result, **columns: Any) -> list[Row]:
+    scores = result.scores_db.flatten().tolist()
+    return [{"snr_db": snr, "seconds": result.seconds, **columns} for snr in scores]
 
 
 def describe_hardware(device: str) -> str:

@@ -4,14 +4,14 @@ import hashlib
 import importlib
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 
-from torchamp import UnrolledAMP, load
-from torchamp.channels import OneBit
+from torchamp import UnrolledAMP, load, recover
+from torchamp.channels import Channel, OneBit
 
 
 def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, UnrolledAMP]:
@@ -26,17 +26,22 @@ def load_networks(checkpoints: Sequence[str], device: str) -> dict[str, Unrolled
     }
     if len(sources) < len(set(checkpoints)):
         raise ValueError("Two checkpoints have the same name, which labels results. Rename one.")
-    networks = {
-        name: _as_network(source, loaded(source)).to(device).eval()
-        for name, source in sources.items()
-    }
+    return {name: _as_network(s, loaded(s)).to(device).eval() for name, s in sources.items()}
+
+
+def contenders(networks: Mapping[str, UnrolledAMP]) -> dict[str, tuple[Any, Channel]]:
+    """Each network with the channel that must measure for it. One that takes other measurements
+    than plain signs has `recover` beside it, on the same ones."""
+    found: dict[str, tuple[Any, Channel]] = {}
     for name, network in networks.items():
-        if not isinstance(network.channel, OneBit) or network.channel.carries_scale:
-            raise ValueError(
-                f"The benchmark's measurements are signs at threshold zero, which {name} does not "
-                f"take. Score it with `torchamp test` instead."
-            )
-    return networks
+        if not takes_signs(channel := network.channel):
+            found[f"recover, with the channel of {name}"] = recover, channel
+        found[name] = network, channel
+    return found
+
+
+def takes_signs(channel: Channel) -> bool:
+    return isinstance(channel, OneBit) and not channel.carries_scale
 
 
 def imported(source: str) -> Callable[..., UnrolledAMP]:

@@ -12,7 +12,7 @@ from scipy.stats import theilslopes
 
 from torchamp._files import atomic_file, write_figure
 from torchamp._files.writing import write_rows
-from torchamp._numerics.statistics import Interval
+from torchamp._numerics.statistics import Interval, interval
 from torchamp.benchmarks._harness import Row, Run
 
 
@@ -22,6 +22,15 @@ def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]
     for row in rows:
         groups.setdefault(tuple(row[column] for column in columns), []).append(row)
     return groups
+
+
+def mean_of(rows: Iterable[Row], column: str = "snr_db") -> Interval:
+    return interval([row[column] for row in rows])
+
+
+def gain_of(rows: Iterable[Row], rivals: Iterable[Row], column: str = "snr_db") -> Interval:
+    """The mean gain over the `rivals`: the rows of another method on the same problems."""
+    return interval([a[column] - b[column] for a, b in zip(rows, rivals, strict=True)])
 
 
 def times_by_depth(times: Sequence[float]) -> list[float]:

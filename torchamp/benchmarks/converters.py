@@ -1,8 +1,7 @@
 """SNR against the rate of sign flips, beside methods that ignore the flips or know their rate."""
 
 import statistics
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,24 @@ from torch import Tensor
 
 import torchamp
 from torchamp import baselines
-from torchamp._methods import timed
-from torchamp._numerics.statistics import interval
-from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded, snr_db
-from torchamp.benchmarks._harness import Options, Row, Run, Task
-from torchamp.benchmarks._networks import digest, load_networks
-from torchamp.benchmarks._report import group, markdown_table, plot_intervals, write_report
+from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded
+from torchamp.benchmarks._harness import Options, Row, Run, Task, signal_rows
+from torchamp.benchmarks._networks import contenders, digest, load_networks
+from torchamp.benchmarks._report import (
+    gain_of,
+    group,
+    markdown_table,
+    mean_of,
+    plot_intervals,
+    write_report,
+)
 from torchamp.channels import OneBit
 from torchamp.priors import BernoulliGaussianMixture
 
 _RATES = (0.0, 0.002, 0.01, 0.03, 0.1, 0.2)
 _FRACTIONS = (0.02, 0.1)
 _METHODS = ("recover", "told the rate", "ideal", "AOP", "BIHT")
+_GAINS = "The gain is that of `recover`, paired by signal, ± its 95% confidence interval."
 _PREDICTED = "state evolution"
 
 
@@ -36,59 +41,51 @@ def run_converters(
     for rate in rates:
         OneBit(fault_rate=rate)  # raises an error for an invalid rate
     networks = load_networks(checkpoints, options.device)
+    own = contenders(networks)
     run = Run("converters", options, {name: digest(net) for name, net in networks.items()})
     run.complete(
         Task(
             {"fraction": fraction, "rate": rate, "matrix": number}
             | ({"method": name} if name else {}),
-            partial(_measure, options, fraction, rate, number, name and {name: networks[name]}),
+            partial(_measure, options, fraction, rate, number, name and (name, *own[name])),
         )
         for number in range(1 if options.quick else 4)
         for fraction in _FRACTIONS
         for rate in rates
-        for name in (None, *networks)
+        for name in (None, *own)
     )
     return _report(run)
 
 
-def _measure(
-    options: Options, fraction: float, rate: float, number: int, networks: Any = None
-) -> Iterator[Row]:
-    """A row for each signal and method: the `networks` if any are given, or else `_METHODS`."""
+def _measure(options: Options, fraction: float, rate: float, number: int, own: Any) -> list[Row]:
+    """A row for each signal and method: the user's `own` if any are given, or else `_METHODS`."""
     n, count = (300, 4) if options.quick else (1000, 25)
     generator = seeded(options.seed, "converters", str(fraction), number)
     A, x = draw_matrix(generator, 2 * n, n), draw_signals(generator, count, n, fraction)
-    clean = OneBit().measure(x @ A.T)
-    y = add_faults(generator, clean, OneBit(), rate)
-    sparsity, flips = int(x[0].count_nonzero()), (y != clean).sum(-1).tolist()
-    y, A, found = y.to(options.device), A.to(options.device), {}
+    channel = own[2] if own else OneBit()
+    y = add_faults(generator, clean := channel.measure(x @ A.T), channel, rate)
+    sparsity, flips, found = int(x[0].count_nonzero()), (y != clean).sum(-1).tolist(), []
 
-    def amp(method: str, channel: OneBit) -> Tensor:
-        found[method] = solution = torchamp.recover(y, A, channel=channel)
+    def recover(y: Tensor, A: Tensor) -> Tensor:
+        found.append((solution := torchamp.recover(y, A)).channel.fault_rate.mean().item())
         return solution.x
 
-    solvers: list[Callable[[], Tensor]] = [
-        partial(amp, "recover", OneBit()),
-        partial(amp, "told the rate", OneBit(fault_rate=rate, offset=0, fixed=True)),
-        partial(amp, "ideal", OneBit(ideal=True)),
-        lambda: torch.stack(
+    def aop(y: Tensor, A: Tensor) -> Tensor:
+        return torch.stack(
             [baselines.aop(v, A, sparsity, k) for v, k in zip(y, flips, strict=True)]
-        ),
-        lambda: baselines.biht(y, A, sparsity),
+        )
+
+    told = partial(torchamp.recover, channel=OneBit(fault_rate=rate, offset=0, fixed=True))
+    ideal = partial(torchamp.recover, channel=OneBit(ideal=True))
+    ours = recover, told, ideal, aop, partial(baselines.biht, sparsity=sparsity)
+    methods = dict([own[:2]] if own else zip(_METHODS, ours, strict=True))
+    table = torchamp.compare(methods, y, A.to(options.device), x, channel=channel)
+    rates = {"recover": sum(found), "told the rate": rate}
+    return [
+        row
+        for name, result in table.items()
+        for row in signal_rows(result, method=name, fault_rate=rates.get(name, 0.0))
     ]
-    own = {name: lambda net=net: net(y, A).x for name, net in (networks or {}).items()}
-    for method, solve in own.items() or zip(_METHODS, solvers, strict=True):
-        with warnings.catch_warnings(), torch.no_grad():
-            warnings.simplefilter("ignore", torchamp.ConvergenceWarning)
-            estimate, seconds = timed(solve, options.device)
-        rates = found[method].channel.fault_rate.tolist() if method in found else [0.0] * count
-        for snr, estimated in zip(snr_db(estimate.cpu(), x).tolist(), rates, strict=True):
-            yield {
-                "method": method,
-                "snr_db": snr,
-                "fault_rate": estimated,
-                "seconds": seconds / count,
-            }
 
 
 def _predict(fraction: float, rate: float) -> float:
@@ -99,7 +96,7 @@ def _predict(fraction: float, rate: float) -> float:
 
 def _report(run: Run) -> list[Path]:
     groups = group(run.rows(), "fraction", "rate", "method")
-    snr = {key: interval([row["snr_db"] for row in rows]) for key, rows in groups.items()}
+    snr = {key: mean_of(rows) for key, rows in groups.items()}
     cells = sorted({key[:2] for key in groups})
     methods = dict.fromkeys([*_METHODS, *(key[2] for key in groups)])
     predicted = {cell: _predict(*cell) for cell in cells}
@@ -112,9 +109,11 @@ def _report(run: Run) -> list[Path]:
         | {"Estimated": f"{mean('fault_rate', (*cell, 'recover')):.3f}"}
         | {method: f"{snr[*cell, method].mean:.1f}" for method in methods if (*cell, method) in snr}
         | {_PREDICTED: f"{predicted[cell]:.1f}"}
+        | {"Gain over ideal": f"{gain_of(groups[*cell, 'recover'], groups[*cell, 'ideal']):+.1f}"}
         for cell in cells
     ]
-    page = f"# Converters\n\nMean SNR in dB, without noise, at M = 2N.\n\n{markdown_table(table)}"
+    page = f"# Converters\n\nMean SNR in dB, without noise, at M = 2N. {_GAINS}"
+    page += f"\n\n{markdown_table(table)}"
     figure = Figure((10, 4), layout="constrained")
     for axes, fraction in zip(figure.subplots(1, len(_FRACTIONS)), _FRACTIONS, strict=True):
         rates = [rate for share, rate in cells if share == fraction]

@@ -1,7 +1,7 @@
 """`recover` beside OMP and the pseudo-inverse, and how often its status misleads."""
 
+import copy
 import statistics
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import cycle
@@ -10,20 +10,18 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchamp
 from torchamp import baselines
-from torchamp._methods import timed
+from torchamp._compare import MISLEADING
 from torchamp._numerics.complex import abs2
-from torchamp._simulation import snr_db
 from torchamp.benchmarks._harness import Options, Row, Run, Task
-from torchamp.benchmarks._networks import digest, load_networks
+from torchamp.benchmarks._networks import digest, load_networks, takes_signs
 from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw
+from torchamp.channels import Channel
 
-# The status CONVERGED counts as misleading if the squared error is over this many times the one
-# that `x_var` predicts.
-_MISLEADING = 10
 _METHODS = {"recover": "recover_db", "OMP": "omp_db", "pseudo-inverse": "pinv_db"}
 
 
@@ -44,7 +42,7 @@ def run_instruments(
 
     def measure(kind: str, channel: str, number: int) -> Iterator[Row]:
         trial = draw(options.seed, kind, channel, number, 2 if options.quick else 10)
-        return score(trial, options.device, {} if trial.channel.carries_scale else networks)
+        return score(trial, options.device, networks)
 
     run.complete(
         Task(
@@ -62,28 +60,42 @@ def score(
     trial: Trial, device: str = "cpu", networks: Mapping[str, Any] | None = None
 ) -> Iterator[Row]:
     """A row for each signal. OMP needs the sparsity, so it is left out for compressible signals."""
-    y, A = trial.y.to(device), trial.A.to(device)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", torchamp.ConvergenceWarning)  # the status is recorded
-        solution, seconds = timed(lambda: torchamp.recover(y, A, channel=trial.channel), device)
-    x, A, levels = solution.x.cpu(), trial.A.to(trial.x.dtype), trial.levels()
-    estimates = {"recover_db": x, "pinv_db": levels @ torch.linalg.pinv(A, rtol=1e-5).mT}
-    if trial.sparsity:
-        estimates["omp_db"] = baselines.omp(levels, A, trial.sparsity)
-    with torch.no_grad():
-        estimates |= {name: net(y, A.to(device)).x.cpu() for name, net in (networks or {}).items()}
-    unit_norm = not trial.channel.carries_scale
-    columns = {
-        name: snr_db(value, trial.x, unit_norm=unit_norm) for name, value in estimates.items()
+    found: list[torchamp.Solution] = []
+    dense, levels = trial.A.to(trial.x.dtype), trial.levels()
+
+    def recover(y: Tensor, A: Tensor) -> torchamp.Solution:
+        found.append(torchamp.recover(y, A, channel=trial.channel))
+        return found[0]
+
+    methods: dict[str, Any] = {
+        "recover_db": recover,
+        "pinv_db": lambda *_: levels @ torch.linalg.pinv(dense, rtol=1e-5).mT,
     }
-    columns["error_ratio"] = abs2(x - trial.truth()).sum(-1) / solution.x_var.sum(-1).cpu()
-    columns["converged"] = solution.status == torchamp.Status.CONVERGED.value
+    if sparsity := trial.sparsity:
+        methods["omp_db"] = lambda *_: baselines.omp(levels, dense, sparsity)
+    for name, network in (networks or {}).items():
+        if type(network.channel) is type(trial.channel):
+            methods[name] = _with_channel(network, trial.channel)
+    table = torchamp.compare(methods, trial.y, trial.A.to(device), trial.x, channel=trial.channel)
+    x, x_var, status = (each.cpu() for each in found[0][:3])
+    columns = {name: result.scores_db for name, result in table.items()}
+    columns["error_ratio"] = abs2(x - trial.truth()).sum(-1) / x_var.sum(-1)
+    columns["converged"] = status == torchamp.Status.CONVERGED.value
     for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-        yield dict(zip(columns, values, strict=True)) | {"seconds": seconds / len(x)}
+        yield dict(zip(columns, values, strict=True)) | {"seconds": table["recover_db"].seconds}
+
+
+def _with_channel(network: Any, channel: Channel) -> Any:
+    """The network for a trial's own edges, which suit the size of that trial's measurements."""
+    if takes_signs(network.channel):
+        return network
+    for layer in (network := copy.deepcopy(network)).layers:
+        layer.use(layer.prior, channel)
+    return network
 
 
 def is_misleading(row: Row) -> bool:
-    return row["converged"] and row["error_ratio"] > _MISLEADING
+    return row["converged"] and row["error_ratio"] > MISLEADING
 
 
 def _summary(rows: Sequence[Row], columns: Iterable[str] = ()) -> Row:
@@ -117,7 +129,7 @@ def _report(run: Run, methods: Mapping[str, str]) -> list[Path]:
     page = (
         f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(methods)}.\n\n"
         f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were "
-        f"flagged, and {total['misleading']} were misleading: `CONVERGED` with over {_MISLEADING} "
+        f"flagged, and {total['misleading']} were misleading: `CONVERGED` with over {MISLEADING} "
         f"times the predicted error. The median error was {total['error_ratio']:.2f} times the "
         f"predicted one."
     )

@@ -4,16 +4,15 @@ import statistics
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from torchamp import UnrolledAMP, load
-from torchamp._simulation import snr_db
+from torchamp._numerics.statistics import Interval, interval
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task
+from torchamp.benchmarks._harness import Options, Row, Run, Task, scored
 from torchamp.benchmarks._networks import digest
 from torchamp.benchmarks._report import group, markdown_table, write_report
 from torchamp.channels import OneBit
@@ -100,35 +99,23 @@ def _trained(seed: int, options: Options) -> UnrolledAMP:
     return load(folder)
 
 
-@torch.no_grad()
 def _score(network: UnrolledAMP, setting: Row, matrices: int, options: Options) -> Iterator[Row]:
-    """A row for each layer: the mean SNR, and the median errors of the estimates."""
+    """A row for each layer: the mean SNR, also by matrix, and the estimates' median errors."""
     count = max(2**15 // setting["size"] // (8 if options.quick else 1), 8)
     data = RecoveryData(**setting, batch_size=count, held_out=count * matrices, seed=options.seed)
-    scores = []
-    for number in range(matrices):
-        y, A, x = (
-            cast(Tensor, t).to(options.device) for t in data.draw("test", number, OneBit())[:3]
+    drawn = zip(
+        *(data.draw("test", number, OneBit())[:3] for number in range(matrices)), strict=True
+    )
+    y, A, x = (torch.stack(each).to(options.device) for each in drawn)
+    with torch.no_grad():
+        solutions = network.trajectory(y, A[:, None])
+    for layer, solution in enumerate(solutions, 1):
+        result = scored(
+            lambda *_, s=solution: s, y, A[:, None], x, OneBit(), noise_var=setting["noise_var"]
         )
-        is_told = network.channel.fixed  # and otherwise the noise is that of the unit-norm signal
-        noise_var = setting["noise_var"] / (1 if is_told else x.square().sum(-1))
-        fraction = setting["nonzero_fraction"] if is_told else (x != 0).float().mean(-1)
-        layers = [
-            [
-                snr_db(solution.x, x),
-                _error_db(solution.prior.nonzero_fraction, fraction),
-                _error_db(solution.channel.noise_var, noise_var),
-            ]
-            for solution in network.trajectory(y, A)
-        ]
-        scores.append(torch.stack([torch.stack(layer) for layer in layers]))
-    for layer, (snr, *errors) in enumerate(torch.cat(scores, -1), 1):
-        values = float(snr.mean()), *(float(error.median()) for error in errors)
-        yield {"layers": layer} | dict(zip(_MEASURES, values, strict=True))
-
-
-def _error_db(estimate: Tensor, truth: Tensor | float) -> Tensor:
-    return 10 * (estimate / truth).clamp(min=1e-6).log10().abs()
+        values = result.snr_db, result.fraction_error_db, result.noise_error_db
+        each = {"by_matrix": result.scores_db.mean(-1).tolist()}
+        yield {"layers": layer} | dict(zip(_MEASURES, values, strict=True)) | each
 
 
 def _report(run: Run) -> list[Path]:
@@ -140,12 +127,20 @@ def _report(run: Run) -> list[Path]:
         spread = f" ± {(max(values) - min(values)) / 2:.2f}" * (len(values) > 1)
         return f"{statistics.fmean(values):.2f}{spread}"
 
+    def gain(name: str, layer: int) -> Interval:
+        ours, theirs = (
+            torch.tensor([row["by_matrix"] for row in cells[name, method, layer]])
+            for method in ("Learned", "Built-in")
+        )
+        return interval((ours.mean(0) - theirs[0]).tolist())
+
     sections = [
         "# A learned estimator against the built-in one",
         "Signs through Gaussian matrices. The usual setting is N = {size}, M/N = {ratio}, "
         "{nonzero_fraction:.0%} non-zero and a noise variance of {noise_var}. ".format(**_USUAL)
         + "The SNR is a mean, at unit norm. An error is the median of |10·log₁₀(estimate/truth)|. "
-        "± is half of the range over the training seeds. The oracle is told κ and the noise, and "
+        "± is half of the range over the training seeds, and for a gain the 95% confidence "
+        "interval across the matrices. The oracle is told κ and the noise, and "
         "takes the non-zeros to be Gaussian.",
     ]
     shown = [("snr_db", 2), ("snr_db", depth), ("fraction_error", depth), ("noise_error", depth)]
@@ -157,11 +152,13 @@ def _report(run: Run) -> list[Path]:
                 for m in _STYLES
                 if (name, m, layer) in cells
             }
+            | ({"Gain over built-in": f"{gain(name, layer):+.2f}"} if measure == "snr_db" else {})
             for name in _INSIDE | _OUTSIDE
             if (name, "Learned", layer) in cells
         ]
         sections += [f"## {_MEASURES[measure]} after layer {layer}", markdown_table(table)]
-    return write_report(run, run.rows(), "\n\n".join(sections), _figure(run.rows()))
+    rows = [{k: v for k, v in row.items() if k != "by_matrix"} for row in run.rows()]
+    return write_report(run, rows, "\n\n".join(sections), _figure(run.rows()))
 
 
 def _figure(rows: Sequence[Row]) -> Figure:

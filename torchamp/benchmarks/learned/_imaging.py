@@ -1,15 +1,12 @@
 """How the benchmarks on real signals measure an image, and the methods that recover it."""
 
-import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchamp import ConvergenceWarning, load, recover
-from torchamp._methods import timed
+from torchamp import load, recover
 from torchamp._simulation import add_noise, draw_matrix, seeded
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.operators import Matrix, Operator, RandomTransform, Samples, Wavelet
@@ -54,39 +51,35 @@ def measure(x: Tensor, setting: Setting, seed: int) -> tuple[Tensor, Operator, C
     return channel.measure(u).to(x.device), A, channel
 
 
-def solve(
+def solver(
     method: str,
     network: str,
     shape: tuple[int, ...],
-    y: Tensor,
     A: Operator,
     channel: Channel,
     fitted: Prior | None = None,
-) -> tuple[Tensor, float]:
-    """The flat images that `method` recovers, and the seconds that it took.
+) -> Callable[[Tensor, Operator], Tensor]:
+    """The function by which `method` recovers flat images.
 
     `network` names the trained network, and so the kind of image. Without examples, photographs are
     recovered in a wavelet basis, and digits as pixels.
     """
     prior, basis = fitted, None
-    solver: Callable[[], Tensor] | None = None
     if method.startswith("Trained"):
         trained = load(network, shape=shape, channel=channel).to(A.device)
-        prior, solver = trained.prior, None if method == "Trained" else lambda: trained(y, A).x
+        if method != "Trained":
+            return lambda y, A: trained(y, A).x
+        prior = trained.prior
     elif method != "Fitted" and network == "photographs":
         wavelets, basis = _wavelets(shape[1:], A.device)
         prior = Clustered(wavelets) if method == "Structured" else None
     elif method == "Structured":
         prior = Clustered(shape[1:])
-    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return timed(solver or partial(_recover, y, A, basis, prior, channel), str(A.device))
-
-
-def _recover(
-    y: Tensor, A: Operator, basis: Operator | None, prior: Prior | None, channel: Channel
-) -> Tensor:
-    x = recover(y, A if basis is None else A @ basis, prior=prior, channel=channel).x
-    return x if basis is None else basis(x)
+    if basis is None:
+        return lambda y, A: recover(y, A, prior=prior, channel=channel).x
+    # A cropped basis has weak columns at its edge, for which the search would try EP at length.
+    tries = 1 if basis.shape[0] < basis.shape[1] else None
+    return lambda y, A: basis(recover(y, A @ basis, prior=prior, channel=channel, tries=tries).x)
 
 
 def _wavelets(sides: tuple[int, ...], device: torch.device) -> tuple[Wavelet, Operator]:

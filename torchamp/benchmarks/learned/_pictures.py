@@ -12,11 +12,12 @@ from torch import Tensor
 from torchamp import load
 from torchamp._files import naming
 from torchamp._files.pictures import SUFFIXES, is_picture, read_pictures
-from torchamp._numerics.statistics import interval
+from torchamp._methods import run_method
+from torchamp._numerics.statistics import Interval
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import group, markdown_table, write_report
-from torchamp.benchmarks.learned._imaging import Setting, measure, solve
+from torchamp.benchmarks._report import gain_of, group, markdown_table, mean_of, write_report
+from torchamp.benchmarks.learned._imaging import Setting, measure, solver
 
 _SETTINGS = {
     "Analogue, M/N = 0.1": Setting(0.1, bits=0, noise_db=torch.inf),
@@ -47,7 +48,8 @@ def run_pictures(options: Options, folder: Path, checkpoints: Sequence[str] = ()
     def score(picture: Tensor, setting: Setting, method: str, network: str) -> Iterator[Row]:
         x = picture.flatten()[None].to(options.device)
         y, A, channel = measure(x, setting, options.seed)
-        estimate, seconds = solve(method, network, (1, *picture.shape), y, A, channel)
+        trial = run_method(solver(method, network, (1, *picture.shape), A, channel), y, A, {})
+        estimate, seconds = trial.x, trial.seconds
         if not channel.carries_scale:
             estimate = x.norm() * torch.nn.functional.normalize(estimate, dim=-1)
         error = (estimate.clamp(0, 1) - x).square().mean().clamp(min=1e-10)
@@ -96,16 +98,22 @@ def _report(
     run: Run, rows: list[Row], settings: list[str], methods: list[str], count: int
 ) -> list[Path]:
     cells = group(rows, "measurements", "method")
-    means = {key: interval([row["psnr_db"] for row in cell]).mean for key, cell in cells.items()}
+    means = {key: mean_of(cell, "psnr_db").mean for key, cell in cells.items()}
+
+    def gain(setting: str) -> Interval:
+        return gain_of(cells[setting, "Trained"], cells[setting, "Built-in"], "psnr_db")
+
     table = [
-        {"Measurements": setting} | {method: f"{means[setting, method]:.2f}" for method in methods}
+        {"Measurements": setting}
+        | {method: f"{means[setting, method]:.2f}" for method in methods}
+        | {"Gain of trained over built-in": f"{gain(setting):+.2f}"}
         for setting in settings
     ]
     page = (
         f"# Your pictures\n\nMean PSNR in dB over {count} pictures, with white as the peak. The "
         "luminance of each whole picture is measured through a `RandomTransform`, without noise. "
         "An estimate from signs is given the norm of the picture. Every estimate is clipped to "
-        f"the range from black to white.\n\n{markdown_table(table)}"
+        f"the range from black to white. ± is a 95% confidence interval.\n\n{markdown_table(table)}"
     )
     figure = Figure((8, 4), layout="constrained")
     axes, width = figure.subplots(), 1 / (len(methods) + 1)

@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchamp import load
-from torchamp._numerics.statistics import interval
-from torchamp._simulation import seeded, snr_db
-from torchamp.benchmarks._harness import Options, Row, Run, Task
+from torchamp._simulation import seeded
+from torchamp.benchmarks._harness import Options, Row, Run, Task, scored, signal_rows
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import group, markdown_table, write_report
-from torchamp.benchmarks.learned._imaging import Setting, measure, solve
+from torchamp.benchmarks._report import gain_of, group, markdown_table, mean_of, write_report
+from torchamp.benchmarks.learned._imaging import Setting, measure, solver
 from torchamp.priors import LowRankMixture, Prior
 from torchamp.training import RecoveryData
 
@@ -71,11 +70,9 @@ def run_real(options: Options, families: Sequence[str]) -> list[Path]:
         x, power = _scaled(x.to(options.device), setting.keeps_mean)
         y, A, channel = measure(x, setting, options.seed)
         prior = fitted(family, setting.keeps_mean) if method == "Fitted" else None
-        estimate, seconds = solve(method, family, shape, y, A, channel, prior)
-        snrs = snr_db(estimate, x, unit_norm=not channel.carries_scale)
-        psnrs = snrs - 10 * power.log10()  # white is 1
-        for snr, psnr in zip(snrs.tolist(), psnrs.tolist(), strict=True):
-            yield {"snr_db": snr, "psnr_db": psnr, "seconds": seconds / count}
+        result = scored(solver(method, family, shape, A, channel, prior), y, A, x, channel)
+        for row, level in zip(signal_rows(result), (10 * power.log10()).tolist(), strict=True):
+            yield row | {"psnr_db": row["snr_db"] - level}  # white is 1
 
     run.complete(
         Task(
@@ -117,13 +114,18 @@ def _report(run: Run, count: int, examples: int) -> list[Path]:
         table: dict[str, Row] = {shift: {"Shift": shift} for shift in [*shifts, "ms per signal"]}
         for place, method in enumerate(_METHODS):
             trials = [cells[family, shift, method] for shift in shifts]
-            snrs = [interval([row["snr_db"] for row in cell]) for cell in trials]
+            snrs = [mean_of(cell) for cell in trials]
             for shift, cell, snr in zip(shifts, trials, snrs, strict=True):
-                psnr = interval([row["psnr_db"] for row in cell]).mean
+                psnr = mean_of(cell, "psnr_db").mean
                 table[shift][method] = f"{snr:.1f} ({psnr:.1f})"
                 ms = round(1e3 * cell[0]["seconds"], 1)
                 table["ms per signal"].setdefault(method, f"{ms:.0f}")
                 figures = {"snr_db": round(snr.mean, 2), "margin_db": round(snr.margin or 0, 2)}
+                gain = gain_of(cell, cells[family, shift, _METHODS[0]])
+                figures |= {
+                    "gain_db": round(gain.mean, 2),
+                    "gain_margin_db": round(gain.margin or 0, 2),
+                }
                 rows.append(
                     {"signals": family, "shift": shift, "method": method}
                     | figures

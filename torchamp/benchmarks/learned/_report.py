@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from torchamp._numerics.statistics import Interval, interval
+from torchamp._numerics.statistics import Interval
 from torchamp.benchmarks._harness import Row, Run
 from torchamp.benchmarks._report import (
+    gain_of,
     group,
     markdown_table,
+    mean_of,
     plot_intervals,
     times_by_depth,
     write_report,
@@ -80,10 +82,6 @@ def _last(depths: dict[int, Trials]) -> Trials:
     return depths[max(depths)]
 
 
-def _snr(trials: Trials) -> Interval:
-    return interval([trial["snr_db"] for trial in trials])
-
-
 def _milliseconds(trials: Trials) -> float:
     """The fastest trial's, which other work on the machine has disturbed least."""
     return 1e3 * min(trial["seconds"] for trial in trials)
@@ -91,14 +89,13 @@ def _milliseconds(trials: Trials) -> float:
 
 def _gain(methods: Methods, method: str) -> Interval:
     """The lead of `method` over the best constant damping, paired by matrix."""
-    pairs = zip(_last(methods[method]), _last(methods["tuned"]), strict=True)
-    return interval([ours["snr_db"] - theirs["snr_db"] for ours, theirs in pairs])
+    return gain_of(_last(methods[method]), _last(methods["tuned"]))
 
 
 def _summarise(results: dict[str, Shifts]) -> Iterator[Row]:
     cells = (cell for shifts in results.values() for m in shifts.values() for cell in m.values())
     for trials in (trials for depths in cells for trials in depths.values()):
-        mean, margin = _snr(trials)
+        mean, margin = mean_of(trials)
         yield {name: trials[0][name] for name in ("family", "shift", "method", "layers")} | {
             "snr_db": round(mean, 3),
             "margin_db": round(margin or 0, 3),
@@ -133,7 +130,7 @@ def _overview(results: dict[str, Shifts]) -> Iterator[str]:
     for family, methods in families.items():
         for method, depths in methods.items():
             head = {"Method": _label(method)}
-            snrs.setdefault(method, dict(head))[family] = f"{_snr(_last(depths)):.2f}"
+            snrs.setdefault(method, dict(head))[family] = f"{mean_of(_last(depths)):.2f}"
             times.setdefault(method, head)[family] = f"{_milliseconds(_last(depths)):.2f}"
     gains = {family: f"{_gain(methods, 'learned'):+.2f}" for family, methods in families.items()}
     chosen = {
@@ -157,7 +154,8 @@ def _shift_tables(results: dict[str, Shifts]) -> Iterator[str]:
         yield f"## Shifts away from {family}"
         yield markdown_table(
             [
-                {"Shift": shift} | {_label(m): f"{_snr(_last(d)):.1f}" for m, d in methods.items()}
+                {"Shift": shift}
+                | {_label(m): f"{mean_of(_last(d)):.1f}" for m, d in methods.items()}
                 for shift, methods in shifts.items()
             ]
         )
@@ -179,11 +177,11 @@ def _figure(results: dict[str, Shifts]) -> Figure:
 def _plot_depths(by_layer: Axes, by_time: Axes, methods: Methods) -> None:
     for index, (method, depths) in enumerate(methods.items()):
         style = _style(method, index)
-        plot_intervals(by_layer, {layers: _snr(t) for layers, t in depths.items()}, **style)
+        plot_intervals(by_layer, {layers: mean_of(t) for layers, t in depths.items()}, **style)
         trials = depths.values()
         by_time.plot(
             times_by_depth([_milliseconds(t) for t in trials]),
-            [_snr(t).mean for t in trials],
+            [mean_of(t).mean for t in trials],
             **style,
         )
     by_layer.set(xlabel="Layer", ylabel="SNR (dB)")

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchamp import UnrolledAMP, load
-from torchamp._methods import timed
+from torchamp._network import built_in
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task
-from torchamp.benchmarks._networks import digest, load_networks
+from torchamp.benchmarks._harness import Options, Row, Run, Task, scored
+from torchamp.benchmarks._networks import digest, load_networks, takes_signs
 from torchamp.benchmarks.learned._problems import (
     SIGNALS_PER_MATRIX,
     UNSHIFTED,
@@ -23,7 +23,7 @@ from torchamp.benchmarks.learned._problems import (
     Setting,
 )
 from torchamp.benchmarks.learned._report import METHODS, report
-from torchamp.channels import OneBit
+from torchamp.channels import Channel, OneBit
 from torchamp.layers import Layer
 from torchamp.layers._damping import Damping
 from torchamp.operators import Matrix
@@ -37,6 +37,7 @@ _DAMPINGS = (1.0, 0.9, 0.8, 0.6, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 _UPDATE_DAMPINGS = (1.0, 0.3, 0.1, 0.001)
 _MILD_DAMPINGS = (1.0, 0.8, 0.6)  # for an algorithm that suits the matrix
 _TUNING_MATRICES = 4
+_SIGNS = OneBit()
 
 
 def run_learned(
@@ -44,6 +45,9 @@ def run_learned(
 ) -> list[Path]:
     """Measure every method and `checkpoints` on each family, then report the whole folder."""
     extra = load_networks(checkpoints, options.device)
+    for name, own in list(extra.items()):  # the other methods take signs
+        if not takes_signs(own.channel):
+            extra[f"built-in, with the channel of {name}"] = built_in(own, own.channel)
     names = [f"{family}{twin}" for family in experiment.families for twin in ("", "-learned-only")]
     networks = {name: load(name).to(options.device) for name in names} | extra
     settings = {f"{family} data": experiment.setting(family) for family in experiment.families}
@@ -52,9 +56,9 @@ def run_learned(
     shifts = {family: experiment.shifts(family, options.quick) for family in experiment.families}
 
     @lru_cache(maxsize=2)
-    def problems(family: str, shift: str, split: Split) -> list[Problem]:
+    def problems(family: str, shift: str, split: Split, channel: Channel = _SIGNS) -> list[Problem]:
         count = experiment.matrices if split == "test" else 1 if options.quick else _TUNING_MATRICES
-        return _draw(shifts[family][shift], split, count, options)
+        return _draw(shifts[family][shift], split, count, channel, options)
 
     @cache
     def network(family: str, method: str, shift: str = UNSHIFTED) -> UnrolledAMP:
@@ -78,9 +82,9 @@ def run_learned(
 
     def measure(family: str, shift: str, method: str) -> Iterator[Row]:
         solver = network(family, method, shift if method == "oracle" else UNSHIFTED)
-        depth = len(solver.layers)
+        depth, channel = len(solver.layers), solver.channel if method in extra else _SIGNS
         for layers in range(1 if shift == UNSHIFTED else depth, depth + 1):
-            yield from _score(solver, layers, problems(family, shift, "test"), options.device)
+            yield from _score(solver, layers, problems(family, shift, "test", channel))
 
     run.complete(
         Task(
@@ -94,10 +98,12 @@ def run_learned(
     return report(run, experiment)
 
 
-def _draw(setting: Setting, split: Split, count: int, options: Options) -> list[Problem]:
+def _draw(
+    setting: Setting, split: Split, count: int, channel: Channel, options: Options
+) -> list[Problem]:
     sizes = {"batch_size": SIGNALS_PER_MATRIX, "held_out": count * SIGNALS_PER_MATRIX}
     data = RecoveryData(**setting | sizes | {"seed": options.seed})
-    batches = (data.draw(split, number, OneBit()) for number in range(count))
+    batches = (data.draw(split, number, channel) for number in range(count))
     return [cast(Problem, tuple(t.to(options.device) for t in batch[:3])) for batch in batches]
 
 
@@ -135,17 +141,13 @@ def _best(networks: Iterable[UnrolledAMP], problems: Sequence[Problem]) -> Unrol
     return max(networks, key=total_snr)
 
 
-@torch.no_grad()
-def _score(
-    network: UnrolledAMP, layers: int, problems: Sequence[Problem], device: str
-) -> Iterator[Row]:
+def _score(network: UnrolledAMP, layers: int, problems: Sequence[Problem]) -> Iterator[Row]:
     """One row for each matrix, from the first `layers` layers of `network`."""
     network = copy.deepcopy(network)
     del network.layers[layers:]
     first = cast(Layer, network.layers[0])
     dampings = {"damping": first.damping.value if first.damping else 1.0}
     dampings["update_damping"] = first.update_damping.value
-    for y, A, x in problems:
-        solution, seconds = timed(partial(network, y, A), device)
-        snr = float(snr_db(solution.x, x).mean())
-        yield {"layers": layers, "snr_db": snr, "seconds": seconds / len(x), **dampings}
+    for problem in problems:
+        result = scored(network.forward, *problem, network.channel)
+        yield {"layers": layers, "snr_db": result.snr_db, "seconds": result.seconds, **dampings}

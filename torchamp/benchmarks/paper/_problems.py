@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchamp._simulation import MatrixKind, add_noise, draw_matrix, draw_signals, quantize, seeded
+from torchamp._simulation import MatrixKind, add_noise, draw_matrix, draw_signals, seeded
 from torchamp.benchmarks._harness import Options
 
 
@@ -20,9 +20,9 @@ class Cell(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Trials that share a matrix: signs (trials, M), the matrix (M, N) and signals (trials, N)."""
+    """Trials that share a matrix: A·x with its noise (trials, M), A, and x (trials, N)."""
 
-    y: Tensor
+    u: Tensor
     A: Tensor
     x: Tensor
 
@@ -73,8 +73,8 @@ class Experiment:
         m = max(1, round(cell.ratio * self.size))
         A = draw_matrix(generator, m, self.size, self.matrix, self.level)
         x = draw_signals(generator, count, self.size, cell.fraction)
-        y = quantize(add_noise(generator, x @ A.mT, cell.noise_var))
-        return Batch(*(tensor.to(options.device) for tensor in (y, A, x)))
+        u = add_noise(generator, x @ A.mT, cell.noise_var)
+        return Batch(*(tensor.to(options.device) for tensor in (u, A, x)))
 
 
 QUICK = Experiment(size=200, trials=25, ratios=(1, 2, 4, 7, 10))

@@ -8,9 +8,16 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchamp._numerics.statistics import Interval, interval
+from torchamp._numerics.statistics import Interval
 from torchamp.benchmarks._harness import Row, Run
-from torchamp.benchmarks._report import group, markdown_table, plot_intervals, write_report
+from torchamp.benchmarks._report import (
+    gain_of,
+    group,
+    markdown_table,
+    mean_of,
+    plot_intervals,
+    write_report,
+)
 from torchamp.benchmarks.paper._problems import Cell, Experiment
 
 # Several curves coincide, so each has a marker or a dash that shows through the others.
@@ -56,19 +63,10 @@ def _label(method: str) -> str:
     return _style(method)["label"]
 
 
-def _snr(trials: Sequence[Row]) -> Interval:
-    return interval([trial["snr_db"] for trial in trials])
-
-
-def _lead(trials: Sequence[Row], rival: Sequence[Row]) -> Interval:
-    """The gain in SNR over `rival`, paired by problem."""
-    return interval([a["snr_db"] - b["snr_db"] for a, b in zip(trials, rival, strict=True)])
-
-
 def _summarise(results: Results) -> Iterator[Row]:
     for cell, methods in results.items():
         for method, trials in methods.items():
-            mean, margin = _snr(trials)
+            mean, margin = mean_of(trials)
             row = {**cell._asdict(), "method": method, "snr_db": round(mean, 3)}
             if margin is not None:
                 row |= {
@@ -106,7 +104,7 @@ def _describe(experiment: Experiment, seed: int) -> str:
 def _warnings(summary: Sequence[Row]) -> Iterator[str]:
     warned = group((row for row in summary if row.get("warned")), "method")
     if counts := ", ".join(f"{_label(method)} {len(rows)}" for (method,), rows in warned.items()):
-        yield f"Cells with a convergence warning, which are scored like the rest: {counts}."
+        yield f"Cells with a flagged answer, which are scored like the rest: {counts}."
 
 
 def _comparisons(results: Results) -> Iterator[str]:
@@ -121,7 +119,7 @@ def _comparisons(results: Results) -> Iterator[str]:
         leads: dict[float, list[Interval]] = {}
         for cell, methods in results.items():
             if cell.ratio >= least_ratio and methods.keys() >= {"amp-pe", *rivals}:
-                lead = min(_lead(methods["amp-pe"], methods[rival]) for rival in rivals)
+                lead = min(gain_of(methods["amp-pe"], methods[rival]) for rival in rivals)
                 leads.setdefault(cell.noise_var, []).append(lead)
         table += [{"Against": name, "γw": f"{w:g}", **_tally(leads[w])} for w in sorted(leads)]
     if table:
@@ -150,7 +148,7 @@ def _panels(results: Results) -> dict[tuple[float, float], dict[float, dict[str,
     """The SNRs by (fraction, noise variance), then by ratio, then by method."""
     panels: dict[tuple[float, float], dict[float, dict[str, Interval]]] = {}
     for cell, methods in results.items():
-        snrs = {method: _snr(trials) for method, trials in methods.items()}
+        snrs = {method: mean_of(trials) for method, trials in methods.items()}
         panels.setdefault((cell.fraction, cell.noise_var), {})[cell.ratio] = snrs
     return panels
 

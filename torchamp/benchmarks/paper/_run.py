@@ -1,24 +1,18 @@
 """The experiment of Huang and Tran: each method's SNR by sparsity, noise and oversampling."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
-
-import torch
-from torch import Tensor, nn
+from typing import Any
 
 import torchamp
 from torchamp import baselines
-from torchamp._methods import timed
-from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task
-from torchamp.benchmarks._networks import digest, load_networks
+from torchamp.benchmarks._harness import Options, Row, Run, Task, scored, signal_rows
+from torchamp.benchmarks._networks import contenders, digest, load_networks
 from torchamp.benchmarks.paper._problems import Batch, Cell, Experiment
 from torchamp.benchmarks.paper._report import METHODS, report
-
-Solver = Callable[[Tensor, Tensor], Tensor]
+from torchamp.channels import Gaussian, OneBit
 
 
 def run_paper(
@@ -29,23 +23,25 @@ def run_paper(
 ) -> list[Path]:
     """Measure `methods` (by default all) and `checkpoints`, then report the whole folder."""
     networks = load_networks(checkpoints, options.device)
-    methods = [*_choose_methods(methods, experiment), *networks]
+    own = contenders(networks)
+    methods = [*_choose_methods(methods, experiment), *own]
     fixed = ("size", "trials", "trials_per_matrix", "matrix", "level")
     settings = {name: getattr(experiment, name) for name in fixed}
     run = Run("paper", options, settings | {name: digest(net) for name, net in networks.items()})
 
     @lru_cache(maxsize=1)
-    def scored(cell: Cell) -> list[Batch]:
+    def problems(cell: Cell) -> list[Batch]:
         return experiment.scored(cell, options)
 
     def measure(cell: Cell, method: str) -> list[Row]:
         if method == "state-evolution":
             return [{"snr_db": _predict(cell)}]
-        batches = scored(cell)
+        batches = problems(cell)
         sparsity = int(batches[0].x[0].count_nonzero())
         tuning = partial(experiment.tuning, cell, options)
-        solve = _solver(method, cell, sparsity, tuning, networks)
-        return [row for batch in batches for row in _score(solve, batch, options.device)]
+        solve, channel = own.get(method) or (_solver(method, cell, sparsity, tuning), OneBit())
+        results = [scored(solve, channel.measure(u), A, x, channel) for u, A, x in batches]
+        return [row for each in results for row in signal_rows(each, warned=bool(each.flagged))]
 
     run.complete(
         Task({**cell._asdict(), "method": method}, partial(measure, cell, method))
@@ -55,37 +51,20 @@ def run_paper(
     return report(run, experiment)
 
 
-def _solver(
-    method: str,
-    cell: Cell,
-    sparsity: int,
-    tuning: Callable[[], Batch],
-    networks: Mapping[str, nn.Module],
-) -> Solver:
+def _solver(method: str, cell: Cell, sparsity: int, tuning: Callable[[], Batch]) -> Any:
     """`method`, with whatever it is told about the problems of `cell`."""
     match method:
         case "amp-pe":
-            return lambda y, A: torchamp.recover(y, A).x
+            return torchamp.recover
         case "amp-oracle":
-            return lambda y, A: baselines.amp_oracle(y, A, cell.fraction, cell.noise_var)
+            prior, channel = oracle_model(cell.fraction, cell.noise_var)
+            return partial(torchamp.recover, prior=prior, channel=channel)
         case "amp-awgn":
-            return baselines.amp_awgn
+            return partial(torchamp.recover, channel=Gaussian(ideal=True))
         case "l1":
-            return partial(baselines.l1, penalty=baselines.tune_l1(*tuning()))
-        case "biht" | "iht" | "omp" | "cosamp" | "back-projection":
-            return partial(getattr(baselines, method.replace("-", "_")), sparsity=sparsity)
-        case _:
-            return lambda y, A: networks[method](y, A).x
-
-
-@torch.no_grad()
-def _score(solve: Solver, batch: Batch, device: str) -> Iterator[Row]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", torchamp.ConvergenceWarning)
-        estimate, seconds = timed(lambda: solve(batch.y, batch.A), device)
-    warned = any(issubclass(w.category, torchamp.ConvergenceWarning) for w in caught)
-    for snr in snr_db(estimate, batch.x).tolist():
-        yield {"snr_db": snr, "seconds": seconds / len(batch.x), "warned": warned}
+            u, A, x = tuning()
+            return partial(baselines.l1, penalty=baselines.tune_l1(OneBit().measure(u), A, x))
+    return partial(getattr(baselines, method.replace("-", "_")), sparsity=sparsity)
 
 
 def _predict(cell: Cell) -> float:

@@ -96,6 +96,7 @@ def _solver(call: Call, problem: Problem) -> Callable[[], Solution]:
     y, A, _, channel = problem
     if call.what == "network":
         network = call.network or UnrolledAMP(ITERATIONS, channel=channel)
+        y = y if call.network is None else network.channel.measure(problem.x @ A.T)
         return partial(torch.no_grad()(network.__call__), y, A)
     if call.what == "default":
         return partial(recover, y, A, channel=channel)
