@@ -96,6 +96,7 @@ def test_block_sampling():
     assert psnrs["learned"] > psnrs["random"] + 2
 
 
+@pytest.mark.slow
 def test_directions(tmp_path):
     found, true = drawn("directions", tmp_path)
     assert found == true
@@ -130,6 +131,7 @@ def test_sharded():
     assert min(map(float, re.findall(r"(\S+) dB", printed))) > 25
 
 
+@pytest.mark.slow
 def test_mimo(mimo, tmp_path):
     with torch.random.fork_rng():  # Sionna seeds torch
         pytest.importorskip("sionna.phy")

@@ -40,7 +40,9 @@ def test_every_weight_gets_a_gradient(algorithm):
     assert [name for name, weight in net.named_parameters() if not weight.grad.any()] == []
 
 
-@every_method
+@pytest.mark.parametrize(
+    "algorithm", ["gamp", *(pytest.param(name, marks=pytest.mark.slow) for name in ("gvamp", "ep"))]
+)
 @every_channel
 @real_and_complex
 def test_gradcheck(algorithm, kind, field):

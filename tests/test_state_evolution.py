@@ -20,6 +20,7 @@ def large():
 
 
 @every_channel
+@pytest.mark.slow
 def test_the_measured_error_follows_at_every_iteration(large, kind):
     c = measure(*large, kind, noise=0.01)
     estimated = c.snr(torchamp.recover(c.y, c.A, channel=c.channel)).mean()
@@ -31,6 +32,7 @@ def test_the_measured_error_follows_at_every_iteration(large, kind):
 
 
 @pytest.mark.parametrize("kind", ["sign", "bins"])
+@pytest.mark.slow
 def test_it_follows_with_faults_too(large, kind):
     c = measure(*large, kind, noise=0.01)
     y = add_faults(seeded(0), c.y, c.channel, 0.05)

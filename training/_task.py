@@ -220,7 +220,7 @@ class RecoveryTask(LightningModule):
             self.log("train/denoising_loss", loss, prog_bar=True, batch_size=len(batch.x))
             # DDP requires every parameter to take part in the loss.
             return loss + 0 * sum(weight.sum() for weight in parameter_groups(self.network)[0])
-        with self._naming(batch, "training", self.trainer.train_dataloader):
+        with self._naming(batch, "training", "train_dataloader"):
             problems, channel = self._read(batch), self.network.channel
             if self.loss == "splitting":
                 generator = seeded("hidden", self.global_step, self.global_rank)
@@ -297,9 +297,9 @@ class RecoveryTask(LightningModule):
         Args:
             batch: Recovery problems.
         """
-        is_test = self.trainer.testing
-        loader = self.trainer.test_dataloaders if is_test else self.trainer.val_dataloaders
-        with self._naming(batch, "test" if is_test else "validation", loader):
+        is_test = self._of_trainer("testing")
+        stage = ("test", "test_dataloaders") if is_test else ("validation", "val_dataloaders")
+        with self._naming(batch, *stage):
             problems, channel = self._read(batch), self.network.channel
             if problems.x is None or (self.loss == "splitting" and not is_test):
                 generator = seeded("hidden", "validation", len(self._scores))
@@ -338,7 +338,7 @@ class RecoveryTask(LightningModule):
         Args:
             batch: Recovery problems, whose signals need not be known.
         """
-        with self._naming(batch, "prediction", self.trainer.predict_dataloaders):
+        with self._naming(batch, "prediction", "predict_dataloaders"):
             y, A, _, options = self._read(batch)
             return self.network(y, A, **options)
 
@@ -460,8 +460,13 @@ class RecoveryTask(LightningModule):
             return problems.in_single_precision()
         return problems
 
-    def _naming(self, batch: Any, stage: str, loader: Any) -> AbstractContextManager[None]:
-        return naming_items(batch, f"a {stage} batch", self._reader, self.network.channel, loader)
+    def _naming(self, batch: Any, stage: str, loader: str) -> AbstractContextManager[None]:
+        name, channel = f"a {stage} batch", self.network.channel
+        return naming_items(batch, name, self._reader, channel, self._of_trainer(loader))
+
+    def _of_trainer(self, name: str) -> Any:
+        """An attribute of the trainer, or None if a step is called without one."""
+        return getattr(self._trainer, name, None)
 
     def _signals(self) -> Tensor:
         """Enough training signals to fit a prior to, which are the same on every rank."""

@@ -151,6 +151,7 @@ def test_glitches_of_any_size_cost_only_their_rows(size, matrix):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.slow
 def test_a_blurred_spike_is_no_glitch(noise):
     blur, x = Convolution(torch.ones(5) / 5, 256), draw(n=256, count=3)[1] * (torch.arange(256) % 2)
     z = blur(x)

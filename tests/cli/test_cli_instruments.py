@@ -97,6 +97,7 @@ def test_a_raw_capture(run, kind, bits):
 
 
 @pytest.mark.parametrize("name", ["haar", "cosine"])
+@pytest.mark.slow
 def test_a_camera_in_a_basis_however_its_patterns_are_saved(run, name, tmp_path):
     basis = (Cosine((12, 16)).H if name == "cosine" else Wavelet((12, 16), name)).to(torch.float64)
     picture = basis(torchamp.recover(LIGHT, CAMERA @ basis, channel=Gaussian()).x).view(12, 16)
@@ -250,6 +251,7 @@ def test_the_help_of_fit_is_short_and_lists_the_configs(capsys):
     assert re.search("photographs +Ten GVAMP layers", printed)
 
 
+@pytest.mark.slow
 def test_help_in_a_legacy_code_page():
     option = ["--model.network.prior.help", "torchamp.priors.BernoulliGaussianMixture"]
     printed = subprocess.check_output(

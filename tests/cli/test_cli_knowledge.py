@@ -62,6 +62,7 @@ def test_mistakes_are_named(data, options, message, capsys):
 
 @pytest.mark.parametrize("columns", [slice(1), slice(3)])
 @pytest.mark.parametrize("header", ["", "time,square,hum"])
+@pytest.mark.slow
 def test_covariates_come_from_a_table_whose_first_column_is_a_trend(data, columns, header):
     (y, A, _), time = data, np.arange(80.0)
     C = np.c_[time, time**2 / 80, np.sin(time)][:, columns]

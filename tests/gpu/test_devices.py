@@ -76,6 +76,7 @@ def test_the_stand_in_objects():
 @every_channel
 @real_and_complex
 @pytest.mark.parametrize("per_entry", [False, True])
+@pytest.mark.slow
 def test_a_pass_and_its_gradient_stay_on_the_device(algorithm, kind, field, per_entry):
     c = case(kind, m=30, n=10, field=field)
     net = UnrolledAMP(2, channel=c.channel, algorithm=algorithm, learn=BOTH, per_entry=per_entry)
@@ -137,6 +138,7 @@ def test_a_capture_uses_the_svd_of_the_pass_before_it(monkeypatch):
 
 
 @whole_graphs
+@pytest.mark.slow
 def test_results_outlive_the_next_replay_of_a_cuda_graph():
     def replaying(graph, inputs, mode):
         memory = []

@@ -46,6 +46,7 @@ def test_the_imitation_objects(fault):
 @every_method
 @every_channel
 @real_and_complex
+@pytest.mark.slow
 def test_a_recovery_is_as_good_as_on_the_cpu(gpu, algorithm, kind, field):
     c = case(kind, m=120, n=30, count=2, field=field)
     wanted = c.snr(torchamp.recover(c.y, c.A, channel=c.channel, algorithm=algorithm))
@@ -57,6 +58,7 @@ def test_a_recovery_is_as_good_as_on_the_cpu(gpu, algorithm, kind, field):
 
 
 @real_and_complex
+@pytest.mark.slow
 def test_an_offset_outliers_and_covariates_are_found(gpu, field):
     c = case("linear", m=160, n=40, count=2, field=field)
     trend = torch.linspace(-1, 1, 160)[:, None]

@@ -127,8 +127,9 @@ def compile_for(capability, folder):
     for path in Path(folder).glob("*.py"):
         found = runpy.run_path(str(path))
         ones = {name: 1 for name, kind in found["signature"].items() if kind == "constexpr"}
-        source = ASTSource(found["kernel"], found["signature"], ones | found["blocks"])
-        compiled = triton.compile(source, target=GPUTarget("cuda", int(capability), 32))
+        row = {"XBLOCK": 1} if "r0_numel" in found["signature"] else {}  # as a GPU takes long rows
+        source = ASTSource(found["kernel"], found["signature"], ones | found["blocks"] | row)
+        compiled = triton.compile(source, GPUTarget("cuda", int(capability), 32), {"num_warps": 8})
         sizes.append(len(compiled.asm["cubin"]))
     return sizes
 

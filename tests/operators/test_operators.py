@@ -363,6 +363,7 @@ class TestContract:
     ],
 )
 @whole_graphs
+@pytest.mark.slow
 def test_compiled_products(name):
     case = CASES[name]()
     A, x = case.A, randn(3, N)

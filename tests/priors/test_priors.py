@@ -212,6 +212,7 @@ def test_training_cannot_understate_the_divergence(field):
 
 def test_the_probe_changes_only_in_training():
     linear, r = torch.nn.Linear(64, 64), torch.randn(64, generator=seeded(4))
+    linear.weight.data = torch.eye(64) + torch.randn(64, 64, generator=seeded(5)) / 8
     prior = Denoiser(linear)
     with torch.no_grad():
         fixed = reported_divergence(prior, r)

@@ -72,6 +72,7 @@ def test_absent_structure_costs_little(prior):
     [Groups(torch.arange(24) // 4), Clustered(24), LowRankMixture.fit(normal(50, 24), 2, 3)],
 )
 @whole_graphs
+@pytest.mark.slow
 def test_a_network_is_differentiable_and_one_graph(prior):
     c, net = (
         measure(normal(40, 24).double(), normal(2, 24).double()),

@@ -85,6 +85,7 @@ def test_ten_layers_match_recover_on_unseen_digits():
 
 
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.slow
 def test_a_camera_beats_its_zero_filled_inverse(binary):
     x, signed, W = picture(64, 64), Hadamard((64, 64), 1229), Wavelet((64, 64))
     A, channel = Hadamard((64, 64), 1229, binary=binary), Gaussian()

@@ -91,6 +91,7 @@ def test_an_answer_that_the_measurements_contradict_is_flagged():
 
 @pytest.mark.parametrize("kind", ["bins", "linear"])
 @pytest.mark.parametrize(("algorithm", "damping"), [("gamp", 1), ("gvamp", 0.5)])
+@pytest.mark.slow
 def test_leaving_out_what_was_forced_helps(kind, algorithm, damping):
     c = measure(*one_degree_grid("complex"), kind)
     with pytest.warns(ConvergenceWarning, match="leave out algorithm and damping"):

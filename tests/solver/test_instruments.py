@@ -203,6 +203,7 @@ def sensor(name, side):
         ("fourier", 128, -1.5),
     ],
 )
+@pytest.mark.slow
 def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
     (S, inverse), image = sensor(name, side), photograph(side)
     basis = Wavelet((side, side), "db4" if name == "cosine" else "haar")
@@ -214,6 +215,7 @@ def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
 
 
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_coarse_coefficients_of_a_photograph_are_no_glitches():
     S, prior = sensor("fourier", 32)[0], torchamp.priors.BernoulliGaussianMixture(2)
     y, A = S(photograph(32)), S @ Wavelet((32, 32), "haar")

@@ -97,6 +97,7 @@ def test_a_compressible_signal_near_the_phase_transition_knows_its_error():
     assert ratio.median() > 0.2
 
 
+@pytest.mark.slow
 def test_a_long_convolution_is_neither_formed_nor_decomposed():
     A, x = Convolution(0.8 ** torch.arange(30), 3000, mode="causal"), spikes(3000, 40)[:1]
     y = A(x) + 0.01 * normal(1, 3000)

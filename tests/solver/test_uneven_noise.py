@@ -44,6 +44,7 @@ def test_it_is_nearly_as_good_as_if_it_were_told(kind, field):
 
 
 @pytest.mark.parametrize(("dark", "bits"), [(0, None), (200, None), (0, 10)])
+@pytest.mark.slow
 def test_photon_counts_are_weighted_and_none_is_an_outlier(dark, bits):
     A, x = dense(Convolution(bell(1.2), 100)) / 3, 800 * spikes(100, 3).abs()
     y = torch.poisson((x @ A.T).relu(), seeded(0)) + dark

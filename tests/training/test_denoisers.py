@@ -94,6 +94,7 @@ def test_mistakes_stop_the_run_before_it_starts(capsys, option, remedy):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.slow
 def test_a_folder_of_pictures_gives_a_network_that_loads_alone(channels):
     Path("pictures").mkdir()
     for number, mode in enumerate(["RGB", "L", "RGBA", "P"]):

@@ -247,7 +247,7 @@ def test_an_own_channel_says_how_it_measures():
         ({"nonzero_fraction": 10}, "at most 1"),
         ({"batch_size": 0}, "batch_size must be 1"),
         ({"measurements": np.ones((3, 4))}, "need their matrix"),
-        ({"matrix": np.ones((4, 3)), "measurements": np.ones((5, 4))}, "needs their signals"),
+        ({"matrix": np.ones((4, 3)), "measurements": np.ones((5, 4))}, "none to train on"),
         ({"signals": np.ones((20, 32))}, "none to train on"),
         ({"signals": np.ones((32, 32))}, "data.layout"),
         ({"signals": np.eye(40, 32)}, "Signal 33 of"),

@@ -188,7 +188,7 @@ def test_a_run_survives_a_full_disk_and_a_wrong_config(capsys, full_disk):
     assert "Move network.safetensors" in capsys.readouterr().err
     with full_disk(len(before[Path("run/last.ckpt")]) - 100):
         assert run(resume) == 1
-    assert "last.ckpt: Could not be written" in capsys.readouterr().err
+    assert ".ckpt: Could not be written" in capsys.readouterr().err
     assert not Path("run/last.ckpt").exists()
 
 

@@ -26,6 +26,7 @@ from torchamp._solution import EXIT_DIVERGED, arrays
 from torchamp.channels import Channel, Quantized
 from torchamp.cli import _recover_channel, _recover_inputs, _recover_model
 from torchamp.cli._recover_channel import as_floats, channel_of
+from torchamp.cli._recover_inputs import Patterns, Signals
 from torchamp.cli._recover_model import Solver, basis_of, solver_of
 from torchamp.cli._recover_plot import PLOT_FORMATS, is_image, plot
 from torchamp.cli._recover_report import Results, divergence, summary
@@ -76,9 +77,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     device = as_device(args.device)
-    (entries, shape), signals = _recover_inputs.read(
-        args, args.checkpoint and torchamp.load(args.checkpoint).channel
-    )
+    (entries, shape), signals = _inputs(args)
     (count, m), A = signals.rows.shape, as_floats(entries, device)
     basis = basis_of(args.basis, shape, A)
     solver = solver_of(args, channel_of(args, m, device), shape, basis, device)
@@ -153,6 +152,10 @@ def _check_result(
         )
     if count > 1 and suffix == ".png":
         raise ValueError(f"{args.output} holds one picture, and there are {count}. Write a .tif.")
+
+
+def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
+    return _recover_inputs.read(args, args.checkpoint and torchamp.load(args.checkpoint).channel)
 
 
 def _check_values(source: str, rows: np.ndarray, mask: np.ndarray | None, channel: Channel) -> None:
