@@ -36,6 +36,12 @@ def by_splitting(
     return {"y": y, "A": A, **options, "mask": held_out.shown}, held_out.score_db
 
 
+def of_all_ranks(scores: list[Any]) -> list[Any]:
+    parts: list[Any] = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(parts, scores)
+    return [batch for part in parts for batch in part]
+
+
 def summary(
     scores: Sequence[tuple[str, Tensor]], are_batches_groups: bool
 ) -> tuple[dict[str, float], dict[str, list[float]]]:

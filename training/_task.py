@@ -27,7 +27,7 @@ from ._batches import Problems, Reader, naming_items
 from ._coverage import Coverage
 from ._dashboard import log_layers
 from ._data import RecoveryData
-from ._evaluation import by_snr, by_splitting, summary
+from ._evaluation import by_snr, by_splitting, of_all_ranks, summary
 from ._optimiser import Muon, Rates, denoisers, own_weights, parameter_groups, regroup
 from ._start import fit_mixture
 
@@ -36,7 +36,6 @@ _RMS_SIGNALS = 256  # training signals from which a denoiser's `rms` is measured
 # A run fails after this many steps in a row whose gradient is not finite, or that recover nothing.
 _MOST_SKIPPED = 50
 _FINAL_STEPS = 10  # it also fails if its last so many steps recovered nothing
-_WATCHED_STEPS = 32  # in which the matrices should have measured every direction of x
 _DENOISER_RATE = 2e-3
 _ZERO_SNR_DB = 1e-3  # the estimate x = 0 has an SNR of 0 dB; this allows for rounding
 
@@ -142,7 +141,7 @@ class RecoveryTask(LightningModule):
         # so keeps it out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
         self._scores: list[tuple[str, Tensor]] = []
-        self._coverage: Coverage | None = Coverage()
+        self._coverage = Coverage()
         self._skipped = self._steps_at_zero_snr = 0
         self._given_rms, self._undivided = getattr(network.prior, "rms", None), False
 
@@ -225,7 +224,8 @@ class RecoveryTask(LightningModule):
             if self.loss == "splitting":
                 generator = seeded("hidden", self.global_step, self.global_rank)
                 inputs, score = by_splitting(problems, channel, self.hidden, generator)
-                self._watch_coverage(problems)
+                if own_weights(self.network) or denoisers(self.network):
+                    self._coverage.add(problems.A, "real" in problems.options)
             elif problems.x is None:
                 raise ValueError(
                     'Training needs the true signals x, or else loss="splitting". In a config, set '
@@ -288,7 +288,7 @@ class RecoveryTask(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         """Warn if the measurements alone cannot teach the prior."""
-        self._report_coverage()
+        self._coverage.judge()
 
     def validation_step(self, batch: Any) -> None:
         """Record the score after each layer: of the network, of its untrained copy, and of built-in
@@ -482,23 +482,6 @@ class RecoveryTask(LightningModule):
                 break
         return self.trainer.strategy.broadcast(torch.cat(found))
 
-    def _watch_coverage(self, problems: Problems) -> None:
-        if self._coverage is not None and (own_weights(self.network) or denoisers(self.network)):
-            self._coverage.add(problems.A, "real" in problems.options)
-            if self._coverage.count >= _WATCHED_STEPS:
-                self._report_coverage()
-
-    def _report_coverage(self) -> None:
-        coverage, self._coverage = self._coverage, None
-        if coverage is not None and coverage.count and (found := coverage.unmeasured())[0]:
-            warnings.warn(
-                f"The training data cannot teach a prior: {found[0]} of the {found[1]} directions "
-                f"of x are in the null space of every matrix, so no hidden row depends on them. "
-                f"Record with several different matrices, or with more rows than x has entries.",
-                UserWarning,
-                stacklevel=1,
-            )
-
     def _check_recovers(self, steps: int) -> None:
         if self.trainer.strategy.reduce_boolean_decision(self._steps_at_zero_snr >= steps):
             raise ValueError(
@@ -511,9 +494,7 @@ class RecoveryTask(LightningModule):
         scores, self._scores = self._scores, []
         data = cast(Any, self.trainer).datamodule
         if self.trainer.world_size > 1 and not isinstance(data, RecoveryData):  # each has a part
-            parts: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(parts, scores)
-            scores = [batch for part in parts for batch in part]
+            scores = of_all_ranks(scores)
         if not scores:
             return
         figures, curves = summary(scores, getattr(data, "draws_matrices", False))
