@@ -252,6 +252,7 @@ class Metal(TorchFunctionMode):
 
 @every_method
 @every_channel
+@pytest.mark.slow
 def test_mps_is_asked_for_no_double_and_no_svd(algorithm, kind):
     c = case(kind, m=32, n=16, double=True)
     net = UnrolledAMP(2, channel=c.channel, algorithm=algorithm)

@@ -56,6 +56,7 @@ def test_the_posterior_of_a_group_matches_enumeration():
 
 @every_method
 @real_and_complex
+@pytest.mark.slow
 def test_blocks_are_worth_decibels(algorithm, field):
     c = measure(normal(200, 200, field=field), blocks(10, field, 200)[:3])
     assert gain(c, Groups(torch.arange(200) // 10), algorithm=algorithm) > 2

@@ -54,6 +54,7 @@ def test_shipped_files_are_small(name):
 @pytest.mark.parametrize("kind", ["sign", "bins", "linear"])
 @pytest.mark.parametrize("kept", [0, 1])
 @torch.no_grad()
+@pytest.mark.slow
 def test_photographs_of_another_size_beat_wavelets(kind, kept):
     x, W = picture(40, 48), Wavelet((40, 48))
     A = RandomTransform(960, 1920)(torch.eye(1920)).T

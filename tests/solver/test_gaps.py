@@ -39,6 +39,7 @@ def test_recover_drops_each_signals_rows(kind, field, matrix):
 @every_method
 @every_channel
 @real_and_complex
+@pytest.mark.slow
 def test_a_network_comes_close_to_that(algorithm, kind, field):
     c = case(kind, 0.03, double=True, m=500, n=50, count=3, field=field)
     y, mask = gaps(c.y * 1.0)

@@ -44,6 +44,7 @@ def test_tiny_problems_know_their_error(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_saturated_converter_admits_that_the_scale_is_open():
     A, x = draw(m=64, n=16, count=50)
     edges = torch.tensor([-1, 0, 1]) * 0.02 * (x @ A.T).std()

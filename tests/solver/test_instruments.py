@@ -86,6 +86,7 @@ KINDS = [blur, guard_band, one_degree_grid, units, needles, shared_factor]
     ("kind", "field"),
     [(kind, "real") for kind in KINDS] + [(kind, "complex") for kind in (blur, units, needles)],
 )
+@pytest.mark.slow
 def test_analogue_values_give_the_fit_on_the_true_support(kind, field):
     c = measure(*kind(field), "linear")
     best = snr_db(told_the_support(c.y, c.A, c.x), c.x, unit_norm=False)
@@ -101,6 +102,7 @@ def test_analogue_values_give_the_fit_on_the_true_support(kind, field):
         if c == "bins" or kind not in (blur, shared_factor)
     ],
 )
+@pytest.mark.slow
 def test_a_quantiser_leaves_the_support_right(kind, channel):
     """Signs of a blur do not tell the sizes of spikes that stand apart. For labels, see below."""
     A, x = kind("real")
@@ -127,6 +129,7 @@ def test_the_size_of_the_signal_changes_nothing(size):
     torch.testing.assert_close(scaled.x_var.sum() / size**2, plain.x_var.sum(), atol=0, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_convolution_needs_no_matrix():
     A, x = Convolution(bell(1.5), 9000), spikes(9000, 40)[:1]
     y = add_noise(seeded(0), A(x), 1e-4)

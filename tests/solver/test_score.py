@@ -46,6 +46,7 @@ def held_out(c, task, answer_of):
 @pytest.mark.parametrize("kind", ["sign", "bins", "linear"])
 @pytest.mark.parametrize("algorithm", ["gamp", "gvamp", "ep"])
 @torch.inference_mode()
+@pytest.mark.slow
 def test_the_cavities_predict_as_real_refits_do(kind, algorithm):
     c = case(kind, 0.05, double=True, m=200, n=60, count=4)
     task = task_of(c.y, c.A, c.channel, algorithm)
@@ -61,6 +62,7 @@ def test_the_cavities_predict_as_real_refits_do(kind, algorithm):
 
 @pytest.mark.parametrize("is_sparse", [True, False])
 @torch.inference_mode()
+@pytest.mark.slow
 def test_the_score_ranks_two_priors_as_real_refits_do(is_sparse):
     A, x = blur("real")
     x = x[:3] if is_sparse else normal(3, 90) ** 3

@@ -27,6 +27,7 @@ def errors(got, x):
 
 @pytest.mark.parametrize("field", ["real", "complex", "stacked"])
 @pytest.mark.parametrize("kind", DEVIATIONS)
+@pytest.mark.slow
 def test_it_is_nearly_as_good_as_if_it_were_told(kind, field):
     of_A = "real" if field == "real" else "complex"
     A = normal(200, 40, field=of_A) * (normal(200, 1, key=1) * (kind == "rows")).exp()

@@ -44,6 +44,7 @@ def slow_network(channel=None):
 @every_channel
 @real_and_complex
 @pytest.mark.parametrize("loss", [None, "splitting"])
+@pytest.mark.slow
 def test_every_channel_trains(kind, field, loss):
     c = case(kind, m=90, n=30, count=32, field=field, noise=0.01)
     net, truth = slow_network(c.channel), {} if loss else {"x": c.x}
