@@ -28,12 +28,12 @@ def run_speed(
     timed = _calls.CALLS | {name: small._replace(network=net) for name, net in networks.items()}
     parts: dict[str, dict[str, Callable[..., Iterable[Row]]]] = {
         "calls": {name: partial(_calls.measure, call) for name, call in timed.items()},
+        "training": {
+            name: partial(_training.measure, *case) for name, case in _training.CASES.items()
+        },
         "iteration": {
             name: partial(_iteration.measure, path)
             for name, path in _iteration.available(options.device).items()
-        },
-        "training": {
-            name: partial(_training.measure, *case) for name, case in _training.CASES.items()
         },
         "peers": {name: partial(_peers.measure, peer) for name, peer in _peers.available().items()},
         "scaling": {name: partial(_scaling.measure, name) for name in _scaling.CASES},
@@ -49,7 +49,7 @@ def run_speed(
         if not (options.quick and ("compiled" in name or "skglm" in name))
     )
     saved = group(run.rows(), "part", "name")
-    calls, iteration, training, peers, scaling, streams = (
+    calls, training, iteration, peers, scaling, streams = (
         {name: saved[part, name] for name in cases if (part, name) in saved}
         for part, cases in parts.items()
     )
