@@ -3,13 +3,12 @@ from dataclasses import replace
 
 import pytest
 import torch
-from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy import stats
 
 from torchamp._numerics.statistics import interval
 from torchamp.benchmarks._harness import Options, Run, Task
-from torchamp.benchmarks._report import markdown_table, plot_intervals, write_report
+from torchamp.benchmarks._report import Report, csv_rows, summarise
 
 
 @pytest.fixture
@@ -86,11 +85,10 @@ def test_interval_is_students():
 @pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", "\ta"])
 def test_a_users_name_is_neither_a_formula_nor_mathematics(options, name):
     name += " $\\nonsense$"
-    figure = Figure()
-    plot_intervals(axes := figure.subplots(), {1: interval([1, 2])}, label=name.strip())
-    axes.set_xscale("log")
-    figure.legend()
-    table, *_ = write_report(Run("toy", options, {}), [{"name": name, "snr": -1.5}], "", figure)
+    report, rows = Report(Run("toy", options, {})), [{"x": 1, "method": name.strip(), "snr_db": 1}]
+    axes = report.grid(1, 1)[0, 0]
+    report.curves(axes, summarise(rows, "x", rival="")[()], xscale="log")
+    table, *_ = report.write([{"name": name, "snr": -1.5}])
     assert list(csv.reader(table.read_text().splitlines()))[1] == [f"'{name}", "-1.5"]
     assert axes.get_xticklabels()[0].get_parse_math()
 
@@ -98,9 +96,11 @@ def test_a_users_name_is_neither_a_formula_nor_mathematics(options, name):
 def test_report_has_a_table_a_page_and_a_picture(options):
     run = Run("toy", options, {})
     run.complete([constant("a"), Task({"name": "b"}, lambda: [{"other": 2}])])
-    figure = Figure()
-    plot_intervals(figure.subplots(), {1: interval([1, 2]), 2: interval([3])})
-    table, page, picture = write_report(run, run.rows(), markdown_table(run.rows()), figure)
+    report = Report(run)
+    report.add("Rows", "", run.rows())
+    panel = summarise([{"x": "a", "method": "b", "snr_db": 1}], "x", rival="b")[()]
+    report.dots(report.grid(1, 1)[0, 0], panel)
+    table, page, picture = report.write(run.rows())
 
     rows = list(csv.reader(table.read_text().splitlines()))
     assert rows == [["name", "value", "other"], ["a", "1.0", ""], ["b", "", "2"]]
@@ -108,3 +108,24 @@ def test_report_has_a_table_a_page_and_a_picture(options):
     assert "| a | 1.0 | – |" in text
     assert torch.__version__ in text
     assert imread(picture).std() > 0
+
+
+def test_gains_are_paired_by_problem_within_a_setting():
+    scores = {"ours": [1.0, 12.0, 23.0], "theirs": [0.0, 10.0, 20.0], "theory": [5.0]}
+    rows = [
+        {"noise": noise, "method": method, "snr_db": noise * snr}
+        for noise in (1, 2)
+        for method, snrs in scores.items()
+        for snr in snrs
+    ]
+    ours, theirs, theory = csv_rows(summarise(rows, "noise", rival="theirs"))[3:]
+    low, high = stats.ttest_rel([2, 24, 46], [0, 20, 40]).confidence_interval()
+    assert float(ours["gain_db"]) == pytest.approx((low + high) / 2)
+    assert float(ours["gain_margin_db"]) == pytest.approx((high - low) / 2, rel=1e-3)
+    assert (float(theirs["gain_db"]), theory["gain_db"]) == (0, None)
+
+
+def test_rows_come_in_the_order_of_the_tasks(options):
+    Run("toy", options, {}).complete([constant("a")])
+    (run := Run("toy", options, {})).complete([constant("c"), constant("b")])
+    assert [row["name"] for row in run.rows()] == ["c", "b", "a"]

@@ -10,7 +10,6 @@ import torchamp
 from torchamp.benchmarks._harness import Options
 from torchamp.benchmarks.learned import _pictures, _run
 from torchamp.benchmarks.learned._problems import UNSHIFTED, Experiment
-from torchamp.benchmarks.learned._report import METHODS
 from torchamp.cli import main
 
 
@@ -23,13 +22,13 @@ def test_the_command_measures_every_method_and_resumes(tmp_path, monkeypatch):
     table = (tmp_path / "learned.csv").read_text()
     rows = [row for row in csv.DictReader(table.splitlines()) if row["shift"] == UNSHIFTED]
     snr = {(row["method"], int(row["layers"])): float(row["snr_db"]) for row in rows}
-    assert len(snr) == 10 * len(METHODS) + 4
+    assert len(snr) == 10 * len(_run.METHODS) + 4
     assert snr["gvamp", 10] > snr["learned", 10] > snr["tuned", 10] > snr["default", 10]
     assert snr["mine (checkpoint)", 4] == snr["default", 4]
     assert "| 30% non-zero |" in (tmp_path / "learned.md").read_text(encoding="utf-8")
     assert (tmp_path / "learned.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr(_run, "_score", None)
+    monkeypatch.setattr(_run, "scored", None)
     assert main(command) == 0
     assert (tmp_path / "learned.csv").read_text() == table
     assert main([*command, "--ratio", "2"]) == 1

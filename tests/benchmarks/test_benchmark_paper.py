@@ -6,8 +6,9 @@ import torch
 
 import torchamp
 from torchamp.benchmarks._harness import Options
+from torchamp.benchmarks._report import summarise
 from torchamp.benchmarks.paper._problems import Cell, Experiment
-from torchamp.benchmarks.paper._report import METHODS, _comparisons
+from torchamp.benchmarks.paper._report import METHODS, _leads
 from torchamp.benchmarks.paper._run import run_paper
 from torchamp.cli import main
 
@@ -76,17 +77,15 @@ def test_tuning_sees_none_of_the_scored_problems(tmp_path):
 
 
 def test_leads_are_paired_by_problem():
-    def cell(*leads):
-        rival = [0.0, 10.0, 20.0]
-        ours = [snr + lead for snr, lead in zip(rival, leads, strict=True)]
-        return {m: [{"snr_db": s} for s in snr] for m, snr in [("amp-pe", ours), ("biht", rival)]}
-
-    results = {
-        Cell(0.1, 0.0, 1.0): cell(0.9, 1.0, 1.1),
-        Cell(0.1, 0.0, 2.0): cell(-1.0, 0.5, 2.0),
-        Cell(0.1, 0.0, 3.0): cell(-2.1, -2.0, -1.9),
-    }
-    assert "| BIHT | 0 | 1 | 1 | 1 | -2.00 | +0.50 | +1.00 |" in "".join(_comparisons(results))
+    leads = {1: (0.9, 1.0, 1.1), 2: (-1.0, 0.5, 2.0), 3: (-2.1, -2.0, -1.9)}
+    rows = [
+        Cell(0.1, 0, ratio)._asdict() | {"method": method, "snr_db": 10 * trial + share * lead}
+        for ratio in leads
+        for trial, lead in enumerate(leads[ratio])
+        for method, share in [("amp-pe", 1), ("biht", 0)]
+    ]
+    (row,) = _leads(summarise(rows, *Cell._fields, rival="amp-pe"))
+    assert list(row.values()) == ["BIHT", "0", 1, 1, 1, "-2.00", "+0.50", "+1.00"]
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@ import torch
 from torch.testing import assert_close
 
 from torchamp._simulation import seeded
-from torchamp.benchmarks._report import times_by_depth
 from torchamp.benchmarks.unfolding._problems import Problem
 from torchamp.benchmarks.unfolding._rivals import ALISTA, LAMP, LISTA, shrink
 from torchamp.priors import BernoulliGaussianMixture
@@ -38,11 +37,3 @@ def test_alistas_matrix_has_unit_diagonal_and_less_coherence_than_a():
 def test_each_rival_starts_from_a_working_algorithm(kind, least):
     y, x = PROBLEM.draw(seeded("test"), 64)
     assert PROBLEM.nmse_db(kind(PROBLEM.A, 10)(y), x)[-1] < -least
-
-
-@pytest.mark.parametrize("times", [[1, 2, 9, 4, 5], [3, 2, 1], [0.1, 0.1, 5, 9], [2]])
-def test_a_curve_of_time_never_runs_backwards(times):
-    line = times_by_depth(times)
-    assert line == sorted(line)
-    assert line[0] > 0
-    assert times != [1, 2, 9, 4, 5] or line == pytest.approx([2, 3, 4, 5, 6], abs=1)

@@ -54,12 +54,13 @@ class Run:
         self.name, self.options = name, options
         self._parts = options.output / f"{name}-parts"
         self._parts.mkdir(parents=True, exist_ok=True)
+        self._tasks: dict[Path, Task] = {}
         common = {"quick": options.quick, "seed": options.seed, "device": options.device}
         self._check_and_save_settings({"torchamp": version("torchamp"), **common, **settings})
 
     def complete(self, tasks: Iterable[Task]) -> None:
         """Measure, in order, those of `tasks` that have no saved result."""
-        by_path = {self._path(task.key): task for task in tasks}
+        self._tasks = by_path = {self._path(task.key): task for task in tasks}
         pending = {path: task for path, task in by_path.items() if not path.exists()}
         done, hardware = len(by_path) - len(pending), describe_hardware(self.options.device)
         with tqdm(desc=self.name, total=len(by_path), initial=done, unit="task") as progress:
@@ -70,7 +71,7 @@ class Run:
                 progress.update()
 
     def rows(self) -> list[Row]:
-        """Every saved row, from this invocation and earlier ones, in order of file name."""
+        """Every saved row: those of this invocation's tasks in their order, then earlier ones."""
         return [row for part in self._saved() for row in part["rows"]]
 
     def hardware(self) -> str:
@@ -83,7 +84,8 @@ class Run:
         return self._parts / f"{quote(stem.replace(' ', '_'), safe='=,+')}.json"
 
     def _saved(self) -> list[Row]:
-        return [_read_json(path) for path in sorted(self._parts.glob("*=*.json"))]
+        paths = dict.fromkeys([*self._tasks, *sorted(self._parts.glob("*=*.json"))])
+        return [_read_json(path) for path in paths if path.exists()]
 
     def _check_and_save_settings(self, settings: Row) -> None:
         path = self._parts / "settings.json"
@@ -110,6 +112,13 @@ def scored(method: Any, y: Tensor, A: Any, x: Tensor, channel: Channel, **option
 def signal_rows(result: Result, **columns: Any) -> list[Row]:
     scores = result.scores_db.flatten().tolist()
     return [{"snr_db": snr, "seconds": result.seconds, **columns} for snr in scores]
+
+
+def layer_rows(result: Result) -> list[Row]:
+    """A row for each layer of a network, whose time is its share of the whole call's."""
+    step = result.seconds / len(result.by_layer_db)
+    scores = enumerate(result.by_layer_db, 1)
+    return [{"layers": k, "snr_db": snr, "seconds": k * step} for k, snr in scores]
 
 
 def describe_hardware(device: str) -> str:

@@ -1,19 +1,40 @@
-"""Turn a run's rows into confidence intervals, a CSV, a Markdown page and a figure."""
+"""Turn a run's rows into paired confidence intervals, a CSV, a Markdown page and a figure."""
 
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
-from scipy.stats import theilslopes
 
 from torchamp._files import atomic_file, write_figure
 from torchamp._files.writing import write_rows
 from torchamp._numerics.statistics import Interval, interval
 from torchamp.benchmarks._harness import Row, Run
+
+_MARKERS = "osD^vx+*P<>"  # which are hollow, so that curves that coincide show through each other
+
+
+class Entry(NamedTuple):
+    """One method in one setting: its `key`, a row for each problem, its mean score, and its gain
+    over the rival, if that met the same problems."""
+
+    key: Row
+    rows: list[Row]
+    score: Interval
+    gain: Interval | None
+
+    def mean(self, column: str) -> float:
+        return statistics.fmean(row[column] for row in self.rows)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(row["seconds"] for row in self.rows)
+
+
+Panel = dict[Any, dict[str, Entry]]  # one table or plot: by setting, then by method
 
 
 def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -24,64 +45,147 @@ def group(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]
     return groups
 
 
-def mean_of(rows: Iterable[Row], column: str = "snr_db") -> Interval:
-    return interval([row[column] for row in rows])
-
-
-def gain_of(rows: Iterable[Row], rivals: Iterable[Row], column: str = "snr_db") -> Interval:
+def gain_of(rows: Iterable[Row], rivals: Iterable[Row], score: str = "snr_db") -> Interval:
     """The mean gain over the `rivals`: the rows of another method on the same problems."""
-    return interval([a[column] - b[column] for a, b in zip(rows, rivals, strict=True)])
+    return interval([a[score] - b[score] for a, b in zip(rows, rivals, strict=True)])
 
 
-def times_by_depth(times: Sequence[float]) -> list[float]:
-    """Smooth the `times` of networks of 1, 2, … layers with a robust (Theil–Sen) straight line.
-
-    All layers cost the same, but each depth is timed separately, so on a busy machine a deeper
-    network can seem quicker. The slope is limited so that the line neither falls nor goes below
-    zero.
-    """
-    depths = range(1, len(times) + 1)
-    if len(times) < 2:
-        return list(times)
-    slope, middle = theilslopes(times, depths).slope, statistics.median(times)
-    slope = min(max(slope, 0), middle / statistics.median(depths))
-    return [float(middle + slope * (depth - statistics.median(depths))) for depth in depths]
-
-
-def markdown_table(rows: Sequence[Mapping[str, object]]) -> str:
-    """A table with a column for every key in `rows`, and a dash where a row lacks one."""
-    columns = _columns(rows)
-    body = [[str(row.get(column, "–")) for column in columns] for row in rows]
-    lines = [columns, ["---"] * len(columns), *body]
-    return "\n".join(f"| {' | '.join(c.replace('|', '&#124;') for c in line)} |" for line in lines)
+def summarise(
+    rows: Iterable[Row], *columns: str, rival: str, score: str = "snr_db"
+) -> dict[tuple[Any, ...], Panel]:
+    """The panels, by their values in all `columns` but the last, which names a panel's settings."""
+    groups, panels = group(rows, *columns, "method"), dict[tuple[Any, ...], Panel]()
+    for (*where, setting, method), own in groups.items():
+        rivals = groups.get((*where, setting, rival), ())
+        gain = gain_of(own, rivals, score) if len(rivals) == len(own) else None
+        mean = interval([row[score] for row in own])
+        key = {name: own[0][name] for name in (*columns, "method")} | {score: round(mean.mean, 3)}
+        entries = panels.setdefault(tuple(where), {}).setdefault(setting, {})
+        entries[method] = Entry(key, own, mean, gain)
+    return panels
 
 
-def plot_intervals(axes: Axes, points: Mapping[float, Interval], **style: Any) -> None:
-    """Draw a line through the means of `points`, over a band of their confidence intervals."""
-    x = sorted(points)
-    means, margins = zip(*(points[at] for at in x), strict=True)
-    (line,) = axes.plot(x, means, **style)
-    low = [mean - (margin or 0) for mean, margin in zip(means, margins, strict=True)]
-    high = [mean + (margin or 0) for mean, margin in zip(means, margins, strict=True)]
-    axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+def last_layers(by_layer: Panel) -> dict[str, Entry]:
+    """Each method's entry after its last layer."""
+    return {method: entry for layer in by_layer.values() for method, entry in layer.items()}
 
 
-def write_report(run: Run, rows: Sequence[Row], markdown: str, figure: Figure) -> list[Path]:
-    """Write `<name>.csv`, `<name>.md` and `<name>.png` to the run's folder; return their paths.
+def csv_rows(panels: Mapping[Any, Panel], **columns: Callable[[Entry], Any]) -> list[Row]:
+    """A row for each entry, with its intervals and the given `columns`."""
 
-    The page is `markdown`, then the figure and the hardware.
-    """
-    table, page, picture = (run.options.output / f"{run.name}.{s}" for s in ("csv", "md", "png"))
-    write_rows(table, rows)
-    sections = [markdown.strip(), f"![The results above]({picture.name})", run.hardware()]
-    with atomic_file(page) as file:
-        file.write(("\n\n".join(sections) + "\n").encode())
-    for legend in figure.findobj(Legend):  # which may hold the names of a user's checkpoints
-        for label in legend.get_texts():
+    def row(entry: Entry) -> Row:
+        gain, margin = entry.gain or (None, None)
+        own = {"margin_db": entry.score.margin, "gain_db": gain, "gain_margin_db": margin}
+        own |= {name: value(entry) for name, value in columns.items()}
+        return entry.key | {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in own.items()}
+
+    return [row(e) for panel in panels.values() for each in panel.values() for e in each.values()]
+
+
+class Report:
+    """The page and the figure of a run. `labels` gives methods other names than their keys."""
+
+    def __init__(self, run: Run, *sections: str, labels: Mapping[str, str] | None = None) -> None:
+        self.run, self.sections, self.figure = run, list(sections), Figure(layout="constrained")
+        self._labels, self._handles = labels or {}, dict[str, Any]()
+
+    def add(self, title: str, text: str, rows: Sequence[Mapping[str, object]]) -> None:
+        """A section whose table has a column for every key in `rows`."""
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        body = [[str(row.get(column, "–")) for column in columns] for row in rows]
+        lines = [columns, ["---"] * len(columns), *body]
+        cells = (" | ".join(cell.replace("|", "&#124;") for cell in line) for line in lines)
+        self.sections += filter(None, [f"## {title}", text, "\n".join(f"| {c} |" for c in cells)])
+
+    def table(
+        self,
+        title: str,
+        heading: str,
+        panel: Panel,
+        gain: str | None = None,
+        form: Callable[[Entry], str] = lambda entry: f"{entry.score:.2f}",
+    ) -> None:
+        """A row for each setting and a column for each method. The last has one method's `gain`."""
+        rows = [
+            {heading: setting}
+            | {self.label(method): form(entry) for method, entry in each.items()}
+            | {
+                f"Gain of {self.label(method)}": f"{entry.gain:+.2f}"
+                for method, entry in each.items()
+                if method == gain and entry.gain
+            }
+            for setting, each in panel.items()
+        ]
+        self.add(title, "", rows)
+
+    def grid(self, rows: int, columns: int, height: float = 3.3) -> Any:
+        """An array (rows, columns) of axes."""
+        self.figure.set_size_inches(max(9, 1 + 4 * columns), 1 + height * rows)
+        return self.figure.subplots(rows, columns, squeeze=False)
+
+    def curves(
+        self,
+        axes: Axes,
+        panel: Panel,
+        value: Callable[[Entry], Interval] = attrgetter("score"),
+        at: Callable[[Entry], float] | None = None,
+        **settings: Any,
+    ) -> None:
+        """A line for each method over a band of its intervals, against the setting or `at`."""
+        for method, entries in _by_method(panel).items():
+            points = sorted((at(e) if at else x, *value(e)) for x, e in entries.items())
+            color, marker = self._style(method)
+            x, means, _ = zip(*points, strict=True)
+            (line,) = axes.plot(x, means, color=color, marker=marker, mfc="none", ms=5, lw=1.1)
+            low, high = ([mean + k * (margin or 0) for _, mean, margin in points] for k in (-1, 1))
+            axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+            self._handles[method] = line
+        axes.set(**{"ylabel": "SNR (dB)"} | settings)
+        axes.grid(alpha=0.25)
+
+    def dots(
+        self,
+        axes: Axes,
+        panel: Panel,
+        value: Callable[[Entry], Any] = attrgetter("score"),
+        **settings: Any,
+    ) -> None:
+        """A line of the plot for each setting, with each method's value and its interval."""
+        places = {setting: place for place, setting in enumerate(panel)}
+        for method, entries in _by_method(panel).items():
+            color, marker = self._style(method)
+            means, margins = zip(*map(value, entries.values()), strict=True)
+            y, errors = [places[setting] for setting in entries], [m or 0 for m in margins]
+            bars = axes.errorbar(means, y, xerr=errors, fmt=marker, color=color, mfc="none")
+            self._handles[method] = self._handles[method] or bars
+        axes.set_yticks(range(len(places)), list(places))
+        axes.set(**{"xlabel": "SNR (dB)", "ylim": (len(places) - 0.5, -0.5)} | settings)
+        axes.grid(alpha=0.25)
+
+    def label(self, method: str) -> str:
+        return self._labels.get(method, method)
+
+    def write(self, rows: Sequence[Row]) -> list[Path]:
+        """Write `<name>.csv`, `<name>.md` and `<name>.png` to the run's folder."""
+        paths = [self.run.options.output / f"{self.run.name}.{s}" for s in ("csv", "md", "png")]
+        write_rows(paths[0], rows)
+        sections = [*self.sections, f"![The results above]({paths[2].name})", self.run.hardware()]
+        with atomic_file(paths[1]) as file:
+            file.write(("\n\n".join(sections) + "\n").encode())
+        entries = list(self._handles.values()), list(map(self.label, self._handles))
+        legend = self.figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+        for label in legend.get_texts():  # which may hold the names of a user's checkpoints
             label.set_parse_math(False)
-    write_figure(picture, figure, dpi=130)
-    return [table, page, picture]
+        write_figure(paths[2], self.figure, dpi=130)
+        return paths
+
+    def _style(self, method: str) -> tuple[str, str]:
+        """The colour and the marker that `method` has throughout the figure."""
+        self._handles.setdefault(method, None)
+        number = list(self._handles).index(method)
+        return f"C{number}", _MARKERS[number % len(_MARKERS)]
 
 
-def _columns(rows: Iterable[Mapping[str, object]]) -> list[str]:
-    return list(dict.fromkeys(column for row in rows for column in row))
+def _by_method(panel: Panel) -> dict[str, dict[Any, Entry]]:
+    methods = dict.fromkeys(method for each in panel.values() for method in each)
+    return {m: {setting: each[m] for setting, each in panel.items() if m in each} for m in methods}

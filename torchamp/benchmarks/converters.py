@@ -1,13 +1,11 @@
 """SNR against the rate of sign flips, beside methods that ignore the flips or know their rate."""
 
-import statistics
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchamp
@@ -15,22 +13,13 @@ from torchamp import baselines
 from torchamp._simulation import add_faults, draw_matrix, draw_signals, seeded
 from torchamp.benchmarks._harness import Options, Row, Run, Task, signal_rows
 from torchamp.benchmarks._networks import contenders, digest, load_networks
-from torchamp.benchmarks._report import (
-    gain_of,
-    group,
-    markdown_table,
-    mean_of,
-    plot_intervals,
-    write_report,
-)
+from torchamp.benchmarks._report import Report, csv_rows, group, summarise
 from torchamp.channels import OneBit
 from torchamp.priors import BernoulliGaussianMixture
 
 _RATES = (0.0, 0.002, 0.01, 0.03, 0.1, 0.2)
 _FRACTIONS = (0.02, 0.1)
 _METHODS = ("recover", "told the rate", "ideal", "AOP", "BIHT")
-_GAINS = "The gain is that of `recover`, paired by signal, ± its 95% confidence interval."
-_PREDICTED = "state evolution"
 
 
 def run_converters(
@@ -95,39 +84,20 @@ def _predict(fraction: float, rate: float) -> float:
 
 
 def _report(run: Run) -> list[Path]:
-    groups = group(run.rows(), "fraction", "rate", "method")
-    snr = {key: mean_of(rows) for key, rows in groups.items()}
-    cells = sorted({key[:2] for key in groups})
-    methods = dict.fromkeys([*_METHODS, *(key[2] for key in groups)])
-    predicted = {cell: _predict(*cell) for cell in cells}
-
-    def mean(name: str, key: tuple) -> float:
-        return statistics.fmean(row[name] for row in groups[key])
-
-    table = [
-        {"Non-zero": cell[0], "Flipped": cell[1]}
-        | {"Estimated": f"{mean('fault_rate', (*cell, 'recover')):.3f}"}
-        | {method: f"{snr[*cell, method].mean:.1f}" for method in methods if (*cell, method) in snr}
-        | {_PREDICTED: f"{predicted[cell]:.1f}"}
-        | {"Gain over ideal": f"{gain_of(groups[*cell, 'recover'], groups[*cell, 'ideal']):+.1f}"}
-        for cell in cells
+    predicted = [
+        {"fraction": fraction, "rate": rate, "method": "state evolution"}
+        | {"snr_db": _predict(fraction, rate), "fault_rate": rate, "seconds": 0.0}
+        for fraction, rate in group(run.rows(), "fraction", "rate")
     ]
-    page = f"# Converters\n\nMean SNR in dB, without noise, at M = 2N. {_GAINS}"
-    page += f"\n\n{markdown_table(table)}"
-    figure = Figure((10, 4), layout="constrained")
-    for axes, fraction in zip(figure.subplots(1, len(_FRACTIONS)), _FRACTIONS, strict=True):
-        rates = [rate for share, rate in cells if share == fraction]
-        for method in methods:
-            points = {100 * r: snr[key] for r in rates if (key := (fraction, r, method)) in snr}
-            plot_intervals(axes, points, label=method, marker=".")
-        curve = [predicted[fraction, rate] for rate in rates]
-        axes.plot([100 * rate for rate in rates], curve, "k:", label=_PREDICTED)
-        axes.set(title=f"{fraction:.0%} non-zero", xlabel="Flipped signs (%)", ylabel="SNR (dB)")
-    axes.legend(frameon=False)
-    rows = [
-        dict(zip(("fraction", "rate", "method"), key, strict=True))
-        | {"snr_db": snr[key].mean, "margin_db": snr[key].margin}
-        | {name: mean(name, key) for name in ("fault_rate", "seconds")}
-        for key in sorted(groups)
-    ]
-    return write_report(run, rows, page, figure)
+    panels = summarise(run.rows() + predicted, "fraction", "rate", rival="ideal")
+    report = Report(
+        run,
+        "# Converters",
+        "Mean SNR in dB, without noise, at M = 2N, ± its 95% confidence interval. The gain is "
+        "over the ideal channel, paired by signal. The CSV has the estimated rates.",
+    )
+    for axes, ((fraction,), panel) in zip(report.grid(1, 2)[0], panels.items(), strict=True):
+        report.table(title := f"{fraction:.0%} non-zero", "Flipped", panel, "recover")
+        report.curves(axes, panel, title=title, xlabel="Share of flipped signs")
+    rows = csv_rows(panels, fault_rate=lambda e: e.mean("fault_rate"), seconds=lambda e: e.seconds)
+    return report.write(rows)

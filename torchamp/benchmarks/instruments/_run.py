@@ -4,12 +4,10 @@ import copy
 import statistics
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchamp
@@ -18,7 +16,7 @@ from torchamp._compare import MISLEADING
 from torchamp._numerics.complex import abs2
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest, load_networks, takes_signs
-from torchamp.benchmarks._report import group, markdown_table, write_report
+from torchamp.benchmarks._report import Report, group, summarise
 from torchamp.benchmarks.instruments._problems import CHANNELS, KINDS, Trial, draw
 from torchamp.channels import Channel
 
@@ -107,14 +105,15 @@ def _summary(rows: Sequence[Row], columns: Iterable[str] = ()) -> Row:
 
 def _report(run: Run, methods: Mapping[str, str]) -> list[Path]:
     rows = run.rows()
-    groups = group(rows, "kind", "channel")
-    cells = {
-        (k, c): _summary(groups[k, c], methods.values())
-        for k in KINDS
-        for c in CHANNELS
-        if (k, c) in groups
-    }
-    kinds = list(dict.fromkeys(kind for kind, _ in cells))
+    cells = {k: _summary(v, methods.values()) for k, v in group(rows, "kind", "channel").items()}
+    total, kinds = _summary(rows), group(rows, "kind")
+    report = Report(
+        run,
+        "# Instruments",
+        f"Of {total['signals']} signals, {total['flagged']} were flagged, and "
+        f"{total['misleading']} were misleading: `CONVERGED` with over {MISLEADING} times the "
+        f"predicted error. The median error was {total['error_ratio']:.2f} times that.",
+    )
 
     def snrs(cell: Row) -> str:
         return " / ".join(f"{cell[name]:.1f}" if name in cell else "–" for name in methods.values())
@@ -122,26 +121,12 @@ def _report(run: Run, methods: Mapping[str, str]) -> list[Path]:
     table = [
         {"Kind": kind}
         | {c.capitalize(): snrs(cells[kind, c]) for c in CHANNELS if (kind, c) in cells}
-        | {"Misleading": sum(cell["misleading"] for (k, _), cell in cells.items() if k == kind)}
-        for kind in kinds
+        | {"Misleading": sum(map(is_misleading, own))}
+        for (kind,), own in kinds.items()
     ]
-    total = _summary(rows)
-    page = (
-        f"# Instruments\n\nMedian SNR in dB, capped at 60: {' / '.join(methods)}.\n\n"
-        f"{markdown_table(table)}\n\nOf {total['signals']} signals, {total['flagged']} were "
-        f"flagged, and {total['misleading']} were misleading: `CONVERGED` with over {MISLEADING} "
-        f"times the predicted error. The median error was {total['error_ratio']:.2f} times the "
-        f"predicted one."
-    )
-    figure = Figure((10, 1.5 + 0.25 * len(kinds)), layout="constrained")
-    for axes, channel in zip(figure.subplots(1, len(CHANNELS), sharey=True), CHANNELS, strict=True):
-        for (label, name), marker in zip(methods.items(), cycle("ox+*s^")):
-            values = [cells.get((kind, channel), {}).get(name, torch.nan) for kind in kinds]
-            axes.plot(values, kinds, marker, label=label)
-        axes.set(title=channel.capitalize(), xlabel="Median SNR (dB)", xlim=(-10, 62))
-    axes.invert_yaxis()
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
-    table_rows = [{"kind": k, "channel": c, **cell} for (k, c), cell in cells.items()]
-    return write_report(run, table_rows, page, figure)
+    report.add("Median SNR", f"In dB, capped at 60: {' / '.join(methods)}.", table)
+    scores = [r | {"method": m, "snr_db": r[c]} for r in rows for m, c in methods.items() if c in r]
+    panels, grid = summarise(scores, "channel", "kind", rival="recover"), report.grid(1, 3, 4.5)
+    for axes, ((channel,), panel) in zip(grid[0], panels.items(), strict=False):
+        report.dots(axes, panel, title=channel.capitalize(), xlabel="Mean SNR (dB)", xlim=(-10, 62))
+    return report.write([{"kind": k, "channel": c, **cell} for (k, c), cell in cells.items()])

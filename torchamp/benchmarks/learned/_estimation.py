@@ -1,20 +1,19 @@
 """A learned estimator against the EM and Newton updates: κ, the noise and the SNR at each layer."""
 
-import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache, partial
+from operator import itemgetter, methodcaller
 from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 
 from torchamp import UnrolledAMP, load
-from torchamp._numerics.statistics import Interval, interval
+from torchamp._numerics.statistics import Interval
 from torchamp.baselines._amp import oracle_model
 from torchamp.benchmarks._harness import Options, Row, Run, Task, scored
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import group, markdown_table, write_report
+from torchamp.benchmarks._report import Entry, Report, csv_rows, last_layers, summarise
 from torchamp.channels import OneBit
 from torchamp.training import RecoveryData, _cli
 
@@ -37,18 +36,9 @@ _OUTSIDE: dict[str, dict[str, Any]] = {
     "±1 non-zeros": {"signals": "binary"},
 }
 _DRAWN = ("Usual", "N = 64", "80% non-zero", "Noise 0.08")
-_SEEDS = 3  # of the training; the shipped network is the first
-_STYLES = {
-    "Built-in": {"color": "#888888"},
-    "Built-in, one Gaussian": {"color": "#0072b2"},
-    "Learned": {"color": "#c1272d"},
-    "Oracle": {"color": "black", "ls": "--"},
-}
-_MEASURES = {
-    "snr_db": "SNR (dB)",
-    "fraction_error": "Error of κ (dB)",
-    "noise_error": "Error of the noise (dB)",
-}
+_UNTRAINED = "Built-in", "Built-in, one Gaussian", "Oracle"
+_SEEDS = {"Learned": 0, "Learned, seed 1": 1, "Learned, seed 2": 2}  # 0 is the shipped network
+_ERRORS = {"fraction_error": "Error of κ (dB)", "noise_error": "Error of the noise (dB)"}
 
 
 def run_estimation(options: Options, matrices: int) -> list[Path]:
@@ -61,10 +51,10 @@ def run_estimation(options: Options, matrices: int) -> list[Path]:
     def learned(seed: int) -> UnrolledAMP:
         return _trained(seed, options) if seed else shipped
 
-    def measure(name: str, method: str, seed: int) -> Iterator[Row]:
+    def measure(name: str, method: str) -> Iterator[Row]:
         setting, depth = _USUAL | settings[name], len(shipped.layers)
-        if method == "Learned":
-            network = learned(seed)
+        if method in _SEEDS:
+            network = learned(_SEEDS[method])
         elif method == "Oracle":
             prior, channel = oracle_model(setting["nonzero_fraction"], setting["noise_var"])
             network = UnrolledAMP(depth, prior=prior, channel=channel)
@@ -73,12 +63,9 @@ def run_estimation(options: Options, matrices: int) -> list[Path]:
         return _score(network.to(options.device), setting, matrices, options)
 
     run.complete(
-        Task(
-            {"setting": name, "method": method, "seed": seed}, partial(measure, name, method, seed)
-        )
+        Task({"setting": name, "method": method}, partial(measure, name, method))
         for name in (_DRAWN[::2] if options.quick else settings)
-        for method in _STYLES
-        for seed in range(_SEEDS if method == "Learned" and not options.quick else 1)
+        for method in [*_UNTRAINED, *_SEEDS][: 4 if options.quick else None]
     )
     return _report(run)
 
@@ -100,7 +87,7 @@ def _trained(seed: int, options: Options) -> UnrolledAMP:
 
 
 def _score(network: UnrolledAMP, setting: Row, matrices: int, options: Options) -> Iterator[Row]:
-    """A row for each layer: the mean SNR, also by matrix, and the estimates' median errors."""
+    """A row for each layer and matrix: the mean SNR, and the estimates' median errors over all."""
     count = max(2**15 // setting["size"] // (8 if options.quick else 1), 8)
     data = RecoveryData(**setting, batch_size=count, held_out=count * matrices, seed=options.seed)
     drawn = zip(
@@ -113,74 +100,37 @@ def _score(network: UnrolledAMP, setting: Row, matrices: int, options: Options) 
         result = scored(
             lambda *_, s=solution: s, y, A[:, None], x, OneBit(), noise_var=setting["noise_var"]
         )
-        values = result.snr_db, result.fraction_error_db, result.noise_error_db
-        each = {"by_matrix": result.scores_db.mean(-1).tolist()}
-        yield {"layers": layer} | dict(zip(_MEASURES, values, strict=True)) | each
+        errors = {"fraction_error": result.fraction_error_db, "noise_error": result.noise_error_db}
+        for snr in result.scores_db.mean(-1).tolist():
+            yield {"layers": layer, "snr_db": snr} | errors
 
 
 def _report(run: Run) -> list[Path]:
-    cells = group(run.rows(), "setting", "method", "layers")
-    depth = max(layer for *_, layer in cells)
-
-    def entry(rows: Sequence[Row], measure: str) -> str:
-        values = [row[measure] for row in rows]
-        spread = f" ± {(max(values) - min(values)) / 2:.2f}" * (len(values) > 1)
-        return f"{statistics.fmean(values):.2f}{spread}"
-
-    def gain(name: str, layer: int) -> Interval:
-        ours, theirs = (
-            torch.tensor([row["by_matrix"] for row in cells[name, method, layer]])
-            for method in ("Learned", "Built-in")
-        )
-        return interval((ours.mean(0) - theirs[0]).tolist())
-
-    sections = [
+    panels = summarise(run.rows(), "setting", "layers", rival="Built-in")
+    report = Report(
+        run,
         "# A learned estimator against the built-in one",
         "Signs through Gaussian matrices. The usual setting is N = {size}, M/N = {ratio}, "
         "{nonzero_fraction:.0%} non-zero and a noise variance of {noise_var}. ".format(**_USUAL)
-        + "The SNR is a mean, at unit norm. An error is the median of |10·log₁₀(estimate/truth)|. "
-        "± is half of the range over the training seeds, and for a gain the 95% confidence "
-        "interval across the matrices. The oracle is told κ and the noise, and "
-        "takes the non-zeros to be Gaussian.",
-    ]
-    shown = [("snr_db", 2), ("snr_db", depth), ("fraction_error", depth), ("noise_error", depth)]
-    for measure, layer in shown:
-        table = [
-            {"Setting": name, "Training ranges": "inside" if name in _INSIDE else "outside"}
-            | {
-                m: entry(cells[name, m, layer], measure)
-                for m in _STYLES
-                if (name, m, layer) in cells
-            }
-            | ({"Gain over built-in": f"{gain(name, layer):+.2f}"} if measure == "snr_db" else {})
-            for name in _INSIDE | _OUTSIDE
-            if (name, "Learned", layer) in cells
-        ]
-        sections += [f"## {_MEASURES[measure]} after layer {layer}", markdown_table(table)]
-    rows = [{k: v for k, v in row.items() if k != "by_matrix"} for row in run.rows()]
-    return write_report(run, rows, "\n\n".join(sections), _figure(run.rows()))
-
-
-def _figure(rows: Sequence[Row]) -> Figure:
-    curves = group(rows, "setting", "method", "seed")
-    names = [name for name in _DRAWN if (name, "Learned", 0) in curves]
-    figure = Figure((1 + 3 * len(names), 8), layout="constrained")
-    grid = figure.subplots(len(_MEASURES), len(names), sharex=True, squeeze=False)
-    for (name, method, seed), points in curves.items():
-        for axes, measure in (
-            zip(grid.T[names.index(name)], _MEASURES, strict=True) if name in names else ()
-        ):
-            values = [point[measure] for point in points]
-            axes.plot(
-                range(1, len(values) + 1), values, label=None if seed else method, **_STYLES[method]
-            )
-            axes.grid(alpha=0.25)
-    for column, name in zip(grid.T, names, strict=True):
-        column[0].set_title(f"{name} ({'inside' if name in _INSIDE else 'outside'})")
-        column[-1].set_xlabel("Layer")
-    for axes, label in zip(grid[:, 0], _MEASURES.values(), strict=True):
-        axes.set_ylabel(label)
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+        + f"These lie outside the training ranges: {'; '.join(_OUTSIDE)}. The SNR is a mean at "
+        "unit norm, ± its 95% confidence interval across the matrices, and the gain is over "
+        "built-in. An error is the median of |10·log₁₀(estimate/truth)|. The oracle is told κ "
+        "and the noise, and takes the non-zeros to be Gaussian.",
     )
-    return figure
+    early, last = (
+        {name: of(p) for (name,), p in panels.items()} for of in (itemgetter(2), last_layers)
+    )
+    report.table("SNR (dB) after layer 2", "Setting", early, "Learned")
+    report.table("SNR (dB) after the last layer", "Setting", last, "Learned")
+    for error, title in _ERRORS.items():
+        report.table(title, "Setting", last, form=lambda e, c=error: f"{e.mean(c):.2f}")  # type: ignore[misc]
+    names = [name for name in _DRAWN if name in last]
+    for name, (top, *others) in zip(names, report.grid(3, len(names), 2.5).T, strict=True):
+        report.curves(top, panels[name,], title=name)
+        for axes, (error, title) in zip(others, _ERRORS.items(), strict=True):
+            report.curves(axes, panels[name,], partial(_error, error), xlabel="Layer", ylabel=title)
+    return report.write(csv_rows(panels, **{e: methodcaller("mean", e) for e in _ERRORS}))
+
+
+def _error(column: str, entry: Entry) -> Interval:
+    return Interval(entry.mean(column), None)

@@ -6,17 +6,15 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchamp import load
 from torchamp._files import naming
 from torchamp._files.pictures import SUFFIXES, is_picture, read_pictures
 from torchamp._methods import run_method
-from torchamp._numerics.statistics import Interval
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import gain_of, group, markdown_table, mean_of, write_report
+from torchamp.benchmarks._report import Report, summarise
 from torchamp.benchmarks.learned._imaging import Setting, measure, solver
 
 _SETTINGS = {
@@ -65,7 +63,18 @@ def run_pictures(options: Options, folder: Path, checkpoints: Sequence[str] = ()
         for method in methods
     )
     rows = [row for row in run.rows() if row["picture"] in pictures and row["method"] in methods]
-    return _report(run, rows, list(settings), list(methods), len(pictures))
+    panel = summarise(rows, "measurements", rival="Built-in", score="psnr_db")[()]
+    report = Report(
+        run,
+        "# Your pictures",
+        f"The luminance of each of {len(pictures)} whole pictures is measured through a "
+        "`RandomTransform`, without noise. An estimate from signs is given the norm of the "
+        "picture. Every estimate is clipped to the range from black to white, which is the peak. "
+        "± is a 95% confidence interval, and the gain is over built-in, paired by picture.",
+    )
+    report.table("Mean PSNR in dB", "Measurements", panel, "Trained")
+    report.dots(report.grid(1, 1)[0, 0], panel, xlabel="PSNR (dB)")
+    return report.write(rows)
 
 
 def _read(folder: Path, quick: bool) -> dict[str, Tensor]:
@@ -92,35 +101,3 @@ def _read(folder: Path, quick: bool) -> dict[str, Tensor]:
             )
         pictures[path.name] = grey.contiguous()
     return pictures
-
-
-def _report(
-    run: Run, rows: list[Row], settings: list[str], methods: list[str], count: int
-) -> list[Path]:
-    cells = group(rows, "measurements", "method")
-    means = {key: mean_of(cell, "psnr_db").mean for key, cell in cells.items()}
-
-    def gain(setting: str) -> Interval:
-        return gain_of(cells[setting, "Trained"], cells[setting, "Built-in"], "psnr_db")
-
-    table = [
-        {"Measurements": setting}
-        | {method: f"{means[setting, method]:.2f}" for method in methods}
-        | {"Gain of trained over built-in": f"{gain(setting):+.2f}"}
-        for setting in settings
-    ]
-    page = (
-        f"# Your pictures\n\nMean PSNR in dB over {count} pictures, with white as the peak. The "
-        "luminance of each whole picture is measured through a `RandomTransform`, without noise. "
-        "An estimate from signs is given the norm of the picture. Every estimate is clipped to "
-        f"the range from black to white. ± is a 95% confidence interval.\n\n{markdown_table(table)}"
-    )
-    figure = Figure((8, 4), layout="constrained")
-    axes, width = figure.subplots(), 1 / (len(methods) + 1)
-    for place, method in enumerate(methods):
-        places = [row + (place - (len(methods) - 1) / 2) * width for row in range(len(settings))]
-        axes.barh(places, [means[setting, method] for setting in settings], width, label=method)
-    axes.set_yticks(range(len(settings)), settings)
-    axes.set(xlabel="PSNR (dB)", ylim=(len(settings) - 0.5, -0.5))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    return write_report(run, rows, page, figure)

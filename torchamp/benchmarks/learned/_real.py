@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchamp import load
 from torchamp._simulation import seeded
 from torchamp.benchmarks._harness import Options, Row, Run, Task, scored, signal_rows
 from torchamp.benchmarks._networks import digest
-from torchamp.benchmarks._report import gain_of, group, markdown_table, mean_of, write_report
+from torchamp.benchmarks._report import Entry, Report, csv_rows, summarise
 from torchamp.benchmarks.learned._imaging import Setting, measure, solver
 from torchamp.priors import LowRankMixture, Prior
 from torchamp.training import RecoveryData
@@ -94,49 +93,27 @@ def _scaled(x: Tensor, keeps_mean: bool) -> tuple[Tensor, Tensor]:
 
 
 def _report(run: Run, count: int, examples: int) -> list[Path]:
-    cells = group(run.rows(), "signals", "shift", "method")
-    families = sorted({family for family, _, _ in cells}, reverse=True)
-    figure = Figure((1 + 5.5 * len(families), 6), layout="constrained")
-    rows: list[Row] = []
-    sections = [
+    panels = summarise(run.rows(), "signals", "shift", rival="Built-in")
+    report = Report(
+        run,
         "# Priors on real signals",
         f"Each entry is the mean SNR in dB of {count} unseen signals, ± its 95% confidence "
         "interval, and then the mean PSNR with white as the peak. Where a mean or a norm is not "
-        "measured, the PSNR takes it to be known. "
+        "measured, the PSNR takes it to be known. The gain is over built-in, paired by signal. "
         "Without a shift, the measurements are the signs of a `RandomTransform` at "
         "30 dB: one for each pixel of a photograph's patch less its mean, and one for every four "
         f"of a digit. The fitted prior has seen {examples} examples.",
-    ]
-    for family, axes in zip(
-        families, figure.subplots(1, len(families), squeeze=False)[0], strict=True
-    ):
-        shifts = [s for s in _settings(family) if all((family, s, m) in cells for m in _METHODS)]
-        table: dict[str, Row] = {shift: {"Shift": shift} for shift in [*shifts, "ms per signal"]}
-        for place, method in enumerate(_METHODS):
-            trials = [cells[family, shift, method] for shift in shifts]
-            snrs = [mean_of(cell) for cell in trials]
-            for shift, cell, snr in zip(shifts, trials, snrs, strict=True):
-                psnr = mean_of(cell, "psnr_db").mean
-                table[shift][method] = f"{snr:.1f} ({psnr:.1f})"
-                ms = round(1e3 * cell[0]["seconds"], 1)
-                table["ms per signal"].setdefault(method, f"{ms:.0f}")
-                figures = {"snr_db": round(snr.mean, 2), "margin_db": round(snr.margin or 0, 2)}
-                gain = gain_of(cell, cells[family, shift, _METHODS[0]])
-                figures |= {
-                    "gain_db": round(gain.mean, 2),
-                    "gain_margin_db": round(gain.margin or 0, 2),
-                }
-                rows.append(
-                    {"signals": family, "shift": shift, "method": method}
-                    | figures
-                    | {"ms_per_signal": ms, "psnr_db": round(psnr, 2)}
-                )
-            places = [row + (place - 2) / 6 for row in range(len(shifts))]
-            axes.barh(places, [snr.mean for snr in snrs], 1 / 6, label=method)
-        axes.set_yticks(range(len(shifts)), shifts)
-        axes.set(title=family, xlabel="SNR (dB)", ylim=(len(shifts) - 0.5, -0.5))
-        sections += [f"## {family.capitalize()}", markdown_table(list(table.values()))]
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
-    return write_report(run, rows, "\n\n".join(sections), figure)
+
+    def form(entry: Entry) -> str:
+        return f"{entry.score:.1f} ({entry.mean('psnr_db'):.1f})"
+
+    for axes, ((family,), panel) in zip(
+        report.grid(1, len(panels), 4)[0], panels.items(), strict=True
+    ):
+        report.table(family.capitalize(), "Shift", panel, "Trained", form)
+        report.dots(axes, panel, title=family)
+    rows = csv_rows(
+        panels, ms_per_signal=lambda e: 1e3 * e.seconds, psnr_db=lambda e: e.mean("psnr_db")
+    )
+    return report.write(rows)

@@ -1,6 +1,5 @@
 """Trained networks against classical ones of the same depth, on and off the training problems."""
 
-import copy
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, lru_cache, partial
@@ -14,17 +13,16 @@ from torchamp import UnrolledAMP, load
 from torchamp._network import built_in
 from torchamp._simulation import snr_db
 from torchamp.baselines._amp import oracle_model
-from torchamp.benchmarks._harness import Options, Row, Run, Task, scored
+from torchamp.benchmarks._harness import Options, Row, Run, Task, layer_rows, scored
 from torchamp.benchmarks._networks import digest, load_networks, takes_signs
+from torchamp.benchmarks._report import Report, csv_rows, last_layers, summarise
 from torchamp.benchmarks.learned._problems import (
     SIGNALS_PER_MATRIX,
     UNSHIFTED,
     Experiment,
     Setting,
 )
-from torchamp.benchmarks.learned._report import METHODS, report
 from torchamp.channels import Channel, OneBit
-from torchamp.layers import Layer
 from torchamp.layers._damping import Damping
 from torchamp.operators import Matrix
 from torchamp.priors import BernoulliGaussianMixture, Prior
@@ -33,6 +31,15 @@ from torchamp.training._data import Split
 
 Problem = tuple[Tensor, Tensor, Tensor]  # y, A and x
 
+METHODS = {
+    "default": "Built-in",
+    "tuned": "Built-in, tuned",
+    "fitted": "Built-in, tuned, fitted start",
+    "learned-only": "Learned only",
+    "learned": "Learned + built-in",
+    "oracle": "Oracle",
+    "gvamp": "GVAMP",
+}
 _DAMPINGS = (1.0, 0.9, 0.8, 0.6, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 _UPDATE_DAMPINGS = (1.0, 0.3, 0.1, 0.001)
 _MILD_DAMPINGS = (1.0, 0.8, 0.6)  # for an algorithm that suits the matrix
@@ -82,9 +89,11 @@ def run_learned(
 
     def measure(family: str, shift: str, method: str) -> Iterator[Row]:
         solver = network(family, method, shift if method == "oracle" else UNSHIFTED)
-        depth, channel = len(solver.layers), solver.channel if method in extra else _SIGNS
-        for layers in range(1 if shift == UNSHIFTED else depth, depth + 1):
-            yield from _score(solver, layers, problems(family, shift, "test", channel))
+        for problem in problems(
+            family, shift, "test", solver.channel if method in extra else _SIGNS
+        ):
+            rows = layer_rows(scored(solver, *problem, solver.channel))
+            yield from rows if shift == UNSHIFTED else rows[-1:]
 
     run.complete(
         Task(
@@ -95,7 +104,7 @@ def run_learned(
         for shift in shifts[family]
         for method in [*METHODS, *extra]
     )
-    return report(run, experiment)
+    return _report(run, experiment)
 
 
 def _draw(
@@ -141,13 +150,50 @@ def _best(networks: Iterable[UnrolledAMP], problems: Sequence[Problem]) -> Unrol
     return max(networks, key=total_snr)
 
 
-def _score(network: UnrolledAMP, layers: int, problems: Sequence[Problem]) -> Iterator[Row]:
-    """One row for each matrix, from the first `layers` layers of `network`."""
-    network = copy.deepcopy(network)
-    del network.layers[layers:]
-    first = cast(Layer, network.layers[0])
-    dampings = {"damping": first.damping.value if first.damping else 1.0}
-    dampings["update_damping"] = first.update_damping.value
-    for problem in problems:
-        result = scored(network.forward, *problem, network.channel)
-        yield {"layers": layers, "snr_db": result.snr_db, "seconds": result.seconds, **dampings}
+def _report(run: Run, experiment: Experiment) -> list[Path]:
+    panels = summarise(run.rows(), "family", "shift", "layers", rival="tuned")
+    families = [family for family, shift in panels if shift == UNSHIFTED]
+    text = _describe(experiment, run.options.seed)
+    report = Report(run, "# Learned against built-in estimation", text, labels=METHODS)
+    last = {family: last_layers(panels[family, UNSHIFTED]) for family in families}
+    report.table("Milliseconds per signal", "Family", last, form=lambda e: f"{1e3 * e.seconds:.2f}")
+    for family, axes in zip(families, report.grid(3, len(families)).T, strict=True):
+        shifts = {
+            shift: last_layers(panel) for (of, shift), panel in panels.items() if of == family
+        }
+        report.table(f"Shifts away from {family}", "Shift", shifts, "learned")
+        by_layer = panels[family, UNSHIFTED]
+        report.curves(axes[0], by_layer, title=family, xlabel="Layer")
+        report.curves(
+            axes[1], by_layer, at=lambda e: 1e3 * e.seconds, xlabel="ms per signal", xscale="log"
+        )
+        trained = {
+            shift: {
+                method: entry
+                for method, entry in each.items()
+                if method.startswith("learned") and entry.gain
+            }
+            for shift, each in shifts.items()
+        }
+        report.dots(axes[2], trained, lambda e: e.gain, xlabel="Gain over built-in, tuned (dB)")
+    return report.write(csv_rows(panels, ms_per_signal=lambda entry: 1e3 * entry.seconds))
+
+
+def _describe(experiment: Experiment, seed: int) -> str:
+    setting = experiment.setting(experiment.families[0])
+    changes = [f"{k} {v}" for k in ("matrix", "level") if (v := getattr(experiment, k)) is not None]
+    changed = f" In place of each family's own: {', '.join(changes)}." if changes else ""
+    return (
+        f"N = {setting['size']}, M/N = {setting['ratio']:g}, {setting['nonzero_fraction']:.0%} "
+        f"non-zero, noise variance {setting['noise_var']:g}, seed {seed}.{changed} Each entry is "
+        f"the mean SNR in dB of {SIGNALS_PER_MATRIX} unseen signals on each of "
+        f"{experiment.matrices} unseen matrices, at unit norm and capped at 60 dB, ± its 95% "
+        'confidence interval across the matrices. Gains are over "tuned", paired by matrix.\n\n'
+        '"Built-in" is the untrained, undamped network. "Tuned" has the best constant damping of '
+        "the messages and of the parameter updates, chosen on the unshifted training problems. "
+        '"Fitted start" also starts from a mixture that is fitted to the training signals. '
+        '"Learned only" has no EM or Newton updates. GVAMP has built-in estimation and tuned '
+        f"damping, and its time includes one SVD for each {SIGNALS_PER_MATRIX} signals. The oracle "
+        "is told the true prior and noise; it is GAMP on Gaussian matrices and GVAMP on the "
+        "others, with its damping tuned for each shift. A method near or below 0 dB has failed."
+    )

@@ -11,7 +11,7 @@ from torchamp.baselines._amp import oracle_model
 from torchamp.benchmarks._harness import Options, Row, Run, Task, scored, signal_rows
 from torchamp.benchmarks._networks import contenders, digest, load_networks
 from torchamp.benchmarks.paper._problems import Batch, Cell, Experiment
-from torchamp.benchmarks.paper._report import METHODS, report
+from torchamp.benchmarks.paper._report import METHODS, write_report
 from torchamp.channels import Gaussian, OneBit
 
 
@@ -35,7 +35,7 @@ def run_paper(
 
     def measure(cell: Cell, method: str) -> list[Row]:
         if method == "state-evolution":
-            return [{"snr_db": _predict(cell)}]
+            return [{"snr_db": _predict(cell), "seconds": 0.0, "warned": False}]
         batches = problems(cell)
         sparsity = int(batches[0].x[0].count_nonzero())
         tuning = partial(experiment.tuning, cell, options)
@@ -48,7 +48,7 @@ def run_paper(
         for cell in experiment.cells()
         for method in methods
     )
-    return report(run, experiment)
+    return write_report(run, experiment)
 
 
 def _solver(method: str, cell: Cell, sparsity: int, tuning: Callable[[], Batch]) -> Any:

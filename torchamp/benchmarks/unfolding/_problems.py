@@ -1,7 +1,7 @@
 """The standard sparse-recovery problem of the deep-unfolding literature, and a 1-bit version."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -16,11 +16,10 @@ RATIOS = {"analogue": 0.5, "signs": 2.0}  # M/N
 # NMSE in dB by number of layers, on the analogue problem at N = 500, from the README of
 # github.com/mborgerding/onsager_deep_learning.
 PUBLISHED = {
-    "VAMP that knows the prior": {1: -6.7, 4: -25.7, 6: -39.2, 10: -45.5},
-    "learned VAMP": {6: -39.3},
-    "LISTA": {1: -6.46},
+    "Published: VAMP that knows the prior": {1: -6.7, 4: -25.7, 6: -39.2, 10: -45.5},
+    "Published: learned VAMP": {6: -39.3},
+    "Published: LISTA": {1: -6.46},
 }
-SUPPORT_ORACLE = -45.97  # least squares on the true support
 
 
 class Problem(NamedTuple):
@@ -47,7 +46,7 @@ class Problem(NamedTuple):
         """y for a network that expects A·x plus noise. Signs are divided by their Bussgang gain."""
         return y if self.channel.carries_scale else y * (math.pi / 2 * self._power) ** 0.5
 
-    def nmse_db(self, estimates: list[Tensor], x: Tensor) -> Tensor:
+    def nmse_db(self, estimates: list[Any], x: Tensor) -> Tensor:
         """Σ‖x̂ − x‖²/Σ‖x‖² in dB for each layer. With signs, all vectors are given unit norm."""
         guesses = torch.stack(estimates)
         if not self.channel.carries_scale:

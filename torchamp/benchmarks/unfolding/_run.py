@@ -1,8 +1,8 @@
 """Train every network for one matrix, and measure its error and its time after each layer."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,17 +10,27 @@ import torch
 from torch import Tensor, nn
 
 from torchamp import UnrolledAMP
-from torchamp._methods import timed
+from torchamp._methods import run_method, timed
 from torchamp._simulation import seeded
 from torchamp.benchmarks._harness import Options, Row, Run, Task
 from torchamp.benchmarks._networks import imported
-from torchamp.benchmarks.unfolding._problems import DEPTH, RATIOS, Problem
-from torchamp.benchmarks.unfolding._report import report
+from torchamp.benchmarks._report import Report, csv_rows, last_layers, summarise
+from torchamp.benchmarks.unfolding._problems import (
+    DEPTH,
+    FRACTION,
+    PUBLISHED,
+    RATIOS,
+    SNR_DB,
+    Problem,
+)
 from torchamp.benchmarks.unfolding._rivals import ALISTA, LAMP, LISTA
 from torchamp.channels import Channel
 from torchamp.operators import Matrix
 
+_BATCHES = 8  # of test signals, across which the intervals are taken
 _TIMED_BATCH, _TIMINGS = 32, 5
+_SHOWN = 1, 4, 6, 10  # layers
+_RIVAL = "GVAMP, untrained"
 _LONGEST_GRADIENT = 1.0
 
 
@@ -50,7 +60,7 @@ METHODS = {
     "LAMP": _rival(LAMP, 600),
     "GAMP, untrained": _ours("gamp"),
     "GAMP, trained": _ours("gamp", "damping", "init"),
-    "GVAMP, untrained": _ours("gvamp"),
+    _RIVAL: _ours("gvamp"),
     "GVAMP, learned estimator": _ours("gvamp", "damping", "init", "estimator"),
 }
 
@@ -64,11 +74,11 @@ def run_unfolding(options: Options, variants: Sequence[str] = ()) -> list[Path]:
         for problem in RATIOS
         for name, method in (METHODS | own).items()
     )
-    return report(run, list(METHODS))
+    return _report(run)
 
 
 def _measure(name: str, method: Method, options: Options) -> Iterator[Row]:
-    """A row for each layer. Training with a quarter of the steps too shows if more would help."""
+    """A row for each layer and batch. A quarter of the steps shows whether more would help."""
     n, shortening, held_out = (100, 40, 128) if options.quick else (500, 1, 2048)
     problem, steps = Problem.of(name, n, options.seed, options.device), method.steps // shortening
     y, x = problem.draw(seeded(options.seed, "test"), held_out)
@@ -79,15 +89,21 @@ def _measure(name: str, method: Method, options: Options) -> Iterator[Row]:
             network = method.build(problem.A, problem.channel).to(options.device)
         train = partial(_train, network, problem, matrix, method._replace(steps=count), options)
         seconds = timed(train, options.device)[1]
-        with torch.no_grad():
-            errors.append(problem.nmse_db(_estimates(network, problem, matrix, y), x).tolist())
+        solve = partial(_estimates, network, problem)
+        batches = zip(y.chunk(_BATCHES), x.chunk(_BATCHES), strict=True)
+        errors.append(
+            [problem.nmse_db(run_method(solve, v, matrix, {}).answers, t) for v, t in batches]
+        )
+    whole = network if isinstance(network, UnrolledAMP) else solve
+    trials = [run_method(whole, y[:_TIMED_BATCH], matrix, {}) for _ in range(_TIMINGS)]
+    step = min(trial.seconds for trial in trials) / _TIMED_BATCH / len(trials[0].answers)
     budget = {"size": n, "steps": steps, "batch": method.batch, "training_seconds": seconds}
-    times = _times(network, problem, matrix, y[:_TIMED_BATCH], len(errors[-1]), options.device)
-    for layer, (error, early, time) in enumerate(zip(errors[-1], errors[0], times, strict=True), 1):
-        yield {"layers": layer, "nmse_db": error, "quarter_db": early, "seconds": time} | budget
+    for batch in zip(errors[-1], errors[0], strict=True):
+        for k, (error, early) in enumerate(torch.stack(batch, -1).tolist(), 1):
+            yield {"layers": k, "nmse_db": error, "quarter_db": early, "seconds": k * step} | budget
 
 
-def _estimates(network: nn.Module, problem: Problem, matrix: Matrix, y: Tensor) -> list[Tensor]:
+def _estimates(network: nn.Module, problem: Problem, y: Tensor, matrix: Matrix) -> list[Any]:
     if isinstance(network, UnrolledAMP):
         return [solution.x for solution in network.trajectory(y, matrix)]
     return network(problem.as_values(y))
@@ -104,27 +120,50 @@ def _train(
     for _ in range(method.steps):
         y, x = problem.draw(generator, method.batch)
         optimizer.zero_grad()
-        problem.nmse_db(_estimates(network, problem, matrix, y), x).mean().backward()
+        problem.nmse_db(_estimates(network, problem, y, matrix), x).mean().backward()
         if not nn.utils.clip_grad_norm_(weights, _LONGEST_GRADIENT).isfinite():
             optimizer.zero_grad()
         optimizer.step()
         schedule.step()
 
 
-@torch.no_grad()
-def _times(
-    network: nn.Module, problem: Problem, matrix: Matrix, y: Tensor, depth: int, device: str
-) -> list[float]:
-    """The seconds per signal of the first 1, 2, …, `depth` layers: the best of several runs."""
-    calls: list[Callable[[], object]] = []
-    for layers in range(1, depth + 1):
-        part = copy.deepcopy(network)
-        if isinstance(part, UnrolledAMP):
-            del part.layers[layers:]
-            calls.append(partial(part, y, matrix))
-            continue
-        for weight in part.parameters():
-            weight.data = weight.data[:layers] if weight.ndim == 1 else weight.data
-        calls.append(partial(part, problem.as_values(y)))
-    rounds = [[timed(call, device)[1] / len(y) for call in calls] for _ in range(_TIMINGS)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def _report(run: Run) -> list[Path]:
+    size = run.rows()[0]["size"]
+    panels = summarise(run.rows(), "problem", "layers", rival=_RIVAL, score="nmse_db")
+    report = Report(
+        run,
+        "# Unrolled networks",
+        f"NMSE in dB, where lower is better, ± its 95% confidence interval across {_BATCHES} "
+        f"batches. N = {size}, {FRACTION:.0%} non-zero, noise at {SNR_DB} dB, and one Gaussian "
+        "matrix for each problem. LISTA, ALISTA and LAMP were made for analogue values, and take "
+        f"signs as such. Times are for a batch of {_TIMED_BATCH}, without what depends on the "
+        "matrix alone, such as an SVD. If a quarter of the steps loses much, more would help.",
+    )
+    for ((problem,), panel), axes in zip(panels.items(), report.grid(2, 2).T, strict=True):
+        table = [
+            {"Method": method}
+            | {f"Layer {k}": f"{panel[k][method].score:.1f}" for k in _SHOWN if method in panel[k]}
+            | {f"Less that of {_RIVAL}": f"{last.gain:+.2f}" if last.gain else "–"}
+            | {"ms per signal": f"{1e3 * last.seconds:.3f}"}
+            | {
+                "Training": "{steps} steps of {batch}, {training_seconds:.0f} s".format(
+                    **last.rows[0]
+                )
+            }
+            | {"A quarter loses": f"{last.mean('quarter_db') - last.score.mean:.1f}"}
+            for method, last in last_layers(panel).items()
+        ]
+        for method, points in PUBLISHED.items() if (problem, size) == ("analogue", 500) else ():
+            table.append({"Method": method} | {f"Layer {k}": str(v) for k, v in points.items()})
+        report.add(title := f"{problem.capitalize()}, M/N = {RATIOS[problem]:g}", "", table)
+        report.curves(axes[0], panel, title=title, xlabel="Layer", ylabel="NMSE (dB)")
+        report.curves(
+            axes[1],
+            panel,
+            at=lambda e: 1e3 * e.seconds,
+            xlabel="ms per signal",
+            xscale="log",
+            ylabel="NMSE (dB)",
+        )
+    others = "quarter_db", "seconds", "size", "steps", "batch", "training_seconds"
+    return report.write(csv_rows(panels, **{name: methodcaller("mean", name) for name in others}))
