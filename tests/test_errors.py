@@ -93,7 +93,7 @@ def test_bad_input(solve, y, A, options, remedy):
         (lambda: Quantized([]), "at least one finite edge"),
         (lambda: Quantized([0, math.nan]), "no NaN"),
         (lambda: OneBit(noise_var=-1), "not negative"),
-        (lambda: OneBit(noise_var=[0.1, 0.2]), "one real number"),
+        (lambda: OneBit(noise_var=[0.1, 0.2j]), "one real number"),
         (lambda: UnrolledAMP(3, damping=None), "only `recover` adapts"),
         (lambda: OneBit(fixed=True), "pass noise_var"),
         (lambda: Mixture(variances=[-1]), "cannot be negative"),

@@ -90,6 +90,35 @@ def test_learn_thresholds():
 
 
 @pytest.mark.slow
+def test_learn_edges():
+    with torch.random.fork_rng():
+        uniform, learned = example("learn_edges").main(200)
+    assert learned > uniform + 0.3
+
+
+@pytest.mark.slow
+def test_learned_vamp(tmp_path):
+    with torch.random.fork_rng():
+        table = example("learned_vamp").main(300, tmp_path / "net.safetensors")
+    assert table["learned VAMP"].snr_db > table["untrained"].snr_db + 1
+
+
+@pytest.mark.slow
+def test_oamp_net(tmp_path):
+    with torch.random.fork_rng():
+        rates = example("oamp_net").main(150, tmp_path / "net.safetensors")
+    assert rates["OAMP-Net2"] < 0.92 * rates["GVAMP"]
+
+
+@pytest.mark.slow
+def test_coded_link():
+    pytest.importorskip("sionna")
+    with torch.random.fork_rng():
+        first, *_, last = example("coded_link").main(50, 3)
+    assert last < first / 2
+
+
+@pytest.mark.slow
 def test_block_sampling():
     with torch.random.fork_rng():
         psnrs = example("block_sampling").main(40)

@@ -9,25 +9,29 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchamp._calibration.warnings import warn
+from torchamp._calibration.warnings import warn, warn_of_gradients
 from torchamp._compile import Compiled
+from torchamp._kernels.eligibility import are_stock
 from torchamp._network import UnrolledAMP, layers_of, moved_start
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import map_tensors
 from torchamp._posing.entry import accept
+from torchamp._posing.given import Given
 from torchamp._posing.mapped import mapped
 from torchamp._posing.snapshots import join_snapshots, join_start, split_snapshots
 from torchamp._posing.terms import parts
 from torchamp._posing.warm import accept_start
 from torchamp._solution import Solution
 from torchamp._solver.driver import Stop, advance
+from torchamp._solver.gradient import with_gradient
 from torchamp._solver.progress import progress_bar
 from torchamp._solver.search import solve
 from torchamp._solver.task import Options
 from torchamp.channels import Channel
 from torchamp.layers import Layer
 from torchamp.layers._state import DEFAULT_TOL
-from torchamp.operators import as_operator
+from torchamp.operators import Operator, as_operator
+from torchamp.operators._matrix import MatrixWithSums
 from torchamp.priors import Prior
 
 
@@ -51,13 +55,14 @@ def recover(
     progress: bool = False,
     covariates: Any = None,
     tries: int | None = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Recover sparse signals from their measurements, estimating the prior and the noise too.
 
     Each signal has its own estimates, damping and stopping point, so its answer does not depend on
     its batch. Each answer is checked against its measurements. If the problem is hard or the check
     fails, other methods are tried, and the answer with the best leave-one-out likelihood is kept.
-    No autograd graph is built; `UnrolledAMP` is the differentiable form.
+    No autograd graph is built, unless the call is `differentiable`.
 
     Args:
         y: The measurements `(..., M)`. They are signs, unless `channel` says otherwise.
@@ -95,6 +100,10 @@ def recover(
             returned as `solution.channel.coefficients`.
         tries: The most runs for any one signal. With 1, the time follows `max_iterations`. By
             default the solver stops when no further try is likely to help.
+        differentiable: Give the same answer the gradient of its fixed point, in y, A and the
+            weights of the prior, the channel and the last layer. Its memory does not grow with the
+            iterations. `x_var` gets the gradient of the layer's own variance. A signal that has
+            diverged gets none.
 
     Returns:
         The signals, their variances and statuses, and the estimated parameters.
@@ -103,7 +112,8 @@ def recover(
         ConvergenceWarning: If a signal diverged, failed its check or ran out of iterations (see
             `Solution.status`), or if the measurements say next to nothing about it, or if it
             has so many non-zeros that noise could not be told from signal. Each reason has a
-            warning of its own, whose `signals` says which signals it means.
+            warning of its own, whose `signals` says which signals it means. One is for gradients
+            that are not those of a fixed point, and may come in the backward pass.
 
     Example:
         >>> _ = torch.manual_seed(0)
@@ -128,6 +138,26 @@ def recover(
     chosen = {"algorithm": method != "auto", "damping": damping is not None}
     forced = [name for name in chosen if chosen[name]]
 
+    keeps_graph = bool(differentiable) and torch.is_grad_enabled()
+    if (is_transformed := torch._C._are_functorch_transforms_active()) and keeps_graph:
+        raise ValueError(
+            "differentiable=True does not work under torch.func. Use `backward` or "
+            "torch.autograd.grad, or use UnrolledAMP."
+        )
+
+    def accepted(y: Any, A: Operator, **arrays: Any) -> tuple[Given, Prior | None]:
+        is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
+        given = accept(
+            y, A, real=is_real, pool=pool, inspects=not torch.is_grad_enabled(), **arrays
+        )
+        given, model = join_snapshots(given, prior) if snapshots else (given, prior)
+        if layers and model is not prior:
+            raise ValueError(
+                f"A layer sees the {given.snapshots} snapshots as one signal. Give its Groups the "
+                f"labels of all, as in labels.repeat({given.snapshots})."
+            )
+        return given, model
+
     def run(y: Any, A: Any, start: Any, mask: Any, sigma: Any, covariates: Any) -> Solution:
         A, arrays = as_operator(A), {"mask": mask, "sigma": sigma, "covariates": covariates}
         if under_vmap():
@@ -135,25 +165,24 @@ def recover(
                 raise ValueError("Under vmap, `recover` cannot pool. Pass the batch without vmap.")
             return mapped(run, y, A, start, **arrays)
         with torch.no_grad(), full_precision(A.device), progress_bar(progress) as bar:
-            is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
-            given, model = accept(y, A, real=is_real, pool=pool, inspects=True, **arrays), prior
-            if snapshots:
-                (given, model), start = join_snapshots(given, prior), start and join_start(start)
-                if layers and model is not prior:
-                    raise ValueError(
-                        f"A layer sees the {given.snapshots} snapshots as one signal. Give its "
-                        f"Groups the labels of all, as in labels.repeat({given.snapshots})."
-                    )
+            given, model = accepted(y, A, **arrays)
+            start = start and (join_start(start) if snapshots else start)
             given = given._replace(earlier=start and accept_start(start, given))
             stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
-            step = Compiled(advance) if compile else advance
+            step, log = Compiled(advance) if compile else advance, [] if keeps_graph else None
             both = _default_parts() if model is channel is None else parts(model, channel)
-            options = Options(*both, method, damping, stop, step, own, moved)
-            # A user's layer may keep tensors, which must stay fit for training.
-            with nullcontext() if layers else torch.inference_mode():
+            options = Options(*both, method, damping, stop, step, own, moved, log=log)
+            # Inference mode is faster, but a user's code may call autograd or keep tensors.
+            is_ours = isinstance(given.A, MatrixWithSums) and are_stock(both) and not layers
+            is_plain = is_ours and not (compile or keeps_graph or is_transformed)
+            with torch.inference_mode() if is_plain else nullcontext():
                 found, remarks = solve(options, given, tries)
             found = map_tensors(Tensor.clone, found)  # so that it serves autograd
             warn(found, given, *options[:2], remarks, bool(tol), forced)
+        with full_precision(A.device):
+            if keeps_graph:
+                given = accepted(y, A, **arrays)[0]
+                found = with_gradient(found, options, given, warn_of_gradients)
             if snapshots:
                 found = split_snapshots(found, A.shape[-1], *options[:2])
         return found.public()

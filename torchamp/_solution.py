@@ -80,7 +80,10 @@ class Solution(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A `Solution` on its way to the caller, with the covariates' coefficients still apart."""
+    """A `Solution` on its way to the caller, with the covariates' coefficients still apart.
+
+    If the search keeps a log of its tries, `origin` is the place (...) there of each answer's.
+    """
 
     x: Tensor
     x_var: Tensor
@@ -89,6 +92,7 @@ class Outcome(NamedTuple):
     prior: Any
     channel: Any
     coefficients: Tensor | None
+    origin: Tensor | None = None
 
     def public(self) -> Solution:
         channel = self.channel

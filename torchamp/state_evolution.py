@@ -138,8 +138,8 @@ def _evolve(
             "State evolution needs the true prior: a BernoulliGaussianMixture with its "
             "nonzero_fraction and variances given."
         )
-    if channel.noise_var is None:
-        raise ValueError("State evolution needs the true noise: give the channel its noise_var.")
+    if not isinstance(channel.noise_var, float):
+        raise ValueError("State evolution needs the true noise: give the channel one noise_var.")
     if not as_number(ratio, "ratio") > 0 or not (row_norm is None or row_norm > 0):
         raise ValueError(f"ratio and row_norm must be positive, not {ratio} and {row_norm}.")
     gain = 1 / ratio if row_norm is None else row_norm**2

@@ -26,7 +26,7 @@ from torchamp._simulation import (
     on_the_cpu,
     seeded,
 )
-from torchamp.channels import Channel, OneBit
+from torchamp.channels import Channel, OneBit, Quantized
 from torchamp.operators import Operator, RandomTransform
 
 from . import _corpora
@@ -407,7 +407,7 @@ class RecoveryData(LightningDataModule):
 
         u = add_noise(generator, z, each(self.noise_var))
         u = u - join([each(self.offset) for _ in split(u)]) if self.offset else u
-        is_trained = type(channel).measure is OneBit.measure and any(
+        is_trained = type(channel).measure in (OneBit.measure, Quantized.measure) and any(
             weight.requires_grad for weight in channel.parameters()
         )
         y = channel.measure(u, differentiable=True) if is_trained else channel.measure(u)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -33,7 +34,8 @@ every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pa
 def test_a_saved_network_gives_the_same_answer(release, name):
     path = release / f"{name}.safetensors"
     network = torchamp.load(path if path.exists() else name)
-    assert list(network.state_dict()) == promised(release, "state_dict")[name]
+    keys = [key for key in network.state_dict() if not key.endswith(".starting_damping")]
+    assert keys == promised(release, "state_dict")[name]
     expected = {
         key.removeprefix(f"{name}/"): value
         for key, value in load_file(release / "outputs.safetensors").items()
@@ -43,6 +45,11 @@ def test_a_saved_network_gives_the_same_answer(release, name):
     if A.ndim == 3:
         y, A = torch.view_as_complex(y), torch.view_as_complex(A)
     got = record.outputs(network(y, A))
+    # The probabilities of symbols were too sure, so only their decisions have to stay.
+    for fields, name in product(
+        (got, expected), ("prior.probabilities", "prior.log_probabilities")
+    ):
+        fields.update({name: fields[name].argmax(-1)} if name in fields else {})
     torch.testing.assert_close({field: got[field] for field in expected}, expected)
 
 

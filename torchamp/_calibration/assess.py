@@ -134,10 +134,13 @@ def _flagged(solution: Outcome, failed: Tensor, is_lost: Tensor, expected: Tenso
     converged = solution.status == Status.CONVERGED.value
     is_lost = is_lost | (solution.status == Status.DIVERGED.value)
     leeway = torch.where(is_lost, 1, torch.where(converged, math.inf, _LEEWAY))
-    allowed, x = leeway[..., None].to(solution.x_var) * expected, solution.x.nan_to_num(0, 0, 0)
+    allowed, x = (
+        leeway[..., None].to(solution.x_var) * expected.detach(),
+        solution.x.nan_to_num(0, 0, 0),
+    )
     power = abs2(x).mean(-1, keepdim=True)
     return solution._replace(
-        x=torch.where(power > allowed, x * (allowed / power), x),
+        x=x / (power / allowed).clamp(min=1),
         x_var=solution.x_var.nan_to_num(math.inf).minimum(allowed * x.shape[-1]),
         status=solution.status.masked_fill(failed & converged, Status.DIVERGED.value),
     )

@@ -89,7 +89,7 @@ class Residual(NamedTuple):
         weights, noise_factor = self.weights, self.at.noise_factor
         weights = weights.lerp((weights * noise_factor).mean(-1, keepdim=True) / noise_factor, even)
         target = self.at.z + self.s / weights
-        return Regression(energies.A, target, *energies.weigh(weights * (usable + 1e-3)))
+        return Regression(energies.A, target, *energies.weigh(weights * usable + weights * 1e-3))
 
 
 class Entries(NamedTuple):

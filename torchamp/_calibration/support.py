@@ -68,7 +68,9 @@ def variances(atoms: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
     scaled = (atoms * sizes.sqrt()[..., None] * weights.sqrt()[..., None, :]).to(
         widest_dtype(atoms)
     )
-    gram = scaled.conj() @ scaled.mT + torch.eye(atoms.shape[-2], device=atoms.device)
+    gram = scaled.conj() @ scaled.mT + torch.eye(
+        atoms.shape[-2], dtype=scaled.dtype, device=atoms.device
+    )
     return sizes * linalg(torch.linalg.inv_ex, gram).inverse.diagonal(dim1=-2, dim2=-1).real.to(
         sizes
     )
@@ -132,7 +134,7 @@ def log_evidence(regression: Regression, support: Support) -> Tensor:
     width = abs2(support.values).sum(-1) / count.clamp(min=1) / (error / informative) + TINY
     narrowing = count * width.log() - linalg(torch.linalg.slogdet, support.covariance).logabsdet
     misfit = informative * error.log() + narrowing.clamp(min=0)
-    return -half_dimension(support.values) * misfit - count * math.log(n)
+    return -half_dimension(support.values) * misfit - count.to(misfit) * math.log(n)
 
 
 def pursue(regression: Regression, expected: Tensor, most: int) -> Support:

@@ -51,7 +51,7 @@ def with_sparse_terms(
     The second result is the error (...) that coherent columns must cause, beyond what the layer
     allowed for.
     """
-    count, is_quantised = entries.number, channel.levels < math.inf
+    count, is_quantised = entries.number.to(x_var), channel.levels < math.inf
     weight, shared = 1 / (1 + (count / _TRUSTED_COUNT) ** 2), x_var.new_zeros(())
     if (most := _most_compared(survey)) and (compared := count <= most).any():
         regression = residual.regression(survey.energies, _EVEN_SHARE)
@@ -76,7 +76,8 @@ def with_sparse_terms(
         if channel.levels >= saturation.FINE_LEVELS:
             x_var = x_var + saturation.hidden_band(entries, residual, inside, problem)
     # More rows than columns reveal faint entries, but a weak column hides even large ones.
-    reach = torch.where(survey.energies.columns < _WEAK, _MOST_HIDING, min(survey.n / survey.m, 1))
+    reach = torch.full_like(columns := survey.energies.columns, min(survey.n / survey.m, 1))
+    reach = reach.masked_fill(columns < _WEAK, _MOST_HIDING)
     return x_var + weight * undetected(entries, x_var, problem.power, reach), shared
 
 
@@ -106,7 +107,7 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
     of entries above a size t is taken to be ∝ t⁻ᵃ, and those that were found weigh each exponent a.
     An entry goes unseen up to `reach` times its threshold.
     """
-    count, found, energy = entries.number, entries.found, entries.energy
+    count, found, energy = entries.number.to(x_var), entries.found, entries.energy
     height, some = entries.excess.clamp(min=1).log(), count.clamp(min=1)
     top = height.amax(-1, keepdim=True) * (1 + 1 / some) + 0.5
     a = torch.linspace(*_EXPONENTS, dtype=top.dtype, device=top.device)

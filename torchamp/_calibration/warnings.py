@@ -46,6 +46,10 @@ _INTERPOLATED = (
     "and Solution.x_var leaves it out. Give the noise variance, as in Gaussian(noise_var=..., "
     "fixed=True), or measure more."
 )
+_NO_FIXED_POINT = (
+    "{} are at no stable fixed point. Their gradient is only a rough one, or is zero if they "
+    "diverged. Raise max_iterations, or leave them out of the loss."
+)
 
 
 class Remarks(NamedTuple):
@@ -74,11 +78,18 @@ def warn(
             signals = signals & (is_uninformed(found) | _may_be_chance(found, given))
             count = int(signals.sum())
         if count:
-            warning = ConvergenceWarning(
-                text.format(f"{count} of {signals.numel()} signals", relax)
-            )
-            warning.signals = signals.clone()
-            warnings.warn(warning, stacklevel=4)
+            _issue(text, signals, count, relax)
+
+
+def warn_of_gradients(signals: Tensor) -> None:
+    if count := int(signals.sum()):
+        _issue(_NO_FIXED_POINT, signals, count, depth=1)
+
+
+def _issue(text: str, signals: Tensor, count: int, relax: str = "", depth: int = 0) -> None:
+    warning = ConvergenceWarning(text.format(f"{count} of {signals.numel()} signals", relax))
+    warning.signals = signals.clone()
+    warnings.warn(warning, stacklevel=5 + depth)
 
 
 def _reasons(

@@ -32,8 +32,10 @@ from torchamp._checkpoint.stack import (
 )
 from torchamp._files.atomic import atomic_file
 from torchamp._network import UnrolledAMP, add_prior_weights, layers_of
+from torchamp._numerics.complex import join, split
 from torchamp._numerics.inputs import as_shape
 from torchamp.channels import Channel
+from torchamp.layers._damping import START
 from torchamp.layers._stack import check_stack
 from torchamp.priors import Denoiser, Prior
 
@@ -71,13 +73,28 @@ def serialise(network: UnrolledAMP) -> bytes:
         plain = {"version": version, "network": network.settings, "prior": stack["priors"][0]}
     else:
         plain = {"version": 3, "stack": stack}
-    if any("detach_estimates" in layer for layer in stack["layers"]):
+    if any("detach_estimates" in layer for layer in stack["layers"]) or _needs_format_4(network):
         plain["version"] = 4
-    weights = network.state_dict(keep_vars=True)
+    weights = _weights(network)
     tensors = {stored: weights[name] for name, stored in _stored_names(weights, plain).items()}
     if others := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
         raise ValueError(f"Only tensors can be saved, and {others[0]} is none. Make it a buffer.")
-    return encode(header | plain, tensors | levels_of(network.channel))
+    levels = levels_of(network.channel)
+    if "edges" in levels:  # which training may have taken past each other
+        levels["edges"] = join([part.sort().values for part in split(levels["edges"].detach())])
+    return encode(header | plain, tensors | levels)
+
+
+def _needs_format_4(network: UnrolledAMP) -> bool:
+    priors = [describe(layer.prior).get("arguments", {}) for layer in layers_of(network)]
+    is_each = isinstance(network.channel.noise_var, Tensor)
+    edges = getattr(network.channel, "edges", None)
+    is_trained = isinstance(edges, Tensor) and edges.ndim == 1
+    return (
+        is_each
+        or is_trained
+        or any(each.keys() & {"trainable", "probabilities"} for each in priors)
+    )
 
 
 def is_plain(network: UnrolledAMP) -> bool:
@@ -282,7 +299,7 @@ def _saved_priors(header: Header) -> list[Any]:
 
 def _load_weights(network: UnrolledAMP, header: Header, tensors: Mapping[str, Tensor]) -> None:
     """Give `network` the stored weights, in their stored precision."""
-    slots = network.state_dict(keep_vars=True)
+    slots = _weights(network)
     names = _stored_names(slots, header)
     stored = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     needed = {  # a lazy module's weight takes any shape
@@ -307,6 +324,11 @@ def _load_weights(network: UnrolledAMP, header: Header, tensors: Mapping[str, Te
             slot.data = slot.data.to(tensors[names[name]].dtype)
     network.load_state_dict({name: tensors[stored] for name, stored in names.items()})
     _check_finite(network)
+
+
+def _weights(network: UnrolledAMP) -> dict[str, Any]:
+    """The `state_dict`, without the starting dampings, which the header holds."""
+    return {k: v for k, v in network.state_dict(keep_vars=True).items() if not k.endswith(START)}
 
 
 def _stored_names(weights: Mapping[str, Any], header: Header) -> dict[str, str]:

@@ -43,6 +43,11 @@ def reason_to_use_torch(modules: Iterable[nn.Module], tensors: Iterable[Tensor])
     return _tensors_obstacle(tensors) or _modules_obstacle(modules) or unavailable()
 
 
+def are_stock(modules: Iterable[nn.Module]) -> bool:
+    """Whether these modules have kernels, and so run none of a user's code."""
+    return _modules_obstacle(modules) is None
+
+
 @contextmanager
 def in_torch() -> Iterator[None]:
     """A context in which this thread runs no kernel."""

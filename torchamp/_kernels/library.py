@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -172,6 +172,14 @@ def _note_fork() -> None:
     """OpenMP's threads do not survive a fork, and a child that waited for them would hang."""
     global _forked
     _forked = True
+
+
+@cache
+def expect_forks() -> None:
+    """From now on torch's threads may have started. So a forked child uses one thread, as the
+    workers of a `DataLoader` do."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
 
 
 if hasattr(os, "register_at_fork"):

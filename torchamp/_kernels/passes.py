@@ -193,6 +193,7 @@ def fits_channel(observed: Sequence[Tensor], estimates: Any, q: Tensor) -> bool:
     batch, parts = q.shape[:-1], 1 + q.is_complex()
     return (
         q.numel() > 0
+        and len(observed) <= 2
         and getattr(estimates, "_fields", None) == ("noise_var", "fault_rate", "offset")
         and all(value.shape == batch for value in estimates)
         and [value.is_complex() for value in estimates] == [False, False, q.is_complex()]

@@ -1,5 +1,6 @@
 """Conversion of the user's arguments to tensors, numbers and shapes, with validation."""
 
+import reprlib
 import sys
 from collections.abc import Sequence
 from numbers import Integral, Number
@@ -60,7 +61,9 @@ def as_analogue(values: Any) -> Tensor:
 def as_number(value: Any, name: str) -> float:
     """A setting that must be one real number for the whole batch, as a float."""
     if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
-        raise ValueError(f"{name} must be one real number, which all signals share, not {value}.")
+        raise ValueError(
+            f"{name} must be one real number, which all signals share, not {reprlib.repr(value)}."
+        )
     return float(tensor.item())
 
 

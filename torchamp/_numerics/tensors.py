@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchamp._numerics.complex import interleave
@@ -22,6 +23,7 @@ _DEVICE_BLOCKS = 16  # off the CPU, blocks are enlarged so that there are at mos
 _SMALLEST_NORM, _LARGEST_NORM = 1e-9, 1e15
 _MOST_CONSTANTS = 1024  # that are kept, in case a program makes ever new priors
 _CONSTANTS: dict[tuple[Any, torch.dtype, torch.device], Tensor] = {}
+_TRACERS = torch._C._TorchDispatchModeKey.PROXY, torch._C._TorchDispatchModeKey.FAKE
 
 is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # new in torch 2.7
 
@@ -39,12 +41,19 @@ def widest_dtype(like: Tensor) -> torch.dtype:
 def has_values(tensor: Tensor) -> bool:
     """Whether Python code can read the values of `tensor`, and so branch on them.
 
-    It cannot on the `meta` device, during compilation, tracing or the capture of a CUDA graph, or
-    under `vmap`.
+    It cannot on the `meta` device, for fake tensors, during compilation, tracing, `make_fx` or the
+    capture of a CUDA graph, or under `vmap`.
     """
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    return not (tensor.is_meta or capturing(tensor) or under_vmap())
+    is_empty = tensor.is_meta or isinstance(tensor, FakeTensor)
+    return not (is_empty or _is_recorded() or capturing(tensor) or under_vmap())
+
+
+def _is_recorded() -> bool:
+    """Whether `make_fx` or a mode of fake tensors is active."""
+    has_modes = torch._C._len_torch_dispatch_stack()
+    return bool(has_modes) and any(map(torch._C._get_dispatch_mode, _TRACERS))
 
 
 def capturing(tensor: Tensor) -> bool:
@@ -81,7 +90,7 @@ def constant(values: Any, like: Tensor) -> Tensor:
 
     It is made once and then shared, so it must not be changed in place.
     """
-    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or _is_recorded()
     if is_traced or type(like) is not Tensor or torch._C._are_functorch_transforms_active():
         return _filled(values, like)
     if (kept := _CONSTANTS.get(key := (values, like.dtype, like.device))) is None:

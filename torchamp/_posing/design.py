@@ -1,5 +1,6 @@
 """The matrix in the solver's terms, under some model of the measurements."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -31,6 +32,9 @@ class Model(NamedTuple):
         evens_above: If each column is in units of its own, the squared norm below which one is
             taken to be zero.
         sigma: The deviation (..., M) of each row's noise, if it was fitted and is now held.
+        projects: Whether to project the covariates out even if no signal here calls for it.
+        source: If the tries are logged, the function that made this model from an earlier answer,
+            and the `origin` of that answer.
     """
 
     channel: Channel
@@ -38,6 +42,8 @@ class Model(NamedTuple):
     largest: Tensor | None = None
     evens_above: float | None = None
     sigma: Tensor | None = None
+    projects: bool = False
+    source: tuple[Callable[..., "Model"], Tensor] | None = None
 
     def has_design_of(self, other: "Model", design: "Design") -> bool:
         """Whether the `design` of the `other` model is this one's too."""
@@ -116,7 +122,8 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
         has_offset * (1 + given.stacked),
     )
     if columns.shape[-1]:
-        design = _projected(design, Covariates.of(columns, weights, A, offsets), weights, inspects)
+        covariates = Covariates.of(columns, weights, A, offsets)
+        design = _projected(design, covariates, weights, inspects, model.projects)
     if given.check and not (has_offset or model.background) and not (design.A.norm() > 0).all():
         raise ValueError(
             "The covariates can give every column of A, so y says nothing about x. Leave out "
@@ -132,7 +139,7 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
 
 
 def _projected(
-    design: Design, covariates: Covariates, weights: Tensor | None, inspects: bool
+    design: Design, covariates: Covariates, weights: Tensor | None, inspects: bool, must: bool
 ) -> Design:
     """The design with the covariates taken out of A, unless that would cost more than it gains.
 
@@ -143,7 +150,7 @@ def _projected(
     is_large = not (isinstance(A, Matrix) or can_factorise(A))
     transfer, is_strong = regression(design.A, basis, weights)
     if (is_large and can_decompose(A, can_factorise)) or basis.shape[-1] == covariates.offsets:
-        if not (inspects and is_strong.any()):
+        if not (must or (inspects and is_strong.any())):
             return design._replace(covariates=covariates)
         transfer = transfer * is_strong[..., None, None]
     left = projected(A, basis, transfer * design.unit[..., None])

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchamp._kernels.library import expect_forks
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.host import on_host
 from torchamp._numerics.inputs import as_tensor, broadcast, is_dtensor
@@ -33,6 +34,8 @@ def accept(
     inspects: bool = False,
 ) -> Given:
     """The checked arguments. A caller that `inspects` A will survey it, and so needs its sums."""
+    if not torch.compiler.is_compiling():
+        expect_forks()
     A = MatrixWithSums.of(recast(A), inspects)
     y = _conform(y.full_tensor() if is_dtensor(y) else as_tensor(y, "y"), A)
     check, size = check and has_values(y), A.norm()[..., None]

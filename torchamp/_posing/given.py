@@ -95,7 +95,9 @@ class Given(NamedTuple):
     def observe(self, channel: Channel, unit: Tensor) -> Observed:
         """y in multiples of `unit` (..., 1), in the form that the channel uses. I and Q take
         turns."""
-        y, places = self.y, None if channel.treats_signals_alike else self.places
+        # The gradient of a code depends on its place in the batch.
+        is_alike = channel.treats_signals_alike and not self.y.requires_grad
+        y, places = self.y, None if is_alike else self.places
         if is_part := self.whole is not None and places is not None:
             y, units = self.whole, unit.new_ones(self.whole.shape[:-1].numel(), 1)
             unit = units.index_copy(0, places, unit).view(*y.shape[:-1], 1)

@@ -1,5 +1,6 @@
 """The problem that a layer is given: the measurements and the matrix in the solver's units."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -34,6 +35,8 @@ class Problem(NamedTuple):
         pool: Whether the signals share their prior and their noise level.
         covariates: Orthogonal columns (..., M, K) whose coefficients have no prior.
         is_projected: Whether A was made orthogonal to them.
+        places: The indices (...) of these signals in the user's `batch`, once that is flat.
+            It is None unless the prior or the channel holds something for each of those.
     """
 
     A: Any
@@ -48,6 +51,8 @@ class Problem(NamedTuple):
     pool: bool = False
     covariates: Tensor | None = None
     is_projected: bool = False
+    places: Tensor | None = None
+    batch: tuple[int, ...] = ()
 
     def measure(
         self,
@@ -62,6 +67,20 @@ class Problem(NamedTuple):
         more = () if self.profile is members is None else (self.profile, members)
         s, s_var, new = channel(self.observed, q, self.with_gaps(q_var), estimates, *more)
         return (s, s_var, new) if self.taken is None else (s * self.taken, s_var * self.taken, new)
+
+    def for_these(self, start: Callable[..., Tree], *values: Tensor) -> Tree:
+        """`start(*values)` for these signals, from a function that knows the user's whole batch."""
+        if (places := self.places) is None:
+            return start(*values)
+
+        def spread(own: Tensor) -> Tensor:
+            whole = own.new_ones(math.prod(self.batch), own.shape[-1])
+            return whole.index_put((places.flatten(),), own.reshape(-1, own.shape[-1])).view(
+                *self.batch, -1
+            )
+
+        axes = len(self.batch)
+        return map_tensors(lambda t: t[None].flatten(0, axes)[places], start(*map(spread, values)))
 
     def with_gaps(self, q_var: Tensor) -> Tensor:
         """τq with a huge variance for each missing measurement, so that the channel ignores it."""

@@ -3,7 +3,6 @@
 from enum import Enum, auto
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2
@@ -24,7 +23,7 @@ class Anchor(Enum):
 
     @classmethod
     def of(cls, prior: Prior, channel: Channel) -> "Anchor":
-        measured = channel.carries_scale or (channel.fixed and channel.noise_var)
+        measured = channel.carries_scale or channel.knows_noise
         if prior.scale_free:
             return cls.MEASUREMENTS if measured else cls.NOTHING
         return cls.WIDTHS if prior.holds_widths_only and not measured else cls.PRIOR
@@ -58,21 +57,18 @@ def scales_covariates(channel: Channel) -> bool:
 def starting_power(
     given: Tensor | None,
     is_free: bool,
-    channel: Channel,
     measured: Tensor | None,
-    unit: Tensor,
-    n: int,
+    noise: Tensor | None,
+    even: Tensor,
 ) -> Tensor:
-    """The signal's power (..., 1): the one that the prior has `given`, the `measured` one, or one
-    that suits the noise."""
+    """The signal's power (..., 1): the one that the prior has `given`, the `measured` one, one
+    that suits a known `noise` variance, or else the `even` one of a unit-norm signal."""
     if measured is not None and (given is None or is_free):
         # A starting value that is far from the measured power must be in the wrong units.
         return measured if given is None else given.clamp(measured / 100, measured * 100)
     if given is not None:
         return given
-    if channel.fixed and channel.noise_var:
-        return _SUPPOSED_SNR * (channel.noise_var**0.5 / unit).square()
-    return torch.full_like(unit, 1 / n)
+    return even if noise is None else _SUPPOSED_SNR * noise
 
 
 def normalised(found: Outcome, channel: Channel, pool: bool) -> tuple[Outcome, Tensor]:

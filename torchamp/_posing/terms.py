@@ -159,6 +159,11 @@ def _in_units(
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     observed, blur = given.observe(channel, unit), max(rounding, resolution(A) / 2)
     problem = Problem(A, observed, unit, torch.ones_like(unit), finest, blur, given.stacked)
+    if given.places is not None and (
+        isinstance(channel.noise_var, Tensor) or not prior.treats_signals_alike
+    ):
+        whole = given.y if given.whole is None else given.whole
+        problem = problem._replace(places=given.places, batch=tuple(whole.shape[:-1]))
     problem, noise_unit = _with_precision(problem._replace(pool=given.pool), given)
     like = unit if given.stacked else given.y
     x, q, coefficients, measured = like.new_zeros(*batch, n), like.new_zeros(*batch, m), None, None
@@ -182,9 +187,11 @@ def _in_units(
         levels, row_sums = _without_noisiest((levels, _rows(sums)), problem, q.is_complex())
         mean, measured = channel.guess(levels, unit, row_sums)
         x, q, measured = x + mean, mean * sums, problem.pooled(measured) * (1 + x.is_complex())
-    power = None if prior.power is None else torch.full_like(unit, prior.power)
+    power = None if prior.power is None else torch.ones_like(unit) * prior.power
     power = power if power is None or size is None else power / size.square()
-    power = starting_power(power, prior.scale_free, channel, measured, noise_unit, n)
+    is_set_by_noise = channel.knows_noise and power is measured
+    noise = problem.for_these(channel.given_noise, noise_unit) if is_set_by_noise else None
+    power = starting_power(power, prior.scale_free, measured, noise, torch.full_like(unit, 1 / n))
     problem = problem._replace(power=power)
     start = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
     guess = Guess(x, q, power, channel.centred(observed, start)[1], coefficients)
@@ -197,11 +204,14 @@ def _starting_estimates(
     channel: Channel, problem: Problem, noise_unit: Tensor, dtype: torch.dtype
 ) -> Estimates:
     """If I and Q are separate rows, each has half of a noise variance that the user gave."""
-    estimates = channel.start(problem.power, problem.unit, dtype)
+
+    def start(unit: Tensor) -> Estimates:
+        return problem.for_these(lambda p, u: channel.start(p, u, dtype), problem.power, unit)
+
+    estimates = start(problem.unit)
     if channel.noise_var is None or (problem.profile is None and not problem.stacked):
         return estimates
-    noise_var = channel.start(problem.power, noise_unit, dtype).noise_var
-    return estimates._replace(noise_var=noise_var / (1 + problem.stacked))
+    return estimates._replace(noise_var=start(noise_unit).noise_var / (1 + problem.stacked))
 
 
 def _with_precision(problem: Problem, given: Given) -> tuple[Problem, Tensor]:

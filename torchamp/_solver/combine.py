@@ -55,7 +55,7 @@ def combine(
                 is_signal, may_be = judge_outliers(
                     after, before.s * before.at.var / k, other.problem
                 )
-                wins, chance = wins & ~is_signal, (wins & may_be & old.is_converged) / 2
+                wins, chance = wins & ~is_signal, (wins & may_be & old.is_converged).to(lead) / 2
             wins = wins & ~is_uninformed(new.solution)
     if problem.pool:
         wins = problem.pooled(wins.to(lead)) > 0.5

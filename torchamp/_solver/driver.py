@@ -127,8 +127,6 @@ class TorchRun:
         if self._stop is None:
             self.state = self._step(layer, self.state, self.problem)
             return
-        if self._count == 1:  # tensors from outside inference mode would be compiled for separately
-            self.state, self.problem = self.problem.map(_in_this_mode, self.state)
         if may_stop and len(self.problem.A.shape) == 2 and self._places.ndim != 1:
             self._keep(self._places.flatten())
         if may_stop and layer.damping is None:
@@ -146,7 +144,7 @@ class TorchRun:
             settled = status != Status.MAX_ITERATIONS.value
             self._holds = bool(settled.to(self._tol).mean() >= _QUORUM)
             return
-        self._unseen.append((self.state._replace(memory=None), status))
+        self._unseen.append((self.state, status))
         if final or _is_time_to_look(layer, self.problem, self.running, self._count):
             self._look(final)
 
@@ -193,7 +191,3 @@ def _is_time_to_look(layer: Layer, problem: Problem, running: int, count: int) -
     if not (is_light and is_small and not layer.prior.has_structure):
         return True
     return count % _INTERVAL == 0 if count > _EARLY_LOOKS[-1] else count in _EARLY_LOOKS
-
-
-def _in_this_mode(tensor: Tensor) -> Tensor:
-    return tensor.clone() if torch.is_inference_mode_enabled() > tensor.is_inference() else tensor

@@ -43,7 +43,7 @@ def score(
     )
     credit, is_picture = _UNSEEN_DETAIL * answer.at.z.shape[-1], answer.is_dense & samples_unevenly
     penalty = optimism(answer).masked_fill(is_picture, -credit)
-    total = unseen.minimum(seen) - penalty - _UNFINISHED_PENALTY * ~answer.is_converged
+    total = unseen.minimum(seen) - penalty - _UNFINISHED_PENALTY * (~answer.is_converged).to(seen)
     return total.masked_fill(
         total.isnan() | (answer.solution.status == Status.DIVERGED.value), -math.inf
     )

@@ -141,7 +141,8 @@ def _under(
     its task under the row's model."""
     for some in _portions(task, chosen):
         part, old = task.select(some), select(best, some)
-        model = row.model(part, old)
+        model, origin = row.model(part, old), old.solution.origin
+        model = model if origin is None else model._replace(source=(row.model, origin))
         keeps_start = model.largest is model.sigma is model.evens_above and not model.background
         given = part.given if keeps_start else part.given._replace(earlier=None)
         for other in tasks(task.options, given, model, part):

@@ -21,7 +21,7 @@ from torchamp._solution import Outcome
 from torchamp._solver.choose import Choice, Method
 from torchamp._solver.driver import Start, Stop, advance, drive
 from torchamp.channels import Channel
-from torchamp.layers import EPLayer, Layer, Problem
+from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.layers._stack import are_all_unit_free
 from torchamp.operators._inspection import can_form
 from torchamp.priors import Prior
@@ -37,6 +37,7 @@ class Options(NamedTuple):
     Attributes:
         layers: The user's own layers, if any, and `start` is how a network moves their start.
         tries: How many runs each signal of the flat batch has left, if they are limited.
+        log: A list that gets every try, if one is to be gone back to.
     """
 
     prior: Prior
@@ -48,6 +49,16 @@ class Options(NamedTuple):
     layers: Sequence[Layer] = ()
     start: Start | None = None
     tries: Tensor | None = None
+    log: list["Try"] | None = None
+
+
+class Try(NamedTuple):
+    """A run that has ended: its task, its last layer, and each signal's state and iterations."""
+
+    task: "Task"
+    layer: Layer
+    state: State
+    iterations: Tensor
 
 
 class Task(NamedTuple):
@@ -158,14 +169,27 @@ class Task(NamedTuple):
             options.tries[self.places] -= 1
         how: Any = {"step": options.step, "is_eager": options.step is advance, "stop": stop}
         (run,) = deque(drive(layers, guess, problem, start=start or options.start, **how), maxlen=1)
-        layer, state = layers[-1], run.state
-        q, q_var, rest = layer.prediction(state, problem)
-        left_out = Prediction(q, q_var, state.channel, problem.profile, rest)
-        return layer.solution(state, problem, run.status, run.iterations), left_out, layer
+        found, left_out, layer = self.outcome(layers[-1], run.state, run.status, run.iterations)
+        if options.log is not None:
+            found = found._replace(origin=torch.full_like(self.places, len(options.log)))
+            options.log.append(Try(self, layer, run.state, run.iterations))
+        return found, left_out, layer
+
+    def outcome(
+        self, layer: Layer, state: State, status: Tensor, count: Tensor | int
+    ) -> tuple[Outcome, Prediction, Layer]:
+        """What a `run` returns that ends in this state."""
+        q, q_var, rest = layer.prediction(state, self.problem)
+        left_out = Prediction(q, q_var, state.channel, self.problem.profile, rest)
+        return layer.solution(state, self.problem, status, count), left_out, layer
 
     def answer(self, *how: Any, is_dense: bool = False, **more: Any) -> Answer:
         """The checked answer of a `run`. A dense one expects no zeros."""
-        found, left_out, layer = self.run(*how, **more)
+        return self.assessed(*self.run(*how, **more), is_dense)
+
+    def assessed(
+        self, found: Outcome, left_out: Prediction, layer: Layer, is_dense: bool = False
+    ) -> Answer:
         kind = {"is_dense": is_dense, "sees_coherence": self.choice.suits_ep}
         return assess(found, left_out, self.posed, self.choice, layer, **kind)
 

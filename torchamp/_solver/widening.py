@@ -147,7 +147,7 @@ def _has_huge_entry(task: Task, best: Answer) -> tuple[Tensor, Tensor]:
     residual up to which it is. The more entries there are, the wider the range that the prior
     spans by itself."""
     entries, at = best.entries, best.at
-    count = entries.number[..., 0] / task.given.snapshots
+    count = entries.number[..., 0].to(entries.energy) / task.given.snapshots
     largest = (entries.energy * task.choice.energies.columns).amax(-1) / task.choice.n
     most = largest / (_DWARFING * (10 ** (count - 1)).clamp(1, _DWARFING))
     # The residual itself is the measure, since a run can stop with its noise estimate far too high.

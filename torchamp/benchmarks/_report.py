@@ -77,7 +77,9 @@ def csv_rows(panels: Mapping[Any, Panel], **columns: Callable[[Entry], Any]) -> 
         gain, margin = entry.gain or (None, None)
         own = {"margin_db": entry.score.margin, "gain_db": gain, "gain_margin_db": margin}
         own |= {name: value(entry) for name, value in columns.items()}
-        return entry.key | {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in own.items()}
+        return entry.key | {
+            k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in own.items()
+        }
 
     return [row(e) for panel in panels.values() for each in panel.values() for e in each.values()]
 

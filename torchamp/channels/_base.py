@@ -2,6 +2,7 @@
 Newton steps."""
 
 import math
+import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ from torch import Tensor, nn
 from torch.nn.functional import hardshrink
 
 from torchamp._numerics.complex import interleave
-from torchamp._numerics.inputs import as_number
+from torchamp._numerics.inputs import broadcast
 from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import exportable, map_in_cache_blocks
 from torchamp._solution import extendable
+from torchamp.channels._settings import as_noise_var
 
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
@@ -54,7 +56,7 @@ class Channel(nn.Module, ABC):
     them in `infer`, and converts those that have units in `rescale`.
 
     Args:
-        noise_var: The starting value of the noise variance.
+        noise_var: The starting value of the noise variance: a number, or `(...)` for each signal.
         fixed: Hold `noise_var` at that value, and do not estimate it.
 
     Attributes:
@@ -65,14 +67,9 @@ class Channel(nn.Module, ABC):
     carries_scale: bool = True
     levels: float = math.inf
 
-    def __init__(self, *, noise_var: float | None = None, fixed: bool = False) -> None:
+    def __init__(self, *, noise_var: Any = None, fixed: bool = False) -> None:
         super().__init__()
-        noise_var = None if noise_var is None else as_number(noise_var, "noise_var")
-        if noise_var is not None and not 0 <= noise_var < math.inf:
-            raise ValueError(
-                f"noise_var is a variance, so it must be finite and not negative, but it is "
-                f"{noise_var}. Leave it out to have it estimated."
-            )
+        noise_var = None if noise_var is None else as_noise_var(noise_var)
         if fixed and noise_var is None:
             raise ValueError("fixed=True needs the value to hold: pass noise_var too.")
         self.noise_var = noise_var
@@ -139,7 +136,23 @@ class Channel(nn.Module, ABC):
         """
         if self.noise_var is None:
             return Noise(_STARTING_NOISE * power[..., 0])
-        return Noise((self.noise_var**0.5 / unit).square().expand_as(power)[..., 0])
+        return Noise(self.given_noise(unit.expand_as(power))[..., 0])
+
+    def given_noise(self, unit: Tensor) -> Tensor:
+        """The `noise_var` that was given, as (..., 1) for z in multiples of `unit`."""
+        if not isinstance(given := self.noise_var, Tensor):
+            return (given**0.5 / unit).square()
+        if broadcast(given.shape, batch := tuple(unit.shape[:-1])) != batch:
+            raise ValueError(
+                f"noise_var is {tuple(given.shape)}, but the signals are {batch}. Give one number, "
+                f"or one for each signal. Noise that differs between measurements goes in sigma."
+            )
+        return (given.sqrt().to(unit)[..., None] / unit).square()
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether it holds a noise variance above zero, which then fixes the scale."""
+        return self.fixed and (isinstance(self.noise_var, Tensor) or self.noise_var > 0)
 
     def infer(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
@@ -298,7 +311,8 @@ class Channel(nn.Module, ABC):
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 
     def extra_repr(self) -> str:
-        return "" if self.noise_var is None else f"noise_var={self.noise_var}, fixed={self.fixed}"
+        noise_var = reprlib.repr(self.noise_var)
+        return "" if self.noise_var is None else f"noise_var={noise_var}, fixed={self.fixed}"
 
     def guess(self, observed: Observed, unit: Tensor, row_sums: Tensor) -> tuple[Tensor, Tensor]:
         """Return first guesses `(..., 1)` at the mean and the power of x, from the levels in

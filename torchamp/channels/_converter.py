@@ -2,6 +2,7 @@
 offset."""
 
 import copy
+import reprlib
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from itertools import takewhile
@@ -204,7 +205,7 @@ class Converter(Channel):
     def extra_repr(self) -> str:
         arguments = self.flaws.arguments(self.noise_var, self.fixed).items()
         return ", ".join(
-            f"{name}={value}"
+            f"{name}={reprlib.repr(value)}"
             for name, value in arguments
             if value is not None and value is not False
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -23,7 +24,8 @@ class Gaussian(Converter):
     outlier from a Cauchy distribution that is a few times as wide as the usual values.
 
     Args:
-        noise_var: The starting value of the variance of w. By default it is taken from the data.
+        noise_var: The starting value of the variance of w, as a number or `(...)` for each signal.
+            By default it is taken from the data.
         fixed: The names of the given values to hold and not estimate, or True to hold all that are
             given.
         fault_rate: The starting value of the share of the values that are outliers. With 0 there
@@ -39,7 +41,7 @@ class Gaussian(Converter):
     def __init__(
         self,
         *,
-        noise_var: float | None = None,
+        noise_var: Any = None,
         fixed: bool | Collection[str] = False,
         fault_rate: float | None = None,
         offset: float | complex | None = None,

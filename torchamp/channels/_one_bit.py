@@ -37,7 +37,8 @@ class OneBit(Converter):
     Args:
         thresholds: Known thresholds (dither), as a number or `(..., M)`. They make the signal's
             norm recoverable. For complex signs they are I's threshold plus 1j times Q's.
-        noise_var: The starting value of the variance of w. By default it is taken from the data.
+        noise_var: The starting value of the variance of w, as a number or `(...)` for each signal.
+            By default it is taken from the data.
         fixed: The names of the given values to hold and not estimate, or True to hold all that are
             given.
         fault_rate: The starting value of the share of flipped signs. With 0 there are none.
@@ -58,7 +59,7 @@ class OneBit(Converter):
     def __init__(
         self,
         *,
-        noise_var: float | None = None,
+        noise_var: Any = None,
         fixed: bool | Collection[str] = False,
         thresholds: Any = None,
         fault_rate: float | None = None,

@@ -1,8 +1,11 @@
 """The arguments that the built-in channels share, and their checks."""
 
 import cmath
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple, Self
+
+from torch import Tensor
 
 from torchamp._numerics.inputs import as_number, as_tensor
 
@@ -48,9 +51,12 @@ class Flaws(NamedTuple):
             return cls(*_IDEAL), "noise_var" in held
         return cls(rate, offset, "fault_rate" in held, "offset" in held), "noise_var" in held
 
-    def arguments(self, noise_var: float | None, holds_noise: bool) -> dict[str, Any]:
+    def arguments(self, noise_var: Any, holds_noise: bool) -> dict[str, Any]:
         """The fewest arguments from which `checked` gives these settings again."""
-        plain = {"noise_var": noise_var, "fixed": holds_noise}
+        plain = {
+            "noise_var": noise_var.tolist() if isinstance(noise_var, Tensor) else noise_var,
+            "fixed": holds_noise,
+        }
         if self.is_ideal:
             return plain | {"ideal": True}
         given = {
@@ -76,6 +82,24 @@ class Flaws(NamedTuple):
     @property
     def moves_offset(self) -> bool:
         return self.offset is not None and not self.holds_offset
+
+
+def as_noise_var(given: Any) -> Any:
+    """A float, or a tensor with a variance for each signal."""
+    values = as_tensor(given, "noise_var")
+    if values.numel() <= 1 or values.is_complex():
+        if not 0 <= (number := as_number(given, "noise_var")) < math.inf:
+            raise ValueError(
+                f"noise_var is a variance, so it must be finite and not negative, but it is "
+                f"{number}. Leave it out to have it estimated."
+            )
+        return number
+    if not (valid := (values > 0) & values.isfinite()).all():
+        raise ValueError(
+            f"A noise_var for each signal must be positive and finite, but it holds "
+            f"{values[~valid][0]:g}. For a signal without noise, give a small one."
+        )
+    return values.view_as(values)  # which describes one batch, and so is never a weight
 
 
 def _held(fixed: bool | Collection[str], given: list[str]) -> Collection[str]:

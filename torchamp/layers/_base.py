@@ -37,6 +37,7 @@ from torchamp.layers._state import (
     has_blown_up,
     pool_members,
 )
+from torchamp.layers._steps import is_replaced, warn_of_idle_steps
 from torchamp.operators import as_operator
 from torchamp.priors import Prior
 
@@ -55,7 +56,8 @@ class Layer(nn.Module, ABC):
     """One iteration of message passing, with the updates of the prior and the noise inside it.
 
     A subclass of any of the three layers may replace the steps `damping_weight`, `update_prior`,
-    `denoise` and `update_channel`. `GAMPLayer` has three more such steps.
+    `denoise` and `update_channel`. Each layer has further steps of its own. If a subclass defines
+    a step that its layer never calls, it gets a warning.
 
     Args:
         prior: The model of the signal. By default it is `BernoulliGaussianMixture()`.
@@ -103,6 +105,7 @@ class Layer(nn.Module, ABC):
         self.damping = None if damping is None else Damping(damping, learn_damping)
         self.update_damping = Damping(1.0, learn_damping and estimate)
         self.estimator: Estimator | None = None
+        warn_of_idle_steps(self)
 
     def use(self, prior: Prior, channel: Channel) -> None:
         """Replace the layer's prior and channel, if this method can work with them."""
@@ -165,7 +168,7 @@ class Layer(nn.Module, ABC):
         """Return the starting state for a problem that has been posed."""
         power = problem.power
         with full_precision(power.device):
-            prior = self.prior.start(guess.x, power)
+            prior = problem.for_these(self.prior.start, guess.x, power)
             if self.in_basis:
                 problem = problem._replace(A=in_basis(problem.A, self.prior))
                 guess = guess._replace(x=cast(Any, self.prior).to_basis(guess.x))
@@ -192,6 +195,19 @@ class Layer(nn.Module, ABC):
     @abstractmethod
     def forward(self, state: State, problem: Problem) -> State:
         """Run one iteration, and return the next state."""
+
+    def cavity(self, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Return the pseudo-measurements r `(..., N)` that gave `state.x`, and their variance.
+
+        Args:
+            state: The state that this layer returned.
+            problem: The problem that it was given.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not keep its r.")
+
+    def rebased(self, state: State, problem: Problem) -> State:
+        """The state for another factorisation of the same matrix, which `problem` holds."""
+        return state
 
     def status(self, state: State, problem: Problem, tol: Tensor | float, *, final: bool) -> Tensor:
         """Each signal's `Status` (...). Before the `final` iteration, MAX_ITERATIONS means that
@@ -225,9 +241,10 @@ class Layer(nn.Module, ABC):
             torch.where(lost, problem.power, x_var),
         )
         x_var, channel, found = map_tensors(finite, (x_var, state.channel, state.coefficients))
-        return Outcome(
-            x, x_var, status, torch.zeros_like(status) + count, state.prior, channel, found
-        )
+        prior = state.prior
+        if hasattr(self.prior, "following") and is_replaced(self, "denoise"):
+            prior = cast(Any, self.prior).following(self.denoise, prior)
+        return Outcome(x, x_var, status, torch.zeros_like(status) + count, prior, channel, found)
 
     # The steps that a subclass may replace.
 
@@ -334,7 +351,9 @@ class Layer(nn.Module, ABC):
             new = map_tensors(lambda t, like: t[0].expand(like.shape), new, old)
         else:
             new = self._updated_prior(r, r_var, old)
-            new = map_tensors(lambda t: problem.pooled(t, members), new)
+            new = map_tensors(
+                lambda t, was: t if t is was else problem.pooled(t, members), new, old
+            )
         return self.prior.record(r, r_var, self._damp(old, new, state, problem))
 
     def _denoise(self, r: Tensor, r_var: Tensor, prior: Any) -> tuple[Tensor, Tensor]:

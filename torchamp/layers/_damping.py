@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._numerics.iterative import inner
 
+START = "starting_damping"  # its name in a `state_dict`
+
 
 @has_native_kernel
 class Damping(nn.Module):
@@ -36,19 +38,23 @@ class Damping(nn.Module):
         return torch.where(w < 0, w, -w).clamp(min=-10).exp()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """Save the starting damping too, as the trained offset is relative to it. It goes into
-        the metadata, so that the keys stay as they were released."""
+        """Save the starting damping too, as the trained offset is relative to it."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["start"] = self.start
+        if self.offset is not None:
+            destination[prefix + START] = self.offset.new_full((), self.start)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, metadata: Any, *rest: Any
     ) -> None:
-        """Restore the saved damping, even if this module has another start. A dict without that
-        metadata is taken to have this module's start."""
-        name, start = prefix + "offset", metadata.get("start", self.start)
-        if name in state_dict and start != self.start:
-            state_dict[name] = state_dict[name] + math.log(self.start / start)
+        """Restore the saved damping, even if this module has another start. Release 0.2 kept the
+        start in the metadata. A dict with none is taken to have this module's."""
+        name, start = prefix + "offset", state_dict.pop(prefix + START, None)
+        if name in state_dict:
+            saved = state_dict[name]
+            start = (
+                saved.new_full((), metadata.get("start", self.start)) if start is None else start
+            )
+            state_dict[name] = saved + (torch.full_like(start, self.start) / start).log()
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
     def extra_repr(self) -> str:

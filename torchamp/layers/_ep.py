@@ -7,6 +7,7 @@ refit each site to its cavity.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, blend
 from torchamp._posing.problem import Guess, Problem
-from torchamp.layers._base import Layer, OutputUpdate
+from torchamp.layers._base import OutputUpdate
+from torchamp.layers._exact import ExactLayer, Gaussian, WithSolver
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
 from torchamp.layers._scale import Belief
 from torchamp.layers._state import State, convergence_status
@@ -25,6 +27,8 @@ _NEGLIGIBLE = 1e-8  # the share of a precision or a variance that counts as none
 _ITERATED_TOL_FACTOR = 300  # widens `tol`, as conjugate gradients never bring x fully to rest
 _ITERATED_NOISE_FLOOR = 0.03  # the share of τq added as noise, so that a few steps converge
 _FINEST = 1e-5  # the relative error below which the model's matrix could not be factorised
+
+Solved = tuple[Tensor, Gaussian, Gaussian, Any]  # x, (r, τr), (q, τq) and the solver's memory
 
 
 class System(NamedTuple):
@@ -52,23 +56,26 @@ class Sites(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The damped sites, the floor that was added to τq, and the warm start for conjugate
-    gradients."""
+    """The damped sites, the floor that was added to τq, the warm start for conjugate gradients,
+    and what the denoiser was given."""
 
     sites: Sites
     floor: Tensor
     solver: Any
+    r: Tensor
+    r_var: Tensor
 
 
-class EPLayer(Layer):
+class EPLayer(ExactLayer):
     """One iteration of expectation propagation (EP), which makes no assumption about A.
 
     It suits matrices with high mutual coherence, such as blurs and fine grids, and uneven sampling.
     GAMP and GVAMP fail on those. For each signal it takes a Cholesky factorisation, at a cost of
     M·N·min(M, N). If that exceeds 2³⁰ it uses conjugate gradients, which take 200 to 700 products.
 
-    The arguments, and the steps that a subclass may replace, are those of `Layer`. `per_entry` is
-    always in effect.
+    The arguments are those of `Layer`, and `per_entry` is always in effect. A subclass may replace
+    the same steps as one of `GVAMPLayer`. One solve gives both linear steps and the layer's x, so
+    here `linear_prediction` comes before `prior_extrinsic`.
     """
 
     always_per_entry = True
@@ -83,20 +90,24 @@ class EPLayer(Layer):
 
         # Refit the sites of the measurements.
         output = self._measure(state, problem)
-        weighted_z, precision = _measurement_sites(output, state, problem.noise(state.channel))
+        noise_var = problem.noise(state.channel)
+        s_var = _floored_curvature(output, state.q_var + noise_var)
+        z, z_var = self.channel_extrinsic(state.q, state.q_var, output.s, s_var, noise_var)
+        z_var = z_var + state.memory.floor
         sites = old._replace(
-            weighted_z=blend(old.weighted_z, weighted_z, step),
-            precision=blend(old.precision, precision, step),
+            weighted_z=blend(old.weighted_z, z / z_var, step),
+            precision=blend(old.precision, z_var.reciprocal(), step),
         )
 
         # Solve the Gaussian model, and form the cavities.
-        x, (r, r_var), (q, q_var), solved = self._solve(sites, state, problem)
+        x, (r, r_var), (q, q_var), solved = self._linear_steps(sites, state, problem)
 
         # The parameters and the denoiser, and with them the sites of the entries.
         prior = self._estimate_prior(r, r_var, state, problem)
         channel = self._estimate_channel(output, state, problem)
         denoised, x_var = self._denoise(r, r_var, prior)
-        mean, var = _entry_sites(r, r_var, denoised, x_var, problem.power)
+        mean, var = self.prior_extrinsic(r, r_var, denoised, x_var)
+        var = var.maximum(_NEGLIGIBLE * r_var.minimum(problem.power))
 
         # All sites are updated at once, so entries with coherent columns would overshoot together.
         # They take half a step. An entry that is well determined alone takes the whole step.
@@ -116,8 +127,25 @@ class EPLayer(Layer):
             floor = floor + _ITERATED_NOISE_FLOOR * k**2 / (q_var + floor).reciprocal().mean(
                 -1, keepdim=True
             )
-        memory = Memory(sites._replace(mean=mean, var=var).scaled(k), floor, solved)
+        memory = Memory(
+            sites._replace(mean=mean, var=var).scaled(k), floor, solved, r * k, r_var * k**2
+        )
         return self._advance(state, step, belief, power, q * k, q_var * k**2 + floor, memory)
+
+    def prior_extrinsic(self, r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Gaussian:
+        """Return the mean and the variance of a Gaussian site under which r gives the mean `x`.
+
+        Matching the variance too, as Minka does, needs negative site variances for uncertain
+        entries, and diverges if the columns are coherent. A zero-mean site that shrinks r as much
+        as the prior does is always stable. The site's mean leaves zero only if the prior's
+        posterior is narrower than such a site would make it, as for known symbols.
+        """
+        shrinkage = ((abs2(x) + _NEGLIGIBLE**2 * x_var) / (abs2(r) + _NEGLIGIBLE**2 * r_var)).sqrt()
+        gain = shrinkage.minimum(x_var / (0.9 * r_var))
+        rest, var = 1 - gain - 8 * torch.finfo(gain.dtype).eps, r_var * gain
+        widest = 4 * (abs2(x) + x_var).amax(-1, keepdim=True)
+        pinned = (10 * (1 - gain / shrinkage)).clamp(0, 1)
+        return (x - gain * r) * (pinned / rest.clamp(min=0.1)), var / rest.maximum(var / widest)
 
     def near(self, state: State, problem: Problem, x: Tensor, z_var: Tensor) -> State:
         """Move the starting `state` to a sparse guess `x`, whose residual has the variance
@@ -142,10 +170,27 @@ class EPLayer(Layer):
             state, problem, tol * (_ITERATED_TOL_FACTOR if sampled else 1), final=final, strict=True
         )
 
-    def _solve(
-        self, sites: Sites, state: State, problem: Problem
-    ) -> tuple[Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor], Any]:
-        """The model's mean of x, (r, τr), (q, τq), and the solver's memory."""
+    def _unexplained(self, q_var: Tensor, s_var: Tensor, noise_var: Tensor) -> Tensor:
+        """It would suffer cancellation, so it is summed from the quantiser's and noise's parts."""
+        left = 1 - s_var * (q_var + noise_var) - 8 * torch.finfo(s_var.dtype).eps
+        return left.relu() + s_var * noise_var
+
+    def _linear_steps(self, sites: Sites, state: State, problem: Problem) -> Solved:
+        """`_solve`, through the two public steps. If one changes a message, it gets a new solve."""
+        solved = self._solve(sites, state, problem)
+        own = sites.mean, sites.var, sites.weighted_z / sites.precision, 1 / sites.precision
+
+        def solve(part: int, *given: Tensor) -> Any:
+            if all(theirs is ours for theirs, ours in zip(given, own, strict=True)):
+                return solved[part]
+            mean, var, z, z_var = (a.expand_as(b) for a, b in zip(given, own, strict=True))
+            return self._solve(Sites(mean, var, z / z_var, 1 / z_var), state, problem)[part]
+
+        r, r_var = self.linear_estimate(*own, WithSolver(problem.A.A, partial(solve, 1)))
+        about_z = self.linear_prediction(*own, WithSolver(problem.A.A, partial(solve, 2)))
+        return solved[0], (r, r_var.expand(r.shape)), about_z, solved[3]
+
+    def _solve(self, sites: Sites, state: State, problem: Problem) -> Solved:
         (A, solver, _), (mean, var, weighted_z, precision) = problem.A, sites
         row, column, z = precision.sqrt(), var.sqrt(), weighted_z / precision
         constraint = (
@@ -195,7 +240,8 @@ class EPLayer(Layer):
         system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
         q_var = system.rows * var
         sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
-        memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q))
+        unseen = torch.zeros_like(x), sites.var.clone()
+        memory = Memory(sites, _FINEST**2 * q_var, system.solver.start(q), *unseen)
         return system, guess._replace(x=x, q=q), q_var, memory
 
     @property
@@ -203,36 +249,9 @@ class EPLayer(Layer):
         return self.channel.levels < math.inf
 
 
-def _measurement_sites(
-    output: OutputUpdate, state: State, noise_var: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weighted mean and the precision of the Gaussian that would give the same s and τs."""
-    var = state.q_var + noise_var
-    # A site with zero precision could not pass on a non-zero score, so the curvature has a floor.
-    s_var = output.s_var.maximum(1e-3 * abs2(output.s).minimum(1 / var)) + _NEGLIGIBLE / var
-    # 1 − τs·τq would suffer cancellation, so it is summed from the quantiser's and noise's parts.
-    left = (1 - s_var * var - 8 * torch.finfo(var.dtype).eps).relu()
-    left = left + s_var * (noise_var + state.memory.floor)
-    return (state.q * s_var + output.s) / left, s_var / left
-
-
-def _entry_sites(
-    r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor, power: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of a Gaussian site under which r gives the posterior mean `x`.
-
-    Matching the posterior variance too, as Minka does, needs negative site variances for uncertain
-    entries, and diverges if the columns are coherent. A zero-mean site that shrinks r as much as
-    the prior does is always stable. The site's mean leaves zero only if the prior's posterior is
-    narrower than such a site would make it, as for known symbols.
-    """
-    shrinkage = ((abs2(x) + _NEGLIGIBLE**2 * x_var) / (abs2(r) + _NEGLIGIBLE**2 * r_var)).sqrt()
-    gain = shrinkage.minimum(x_var / (0.9 * r_var))
-    rest = 1 - gain - 8 * torch.finfo(gain.dtype).eps
-    widest = 4 * (abs2(x) + x_var).amax(-1, keepdim=True)
-    var = (r_var * gain).maximum(_NEGLIGIBLE * r_var.minimum(power))
-    pinned = (10 * (1 - gain / shrinkage)).clamp(0, 1)
-    return (x - gain * r) * (pinned / rest.clamp(min=0.1)), var / rest.maximum(var / widest)
+def _floored_curvature(output: OutputUpdate, var: Tensor) -> Tensor:
+    """τs with a floor, since a site with zero precision could not pass on a non-zero score."""
+    return output.s_var.maximum(1e-3 * abs2(output.s).minimum(1 / var)) + _NEGLIGIBLE / var
 
 
 def _scale_constraint(A: Operator, x: Tensor, precision: Tensor) -> Tensor:

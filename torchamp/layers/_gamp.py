@@ -67,8 +67,7 @@ class GAMPLayer(Layer):
         s = blend(old.s, output.s, step)
         precision = blend(old.precision, A.var.H(output.s_var), step)
         mean = blend(old.x, state.x, step)
-        r_var = problem.power / (precision * problem.power).clamp(min=_LEAST_PRECISION)
-        r = self.input_linear(mean, s, r_var, A.mean)
+        r, r_var = self._cavity(Memory(s, precision, mean), problem)
 
         # Estimate the input parameters.
         prior = self._estimate_prior(r, r_var, state, problem)
@@ -121,6 +120,13 @@ class GAMPLayer(Layer):
             q_var: The variance of the new prediction.
         """
         return q_var * s
+
+    def cavity(self, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
+        return self._cavity(state.memory, problem)
+
+    def _cavity(self, memory: Memory, problem: Problem) -> tuple[Tensor, Tensor]:
+        r_var = problem.power / (memory.precision * problem.power).clamp(min=_LEAST_PRECISION)
+        return self.input_linear(memory.x, memory.s, r_var, problem.A.mean), r_var
 
     def _prepare(self, problem: Problem, guess: Guess) -> tuple[Any, Guess, Tensor, Any]:
         products, guess = self._system(problem.A, guess)

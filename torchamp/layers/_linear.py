@@ -1,5 +1,6 @@
 """GVAMP's linear step: the LMMSE estimate of x and z = A·x from Gaussian messages about both."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, blend
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import TINY
-from torchamp.operators import Operator
+from torchamp.layers._exact import Gaussian, WithSolver
+from torchamp.operators import SVD, Operator
 from torchamp.operators._inspection import detached
 
 LEAST_SHARE = 1e-6  # the least share that either message has in a posterior's precision
@@ -33,6 +35,7 @@ class LinearStep(NamedTuple):
     held constant, and `live`, which is A itself, supplies the gradient that they would carry.
     """
 
+    A: Operator
     U: Operator
     values: Tensor
     V: Operator
@@ -44,14 +47,31 @@ class LinearStep(NamedTuple):
         if values.requires_grad:
             held = detached(U), detached(V)
             if not any(side(values.detach()).requires_grad for side in held):
-                return cls(held[0], values, held[1], A)
-        return cls(U, values, V, None)
+                return cls(A, held[0], values, held[1], A)
+        return cls(A, U, values, V, None)
 
     def about_x(self, mean: Tensor, var: Tensor) -> Message:
         return Message(mean, var, self._held_values * self.V.H(mean))
 
     def about_z(self, mean: Tensor, var: Tensor) -> Message:
         return Message(mean, var, self.U.H(mean))
+
+    def arguments(
+        self, step: Callable[[Message, Message], Gaussian], x: Message, z: Message
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Operator]:
+        """What a layer's linear step is given, so that by default it is `step(x, z)`. A mean that
+        comes back unchanged needs no product."""
+
+        def solve(mean: Tensor, var: Tensor, z_mean: Tensor, z_var: Tensor) -> Gaussian:
+            return step(
+                Message(mean, var, x.image) if mean is x.mean else self.about_x(mean, var),
+                Message(z_mean, z_var, z.image)
+                if z_mean is z.mean
+                else self.about_z(z_mean, z_var),
+            )
+
+        factors = SVD(self.U, self.values, self.V) if self.live is None else None
+        return x.mean, x.var, z.mean, z.var, WithSolver(self.A, solve, factors)
 
     def to_x(self, x: Message, z: Message) -> tuple[Tensor, Tensor]:
         """The extrinsic mean and variance of x: its LMMSE estimate, with the message `x` divided

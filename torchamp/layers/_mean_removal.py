@@ -70,6 +70,9 @@ class MeanRemovalLayer(GAMPLayer):
     def _scale_step(self, output: OutputUpdate, state: State, problem: Problem) -> Tensor:
         return super()._scale_step(_without_border(output), _measured(state), problem)
 
+    def cavity(self, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
+        return self._signal(*super().cavity(state, problem))
+
     def prediction(self, state: State, problem: Problem) -> tuple[Tensor, Tensor, Tensor | None]:
         return super().prediction(_measured(state), problem)
 

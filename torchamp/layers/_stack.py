@@ -3,7 +3,7 @@ them."""
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -80,8 +80,8 @@ def hand_over(
     prior = layer.prior
     if not are_alike(last.prior, prior):
         is_set = prior.power is not None and not prior.scale_free
-        power = torch.full_like(problem.power, prior.power or 0) if is_set else problem.power
-        state = state._replace(prior=prior.start(state.x, power))
+        power = torch.ones_like(problem.power) * cast(Any, prior.power) if is_set else problem.power
+        state = state._replace(prior=problem.for_these(prior.start, state.x, power))
     return (state, problem) if _share_messages(last, layer) else layer.resume(state, posed)
 
 

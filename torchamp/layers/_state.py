@@ -43,7 +43,7 @@ class Progress(NamedTuple):
 class State(NamedTuple):
     """The messages and estimates after an iteration. Every tensor starts with the batch axes.
 
-    The four fields below are public. Pass the others on without reading them.
+    The six fields below are public. Pass the others on without reading them.
 
     Attributes:
         x: The posterior mean `(..., N)` of the signal.
@@ -51,14 +51,16 @@ class State(NamedTuple):
         q: The cavity mean `(..., M)`: each entry of A·x as predicted from the other measurements.
             It is in multiples of ‖A‖/√M.
         q_var: Its variance, `(..., 1)` or `(..., M)`.
+        prior: The prior's estimates, as a named tuple.
+        channel: The channel's estimates. `channel.noise_var` `(...)` is in the units of `q_var`.
     """
 
     x: Tensor
     x_var: Tensor
     q: Tensor
     q_var: Tensor
-    prior: Any  # the prior's estimates
-    channel: Any  # the channel's estimates
+    prior: Any
+    channel: Any
     memory: Any  # the method's damped messages
     progress: Progress
     coefficients: Tensor | None = None  # of the covariates
@@ -115,9 +117,9 @@ def convergence_status(
     steady = (variances / last_variances).log().abs().amax(
         -1, keepdim=True
     ) < _STEADY_CHANGE * damping
-    allowance = ((1 - pace) * damping * (steady & (not strict)) / (1 - _SLOW_PACE)).clamp(min=1)
+    allowance = ((1 - pace) * damping * steady * ((not strict) / (1 - _SLOW_PACE))).clamp(min=1)
     steady = steady if strict else steady | (error < 0.1 * power)
-    rounding = (change < problem.resolution**2 * (power - error)) & (tol > 0)
+    rounding = change < (power - error) * problem.resolution**2 * (1.0 * (tol > 0))
     resolved = (error + problem.floor(power)) * allowance.square()
     converged = (steady & (change < tol * damping.square() * resolved)) | rounding
     # A signal may oscillate for a while. It has failed if it ends with steps larger than itself, or

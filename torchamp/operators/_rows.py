@@ -4,19 +4,21 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import interleave, real_dtype
-from torchamp._numerics.tensors import has_values
+from torchamp._numerics.tensors import capturing, has_values
 from torchamp.operators._algebra import Composition
-from torchamp.operators._base import Operator, empty
+from torchamp.operators._base import KEPT, Operator, empty
 from torchamp.operators._functions import Functions
 from torchamp.operators._matrix import Matrix
-from torchamp.operators._memory import cached
+from torchamp.operators._memory import cached, kept
 from torchamp.operators._sampling import Samples
 from torchamp.operators._simple import Scaled
 
 
 def nonzero_rows(A: Operator) -> Tensor:
     """A mask (..., M) of the non-zero rows, found from products with random vectors."""
-    x = torch.rand(2, A.shape[-1], generator=torch.Generator().manual_seed(0), device="cpu")
+    x = torch.empty(2, A.shape[-1], dtype=torch.float32, device="cpu").uniform_(
+        generator=torch.Generator().manual_seed(0)
+    )
     x = x.to(empty(A)).reshape(2, *(1 for _ in A.shape[:-2]), -1)
     live = A(x[:1])[0] != 0
     return live if live.all() else live | (A(x[1:])[0] != 0)  # one sum may cancel by chance
@@ -35,22 +37,25 @@ def without_padding(A: Operator) -> tuple[Tensor, Tensor, Operator] | None:
         return None
 
     def find() -> tuple[Tensor, Tensor, Operator] | None:
-        kept = (live := nonzero_rows(A)).nonzero()[:, 0]
-        return (live, kept, rows_of(A, kept)) if 0 < len(kept) < len(live) else None
+        rows = (live := nonzero_rows(A)).nonzero()[:, 0]
+        return (live, rows, rows_of(A, rows)) if 0 < len(rows) < len(live) else None
 
     return cached(A, "live", find)
 
 
-def rows_of(A: Operator, kept: Tensor) -> Operator:
-    """A with only the rows at the indices `kept`."""
+def rows_of(A: Operator, rows: Tensor) -> Operator:
+    """A with only the rows at these indices."""
     if isinstance(A, Matrix):
-        return Matrix(A.entries[..., kept, :])
-    return _Rows(Samples(A.shape[-2], kept, dtype=A.dtype, device=A.device), A)
+        return Matrix(A.entries[..., rows, :])
+    return _Rows(Samples(A.shape[-2], rows, dtype=A.dtype, device=A.device), A)
 
 
 def real_parts(A: Operator) -> Operator:
     """The real operator (2M, N) that gives Re and Im of each entry of A·x in turn, for real x."""
-    return Matrix(interleave(A.entries.mT).mT) if isinstance(A, Matrix) else _Parts(A)
+    parts = Matrix(interleave(A.entries.mT).mT) if isinstance(A, Matrix) else _Parts(A)
+    if has_values(empty(A)) or capturing(empty(A)):  # so that the next call finds its SVD
+        vars(parts)[KEPT] = kept(A).setdefault("real parts", {})
+    return parts
 
 
 class _Rows(Composition):

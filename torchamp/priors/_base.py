@@ -29,6 +29,9 @@ class Prior(nn.Module, ABC):
     prior of those coefficients, and takes the same estimates. `to_basis(x)` and `from_basis(u)` are
     the transform and its inverse. `Smooth` is an example.
 
+    A prior whose `report` describes the posterior can define `following(denoise, estimates)`. If a
+    layer has replaced `denoise`, this returns the final estimates that agree with that function.
+
     Attributes:
         power: The mean square `E|x|²` of an entry, if the prior knows it. Set it if the prior fixes
             the signal's scale and the channel does not.
@@ -51,6 +54,8 @@ class Prior(nn.Module, ABC):
         is_exchangeable: True if the entries are independent and identically distributed, whatever
             their number. With `pool=True`, `update` then receives the whole batch as one long
             signal. Otherwise each signal is updated separately, and the results are averaged.
+        treats_signals_alike: False if the prior holds something for each signal. `start` is then
+            always given the user's whole batch, and must put what is needed into the estimates.
     """
 
     power: float | None = None
@@ -61,6 +66,7 @@ class Prior(nn.Module, ABC):
     has_structure: bool = False
     is_real: bool = False
     is_exchangeable: bool = False
+    treats_signals_alike: bool = True
 
     @abstractmethod
     def start(self, x: Tensor, power: Tensor) -> Estimates:

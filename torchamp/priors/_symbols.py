@@ -1,26 +1,34 @@
 """A prior for entries that each take one of a few known values."""
 
 import copy
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2, as_json, from_json, half_dimension, join, split
-from torchamp._numerics.inputs import as_tensor
-from torchamp._numerics.tensors import constant, exp_floored
+from torchamp._numerics.inputs import as_tensor, broadcast
+from torchamp._numerics.tensors import constant, exp_floored, largest_exponent
 from torchamp._numerics.trees import exportable
 from torchamp.priors._base import Prior
+from torchamp.priors._tilt import matched
 
 _PSEUDO_COUNT = 8.0  # added to each symbol's count, so that a short block keeps near-equal shares
+# The degrees of freedom of the reported tails are this plus half of the number of entries, which
+# fits the error rates of receivers with 2 to 64 users.
+_LEAST_FREEDOM = 4.0
 
 
 class SymbolEstimates(NamedTuple):
-    """Each symbol's prior probability (..., K), and the last r and r_var (..., N) for `report`."""
+    """Each symbol's prior probability (..., K), the last r and r_var (..., N) for `report`, and
+    what each entry adds to the logarithms of those probabilities, (..., N, K) or (..., 1, 1)."""
 
     shares: Tensor
     r: Tensor
     r_var: Tensor
+    tilt: Tensor
 
 
 @exportable
@@ -37,18 +45,41 @@ class Decisions(NamedTuple):
     probabilities: Tensor
     log_probabilities: Tensor
 
+    @property
+    def llrs(self) -> Tensor:
+        """The log-likelihood ratio log(P(1)/P(0)) of each bit, `(..., N, bits)`. The bits of a
+        point are those of its index, with the most significant first."""
+        logs = self.log_probabilities
+        if 2 ** (bits := logs.shape[-1].bit_length() - 1) != logs.shape[-1] or not bits:
+            raise ValueError(
+                f"Bits need 2, 4, 8 or more points in a power of two, not {logs.shape[-1]}. Use "
+                f"log_probabilities."
+            )
+        sums = (logs.unflatten(-1, (2**k, 2, -1)).logsumexp((-3, -1)) for k in range(bits))
+        return torch.stack([each[..., 1] - each[..., 0] for each in sums], -1)
+
 
 class Symbols(Prior):
     """A prior for entries that each take one of a few known values, as in a QAM constellation.
 
     `Solution.x` is the posterior mean. For a decoder, `Solution.prior.probabilities` `(..., N, K)`
-    holds the posterior probability of each of the K points at each entry, in the order given, and
-    `log_probabilities` holds their logarithms, which do not underflow. How often each point occurs
-    is estimated too, as `shares` `(..., K)`, but a short block hardly moves the shares from being
-    equal. Real points and a complex matrix imply `real=True`.
+    holds the probability of each of the K points at each entry, in the order given, and
+    `log_probabilities` holds their logarithms, which do not underflow. `llrs` `(..., N, bits)`
+    holds log(P(1)/P(0)) for each bit of a point's index, with the most significant first, as
+    Sionna's decoders take them. All three have heavier tails than the iteration assumes, since that
+    is overconfident among few entries. If a layer replaces `denoise`, they have its mean and
+    variance instead.
+
+    Without `probabilities`, how often each point occurs is estimated too, as `shares` `(..., K)`,
+    but a short block hardly moves the shares from being equal. Real points and a complex matrix
+    imply `real=True`.
 
     Args:
-        points: K different numbers, real or complex, in the units of x.
+        points: K different numbers, real or complex, in the units of x. If they need a gradient,
+            they get one.
+        probabilities: The prior probability of each point, `(K,)`, `(N, K)` or `(..., N, K)`, such
+            as a decoder feeds back. The results include them, so subtract the decoder's own ratios
+            from `llrs` to get extrinsic ones. The attribute of this name may be set at any time.
 
     Example:
         >>> from torchamp import recover
@@ -59,9 +90,13 @@ class Symbols(Prior):
         tensor([0, 1, 1, 0])
     """
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: Any, probabilities: Any = None) -> None:
         super().__init__()
-        given = as_tensor(points, "points").detach().flatten().cpu()
+        points = as_tensor(points, "points")
+        self.learned, given = (
+            points if points.requires_grad else None,
+            points.detach().flatten().cpu(),
+        )
         self.is_real = not given.is_complex()
         given = given.to(torch.float64 if self.is_real else torch.complex128)
         self.points = tuple(given.tolist())
@@ -74,12 +109,42 @@ class Symbols(Prior):
         if not given.any():
             raise ValueError("The only point is zero, so x is known. Give the other points too.")
         self.starting_shares = (1 / len(self.points),) * len(self.points)
-        self.power = float(abs2(given).mean())
+        self._power, self.probabilities = float(abs2(given).mean()), probabilities
         # The real and imaginary parts are stored as the bit patterns of floats in integer buffers,
         # which `Module.to` moves to a device but never rounds to another precision.
         parts = torch.stack([given.real, given.imag if given.is_complex() else 0 * given])
         self.doubles = nn.Buffer(parts.view(torch.int64), persistent=False)
         self.singles = nn.Buffer(parts.float().view(torch.int32), persistent=False)
+
+    @property
+    def power(self) -> Any:  # type: ignore[override]
+        return self._power if self.learned is None else abs2(self.learned).mean()
+
+    @property
+    def treats_signals_alike(self) -> bool:  # type: ignore[override]
+        return self.probabilities is None or self.probabilities.ndim < 3
+
+    @property
+    def probabilities(self) -> Tensor | None:
+        return self._probabilities
+
+    @probabilities.setter
+    def probabilities(self, given: Any) -> None:
+        table = None if given is None else torch.atleast_2d(as_tensor(given, "probabilities"))
+        if table is not None and (table.shape[-1] != len(self.points) or table.is_complex()):
+            raise ValueError(
+                f"probabilities is {table.dtype} {tuple(table.shape)}. Give it one real number "
+                f"for each of the {len(self.points)} points, along its last axis."
+            )
+        if (
+            table is not None
+            and not ((table >= 0) & ((table.sum(-1, True) - 1).abs() < 0.01)).all()
+        ):
+            raise ValueError(
+                "probabilities must not be negative, and must sum to 1 along the last axis. For "
+                "logits or logarithms, pass their softmax(-1)."
+            )
+        self._probabilities = table
 
     def start(self, x: Tensor, power: Tensor) -> SymbolEstimates:
         if not (self.is_real or x.is_complex()):
@@ -88,7 +153,21 @@ class Symbols(Prior):
                 "real=True, or give real points."
             )
         shares = constant(self.starting_shares, power) * torch.ones_like(power)
-        return SymbolEstimates(shares, torch.zeros_like(x), power.expand(x.shape).contiguous())
+        unseen = torch.zeros_like(x), power.expand(x.shape).contiguous()
+        if (table := self.probabilities) is None:
+            return SymbolEstimates(shares, *unseen, torch.zeros_like(power)[..., None])
+        shape = *x.shape, len(self.points)
+        if table.shape[-3:-1].numel() == x.shape[-1] != table.shape[-2] > 1:  # snapshots, joined
+            table = table.flatten(-3, -2)
+        if broadcast(table.shape, shape) != shape:
+            raise ValueError(
+                f"probabilities is {tuple(table.shape)}, but these signals call for {shape}. Give "
+                f"one row for each entry, or one for all."
+            )
+        # A floor keeps every ratio finite, so that one can be subtracted from another.
+        table = table.to(power).clamp(min=math.exp(-2 * largest_exponent(power))).expand(shape)
+        shares = table.mean(-2)
+        return SymbolEstimates(shares, *unseen, table.log() - shares.log()[..., None, :])
 
     def posterior(
         self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates
@@ -102,6 +181,8 @@ class Symbols(Prior):
         return join(means)[..., 0], (probabilities * scatter).sum(-1)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> SymbolEstimates:
+        if self.probabilities is not None:
+            return estimates
         counts = exp_floored(self._log_posterior(r, r_var, estimates)).sum(-2) + _PSEUDO_COUNT
         return estimates._replace(shares=counts / counts.sum(-1, keepdim=True))
 
@@ -109,8 +190,22 @@ class Symbols(Prior):
         return estimates._replace(r=r, r_var=r_var.expand(r.shape).contiguous())
 
     def report(self, estimates: SymbolEstimates) -> Decisions:
-        logs = self._log_posterior(estimates.r, estimates.r_var, estimates)
+        """Return the probabilities. They allow for the doubt in `r_var`, by Student's tails.
+
+        That variance is an average over the other entries' errors. Among few entries, one wrong
+        neighbour makes a far larger error than a Gaussian allows.
+        """
+        misfit, freedom = self._misfit(*estimates[1:3]), _LEAST_FREEDOM + estimates.r.shape[-1] / 2
+        misfit = freedom * ((misfit - misfit.amin(-1, keepdim=True)) / freedom).log1p()
+        logs = (_log_prior(estimates) - misfit).log_softmax(-1)
         return Decisions(estimates.shares, logs.exp(), logs)
+
+    def following(self, denoise: Callable[..., Any], estimates: SymbolEstimates) -> SymbolEstimates:
+        """Return estimates whose `report` has the mean and the variance that `denoise` gives."""
+        x, x_var = denoise(*estimates[1:3], estimates)
+        logs = matched(_log_prior(estimates), join(self._parts(x)), x, x_var.expand(x.shape))
+        tilt, unseen = logs - estimates.shares.log()[..., None, :], torch.full_like(x_var, math.inf)
+        return estimates._replace(r=x.detach(), r_var=unseen, tilt=tilt)
 
     def expecting(self, fraction: float) -> Prior:
         """Return a copy that starts with the non-zero points rare, if zero is one of the points.
@@ -122,7 +217,11 @@ class Symbols(Prior):
             The copy, or `self` if zero is not a point or equal shares are already that sparse.
         """
         others = len(self.points) - 1
-        if 0 not in self.points or fraction >= others / len(self.points):
+        if (
+            0 not in self.points
+            or self.probabilities is not None
+            or fraction >= others / len(self.points)
+        ):
             return self
         sparser = copy.copy(self)
         sparser.starting_shares = tuple(
@@ -132,28 +231,50 @@ class Symbols(Prior):
 
     def saved_arguments(self) -> dict[str, Any]:
         """Return the arguments of `from_saved`, as plain values for a checkpoint."""
-        return {"points": list(map(as_json, self.points))}
+        points = self.points if self.learned is None else self.learned.flatten().tolist()
+        saved: dict[str, Any] = {"points": list(map(as_json, points))}
+        saved |= (
+            {"trainable": list(self.learned.shape)}
+            if isinstance(self.learned, nn.Parameter)
+            else {}
+        )
+        return saved | (
+            {} if self.probabilities is None else {"probabilities": self.probabilities.tolist()}
+        )
 
     @classmethod
-    def from_saved(cls, points: Any) -> Self:
+    def from_saved(cls, points: Any, probabilities: Any = None, trainable: Any = None) -> Self:
         """Rebuild the prior from a checkpoint.
 
         Args:
             points: The points as `saved_arguments` wrote them, since JSON has no complex numbers.
+            probabilities: Any prior probabilities.
+            trainable: The shape of the points, if they are a parameter.
         """
-        return cls(list(map(from_json, points)))
+        points = list(map(from_json, points))
+        points = points if trainable is None else nn.Parameter(torch.tensor(points).view(trainable))
+        return cls(points, probabilities)
 
     def extra_repr(self) -> str:
         return f"{len(self.points)} {'real' if self.is_real else 'complex'} points"
 
     def _parts(self, like: Tensor) -> tuple[Tensor, ...]:
         """The points' real and, if `like` is complex, imaginary parts (K,), in its precision."""
+        if self.learned is not None:
+            return split(self.learned.flatten().to(like))
         dtype = like.real.dtype
         bits = self.doubles if dtype == torch.float64 else self.singles
         return bits.to(like.device).view(dtype).unbind()[: 1 + like.is_complex()]
 
     def _log_posterior(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> Tensor:
+        return (_log_prior(estimates) - self._misfit(r, r_var)).log_softmax(-1)
+
+    def _misfit(self, r: Tensor, r_var: Tensor) -> Tensor:
+        """Minus the log-likelihood (..., N, K) of r for each point, up to a constant."""
         pairs = zip(split(r), self._parts(r), strict=True)
         distance = sum((part[..., None] - points).square() for part, points in pairs)
-        fit = distance * (-half_dimension(r) / r_var[..., None])
-        return (estimates.shares.log()[..., None, :] + fit).log_softmax(-1)
+        return distance * (half_dimension(r) / r_var[..., None])
+
+
+def _log_prior(estimates: SymbolEstimates) -> Tensor:
+    return estimates.shares.log()[..., None, :] + estimates.tilt

@@ -195,5 +195,7 @@ def _describe(experiment: Experiment, seed: int) -> str:
         '"Learned only" has no EM or Newton updates. GVAMP has built-in estimation and tuned '
         f"damping, and its time includes one SVD for each {SIGNALS_PER_MATRIX} signals. The oracle "
         "is told the true prior and noise; it is GAMP on Gaussian matrices and GVAMP on the "
-        "others, with its damping tuned for each shift. A method near or below 0 dB has failed."
+        "others, with its damping tuned for each shift. A method near or below 0 dB has failed. "
+        "The figure divides the time of a call evenly among its layers, so it flatters a shallow "
+        "GVAMP, whose SVD comes first."
     )

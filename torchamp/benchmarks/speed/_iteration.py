@@ -105,13 +105,13 @@ def _iteration(path: Path, problem: Problem, A: Tensor) -> tuple[Callable[[], ob
     """What `recover` repeats: a layer that estimates and adapts its damping, and the stop test."""
     layer = (GVAMPLayer if path.gvamp else GAMPLayer)(channel=problem.channel, damping=None)
     step = Compiled(advance) if path.compiled else advance
-    with torch.inference_mode():
+    with torch.no_grad():
         state, posed = layer.start(problem.y, A)
         tol = posed.unit.new_full((), DEFAULT_TOL)
         for _ in range(_WARM_UP):
             state = layer(state, posed)
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def run() -> bool:
         _, status = step(layer, state, posed, tol)
         return bool((status != Status.MAX_ITERATIONS.value).any())
