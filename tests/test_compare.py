@@ -173,3 +173,14 @@ def test_bad_input(change, message):
     arguments = {"methods": {"built-in": recover}, "y": c.y, "A": c.A, "x": c.x}
     with pytest.raises((TypeError, ValueError), match=message):
         compare(**arguments | change(c))
+
+
+def test_a_method_that_finds_outliers_gains_nothing_from_the_rows_that_it_was_shown():
+    y, A, *_ = case("linear", m=60, n=20)
+
+    def with_faults(y, A, mask):
+        found = torchamp.recover(y, A, channel=Gaussian(), mask=mask)
+        return found._replace(channel=found.channel._replace(fault_rate=torch.full((8,), 1e-3)))
+
+    methods = {"plain": torchamp.recover, "faults": with_faults}
+    assert abs(torchamp.compare(methods, y, A, channel=Gaussian())["faults"].gain_db) < 0.5

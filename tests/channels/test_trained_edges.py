@@ -62,10 +62,13 @@ def test_recorded_codes_give_the_edges_their_exact_gradient(algorithm):
     assert torch.autograd.gradcheck(lambda _: network(y, A).x, edges)
 
 
-@pytest.mark.parametrize("edges", [EDGES, EDGES.expand(96, 4), torch.cat([EDGES, EDGES[-1:] / 0])])
+@pytest.mark.parametrize(
+    "edges", [EDGES, EDGES.expand(96, 4), torch.cat([EDGES[:1] / 0, EDGES, EDGES[-1:] / 0])]
+)
 def test_a_channel_follows_its_edges_through_training(edges, tmp_path):
     (A, x), edges = draw(96, 32), nn.Parameter(edges.clone())
-    network, optimizer = UnrolledAMP(3, channel=Quantized(edges)), torch.optim.Adam([edges], 0.2)
+    network = UnrolledAMP(3, channel=Quantized(edges))
+    optimizer = torch.optim.Adam(network.parameters(), 0.2)
     for _ in range(3):  # whose steps are long enough for edges to cross
         y = network.channel.measure(x @ A.T, differentiable=True)
         (network(y, A).x - x).square().sum().backward()
@@ -83,3 +86,9 @@ def test_a_step_that_came_from_a_trained_matrix_serves_many_steps():
     for _ in range(2):
         UnrolledAMP(2, channel=channel)(channel.measure(x @ A.T), A).x.square().sum().backward()
     assert A.grad.isfinite().all()
+
+
+def test_an_edge_may_start_at_zero():
+    (A, x), channel = draw(96, 32), Quantized(nn.Parameter(torch.zeros(1)))
+    found = UnrolledAMP(5, channel=channel, damping=0.8)(channel.measure(x @ A.T), A).x
+    assert torch.cosine_similarity(found, x).mean() > 0.9

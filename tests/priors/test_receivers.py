@@ -156,6 +156,7 @@ def test_a_receiver_is_saved_with_its_trained_points_and_its_knowledge(tmp_path)
     ("parts", "message"),
     [
         (lambda: {"prior": Symbols(QAM, chances(8, 16).log())}, "pass their softmax"),
+        (lambda: {"prior": Symbols(QAM, nn.Parameter(torch.ones(16)))}, "must sum to 1"),
         (lambda: {"prior": Symbols(QAM, chances(8, 4))}, "each of the 16 points"),
         (lambda: {"prior": Symbols(QAM, chances(2, 8, 16))}, r"call for \(3, 8, 16\)"),
         (lambda: {"channel": Gaussian(noise_var=torch.ones(32))}, "goes in sigma"),

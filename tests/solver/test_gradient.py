@@ -102,9 +102,9 @@ def dwarfed(y, A, x):
 def test_a_signal_that_took_another_try(spoil, sizes, remark, caplog):
     y, A = spoil(*analogue(count=1, **sizes))
     with caplog.at_level(logging.DEBUG, "torchamp"):
-        solver(tol=1e-6)(y, A)
+        solver(tol=1e-9)(y, A)
     assert any(remark in line and "1 of 1 signals score" in line for line in caplog.messages)
-    check(solver(tol=1e-6), y, A, steps=(1e-4, 1e-4 / y.abs().max()))
+    check(solver(tol=1e-9), y, A, steps=(1e-4, 1e-4 / y.abs().max()))
 
 
 def test_the_gradient_in_thresholds_and_in_known_noise():
@@ -215,3 +215,18 @@ def test_torch_func_is_refused_with_a_remedy():
     y, A, _ = analogue()
     with pytest.raises(ValueError, match="Use `backward`"):
         torch.func.grad(lambda y: solver()(y, A).sum())(y)
+
+
+def test_a_batch_without_any_gradient_still_has_a_graph():
+    y, A, _ = analogue()
+    solver()(y[:0], A.requires_grad_()).sum().backward()
+    assert not A.grad.any()
+
+
+def test_the_noise_of_a_batch_of_one_has_its_gradient():
+    y, A, _ = analogue(count=1)
+    check(
+        lambda v: solver(channel=Gaussian(noise_var=v, fixed=True))(y, A),
+        torch.tensor([1e-3]).double(),
+        directions=1,
+    )

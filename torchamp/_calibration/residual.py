@@ -96,6 +96,7 @@ class Entries(NamedTuple):
     """The entries (..., N) of an answer, beside the precision with which they are measured.
 
     Attributes:
+        values: Those that were found, and zero for the others.
         energy: Their squared sizes.
         var: The layer's own variances.
         alone: The variance that each would have if it were the only unknown.
@@ -104,6 +105,7 @@ class Entries(NamedTuple):
         number: How many (..., 1) do.
     """
 
+    values: Tensor
     energy: Tensor
     var: Tensor
     alone: Tensor
@@ -116,7 +118,8 @@ class Entries(NamedTuple):
         energy, alone = abs2(solution.x), energies.weigh_roughly(residual.weights).reciprocal()
         threshold = alone * (math.log(energies.n + 1) / half_dimension(solution.x))
         found = energy > threshold
-        return cls(energy, solution.x_var, alone, threshold, found, found.sum(-1, keepdim=True))
+        number = found.sum(-1, keepdim=True)
+        return cls(solution.x * found, energy, solution.x_var, alone, threshold, found, number)
 
     @property
     def excess(self) -> Tensor:

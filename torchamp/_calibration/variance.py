@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchamp._calibration import saturation, support
+from torchamp._calibration.nearby import nearby
 from torchamp._calibration.residual import (
     FEW,
     MOST_COMPARED,
@@ -68,6 +69,10 @@ def with_sparse_terms(
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
             inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, survey))
             weight = inflation.where(compared, weight)
+    if not is_quantised and survey.is_coherent and (survey.band or survey.energies.is_small):
+        values = entries.values if survey.band else entries.values * (count <= FEW)
+        regression = residual.regression(survey.energies, 0.0)
+        x_var = x_var.maximum(nearby(regression, values, survey.band).error)
     is_even = survey.is_random and not survey.has_uneven_columns
     if is_quantised and channel.levels > 2 and not is_even and survey.m <= _LONGEST:
         inside = in_range(residual.at, problem, channel)

@@ -346,7 +346,9 @@ def _without_layer_prefix(name: str) -> str:
 
 def _check_finite(network: UnrolledAMP) -> None:
     for name, weight in network.named_parameters():
-        if not is_lazy(weight) and not weight.isfinite().all():
+        if is_lazy(weight):
+            continue
+        if (weight.isnan() if name.endswith("channel.edges") else ~weight.isfinite()).any():
             raise ValueError(
                 f"The weight {_without_layer_prefix(name)} holds NaN or infinity. Train again, "
                 f"and skip the steps whose gradient is not finite."

@@ -10,11 +10,13 @@ from torch.nn.functional import pad
 from torchamp._numerics.trees import map_tensors, select_own
 from torchamp._posing.covariates import Covariates, in_real_parts, joined, regression
 from torchamp._posing.given import Given
+from torchamp._posing.whitening import whitened_columns
 from torchamp.channels import Channel
 from torchamp.operators import Matrix, Operator
+from torchamp.operators._band import band_of
 from torchamp.operators._base import empty
 from torchamp.operators._energies import Energies
-from torchamp.operators._inspection import can_factorise, matrices_of, resolution
+from torchamp.operators._inspection import can_factorise, dense, matrices_of, resolution
 from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._projected import projected
 from torchamp.operators._rows import real_parts
@@ -32,6 +34,7 @@ class Model(NamedTuple):
         evens_above: If each column is in units of its own, the squared norm below which one is
             taken to be zero.
         sigma: The deviation (..., M) of each row's noise, if it was fitted and is now held.
+        reflections: The coefficients (..., P) of the noise's autoregression, if it was fitted.
         projects: Whether to project the covariates out even if no signal here calls for it.
         source: If the tries are logged, the function that made this model from an earlier answer,
             and the `origin` of that answer.
@@ -42,8 +45,14 @@ class Model(NamedTuple):
     largest: Tensor | None = None
     evens_above: float | None = None
     sigma: Tensor | None = None
+    reflections: Tensor | None = None
     projects: bool = False
     source: tuple[Callable[..., "Model"], Tensor] | None = None
+
+    @property
+    def fits(self) -> tuple[Tensor | None, ...]:
+        """What was fitted to an earlier answer."""
+        return self.largest, self.sigma, self.reflections
 
     def has_design_of(self, other: "Model", design: "Design") -> bool:
         """Whether the `design` of the `other` model is this one's too."""
@@ -51,7 +60,8 @@ class Model(NamedTuple):
             (self.background, self.evens_above) == (other.background, other.evens_above)
         )
         has_same_weights = self.sigma is other.sigma or design.covariates is None
-        return has_same_columns and self.largest is other.largest and has_same_weights
+        has_same_fits = self.largest is other.largest and self.reflections is other.reflections
+        return has_same_columns and has_same_fits and has_same_weights
 
 
 class Design(NamedTuple):
@@ -76,8 +86,12 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, given: Given, model: Model, *, inspects: bool) -> "Design":
         """Only if it `inspects` may this branch on values, or give each signal a matrix."""
-        A = real_parts(given.A) if given.stacked else given.A
-        unit = given.size / A.shape[-2] ** 0.5
+        A, size = given.A, given.size
+        if model.reflections is not None:
+            A = Matrix(whitened_columns(dense(A), model.reflections))
+            size = A.norm()[..., None]
+        A = real_parts(A) if given.stacked else A
+        unit = size / A.shape[-2] ** 0.5
         design = _with_covariates(
             cls(whole := Scaled(A, 1 / unit), unit, whole), given, model, inspects
         )
@@ -100,7 +114,9 @@ def gives_each_a_matrix(given: Given, model: Model) -> bool:
     """Whether signals that share A may have different matrices once covariates are taken out."""
     if len(given.A.shape) > 2 or given.pool or given.y.numel() == 0:
         return False
-    if given.covariates is not None and given.covariates.ndim > 2:
+    if model.reflections is not None or (
+        given.covariates is not None and given.covariates.ndim > 2
+    ):
         return True
     has_columns = given.covariates is not None or model.background or model.channel.finds_baseline
     return has_columns and (weights := _weights(given, model)) is not None and weights.ndim > 1
@@ -115,6 +131,7 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
         return design
     columns = given.size.new_ones(given.A.shape[-2], int(has_offset))
     columns = columns if given.covariates is None else joined(columns, given.covariates)
+    columns = columns if model.reflections is None else whitened_columns(columns, model.reflections)
     columns = in_real_parts(columns) if given.stacked else columns
     columns = joined(columns, A.inner(_ones(A))[..., None]) if model.background else columns
     weights, offsets = (
@@ -144,9 +161,12 @@ def _projected(
     """The design with the covariates taken out of A, unless that would cost more than it gains.
 
     A large operator would lose its SVD, and an offset is tried often and is mostly no concern.
-    These two are projected only if x could stand in for the covariates.
+    These two are projected only if x could stand in for the covariates. A long record would lose
+    its band, without which it cannot be solved.
     """
     A, basis = design.A.inner, covariates.basis
+    if not must and band_of(A):
+        return design._replace(covariates=covariates)
     is_large = not (isinstance(A, Matrix) or can_factorise(A))
     transfer, is_strong = regression(design.A, basis, weights)
     if (is_large and can_decompose(A, can_factorise)) or basis.shape[-1] == covariates.offsets:

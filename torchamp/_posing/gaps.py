@@ -1,16 +1,27 @@
-"""Leave out the measurements that were not taken, and the rows of zeros."""
+"""Leave out the measurements that were not taken, the rows of zeros, and the rows that only
+repeat others."""
 
+import math
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.tensors import linalg, widest_dtype
 from torchamp._posing.given import Given
 from torchamp.channels import Channel
 from torchamp.operators import Matrix
-from torchamp.operators._inspection import can_form, dense
+from torchamp.operators._inspection import can_form, dense, resolution
 from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._rows import nonzero_rows, rows_of, without_padding
 from torchamp.operators._simple import Scaled
+
+_FEWEST_ROWS = 4
+_MOST_WORK = 2**20  # M²·N, up to which to compare all rows costs less than an iteration
+_FEW_REPEATS = 0.25  # the share of the rows that may repeat others
+_ROUNDING = 8.0  # times the resolution: what rounding leaves of a combination that is zero
+_SINGLE = 2.0**-23  # the least resolution, since doubles may have been stored as singles
 
 
 def with_gaps(given: Given, channel: Channel) -> Given:
@@ -32,6 +43,8 @@ def without_gaps(given: Given, channel: Channel) -> Iterator[Given]:
         live = nonzero_rows(Scaled(A, 1 / given.size))
         live = live if can_form(A) else live.reshape(-1, m).any(0)
         given = given.checked(channel, None if live.all() else live)
+    if channel.levels == math.inf and (repeats := _repeats(given)) is not None:
+        given = given.checked(channel, ~repeats)
     if given.precision is None or (taken := given.precision > 0).all():
         yield _complete(given)
         return
@@ -58,6 +71,41 @@ def without_gaps(given: Given, channel: Channel) -> Iterator[Given]:
         kept = patterns[key // len(matrices)].nonzero()[:, 0]
         rows = rows_of(matrices[key % len(matrices)], kept)
         yield _complete(given.select(keys == key).on_rows(kept, rows))
+
+
+def _repeats(given: Given) -> Tensor | None:
+    """The rows (..., M) that are combinations of earlier ones in both A and y, if there are any.
+
+    Data that were centred, or referred to their own average, have one. It would pass for a
+    measurement without noise. If A has many, or is tall, they do show that there is none.
+    """
+    A, y, (m, n) = given.A, given.y.detach(), given.A.shape[-2:]
+    if not (_FEWEST_ROWS <= m <= n and given.precision is None and y.numel()):
+        return None
+    size, rounding = given.size.detach(), _ROUNDING * max(resolution(A), _SINGLE)
+    if m * m * n <= _MOST_WORK and can_form(A):
+        repeats = _combinations(dense(A).detach() / size[..., None], y, rounding)
+    elif (is_centred := y.sum(-1).abs() < rounding * y.abs().sum(-1)).any():
+        is_centred &= abs2(A.H(size.new_ones(m)) / size).sum(-1) < m * rounding**2
+        repeats = is_centred[..., None] & (torch.arange(m, device=A.device) == m - 1)
+    else:
+        return None
+    return repeats if repeats.any() else None
+
+
+def _combinations(rows: Tensor, y: Tensor, rounding: float) -> Tensor:
+    """Those rows, as the pivots of a Cholesky factor show them."""
+    m, norms = y.shape[-1], rows.norm(dim=-1)
+    rows = rows.to(widest_dtype(rows)) / norms[..., None]
+    ridge = rounding**2 * torch.eye(m, dtype=rows.dtype, device=rows.device)
+    factor = linalg(torch.linalg.cholesky_ex, rows @ rows.mH + ridge).L
+    pivots = factor.diagonal(0, -2, -1).real
+    if not (is_dependent := pivots < 2 * m**0.5 * rounding).any():
+        return is_dependent
+    y = y.to(widest_dtype(y)) / norms
+    left = linalg(torch.linalg.solve_triangular, factor.to(y), y[..., None], upper=False)[..., 0]
+    is_exact = left.abs() * pivots < m**0.5 * rounding * y.abs().amax(-1, keepdim=True)
+    return is_dependent & is_exact & (is_dependent.sum(-1, keepdim=True) <= _FEW_REPEATS * m)
 
 
 def _complete(given: Given) -> Given:

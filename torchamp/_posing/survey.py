@@ -13,6 +13,7 @@ from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, linalg
 from torchamp.operators import Blocks, Kronecker, Matrix, Operator
 from torchamp.operators._balance import gains
+from torchamp.operators._band import Band, band_of
 from torchamp.operators._base import empty, probe_vectors
 from torchamp.operators._energies import Energies, chance_spread
 from torchamp.operators._inspection import can_factorise, can_form, columns, dense, tall
@@ -80,6 +81,10 @@ class Survey:
         return Survey(
             Scaled(one, one.shape[0] ** 0.5 / one.norm()[None]), self._allows_gains, False
         )
+
+    @cached_property
+    def band(self) -> Band | None:
+        return band_of(self.A)
 
     @property
     def is_random(self) -> bool:

@@ -17,6 +17,7 @@ from torchamp._posing.design import Design, Model
 from torchamp._posing.given import Given
 from torchamp._posing.problem import Guess, Problem
 from torchamp._posing.scale import Anchor, normalised, rescaled, starting_power
+from torchamp._posing.whitening import whitened
 from torchamp._solution import Outcome
 from torchamp.channels import OneBit
 from torchamp.channels._base import Channel, Estimates
@@ -158,6 +159,10 @@ def _in_units(
     rounding = 4 * torch.finfo(unit.dtype).eps
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     observed, blur = given.observe(channel, unit), max(rounding, resolution(A) / 2)
+    if model.reflections is not None:
+        levels = observed[0]
+        levels = join([levels[..., ::2], levels[..., 1::2]]) if given.y.is_complex() else levels
+        observed = (_rows(whitened(levels, model.reflections)),)
     problem = Problem(A, observed, unit, torch.ones_like(unit), finest, blur, given.stacked)
     if given.places is not None and (
         isinstance(channel.noise_var, Tensor) or not prior.treats_signals_alike

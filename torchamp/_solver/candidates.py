@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from torchamp._calibration.assess import Answer
+from torchamp._calibration.nearby import nearby
 from torchamp._calibration.residual import FEW, blurred, in_range
 from torchamp._calibration.saturation import FINE_LEVELS
 from torchamp._calibration.support import pursue
@@ -28,6 +29,7 @@ _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture'
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes count as unknown
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
+_ROUNDS = 3  # of exchanges in each window of a long record
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
 
@@ -149,7 +151,7 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
         return task.each(False)
     is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
     doubted = has_failed(task, best) | choice.is_coherent | is_poor & choice.is_wide
-    return doubted & has_few(task, best) & ~is_picture(task, best)
+    return doubted & (has_few(task, best) | (choice.band is not None)) & ~is_picture(task, best)
 
 
 def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
@@ -163,10 +165,14 @@ def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
     regression = residual.regression(choice.energies, _PURSUIT_EVEN_SHARE, usable)
     if barred is not None:
         regression = regression._replace(energy=regression.energy.scatter(-1, barred, math.inf))
-    rival = pursue(regression, found.sum(-1), min(choice.m // 3, choice.n, FEW))
-    x, z_var = rival.spread(rival.values, choice.n), abs2(rival.residual).mean(-1, keepdim=True)
+    if choice.band is None:
+        rival = pursue(regression, found.sum(-1), min(choice.m // 3, choice.n, FEW))
+        x = rival.spread(rival.values, choice.n)
+    else:  # too many entries for one pursuit
+        x = nearby(regression, best.entries.values, choice.band, _ROUNDS).x
+    z_var = abs2(regression.target - regression.A(x)).mean(-1, keepdim=True)
     is_new = ((x != 0) != found).any(-1) | best.is_vague | ~best.is_converged
-    if not (is_new := is_new & rival.used.any(-1)).any():
+    if not (is_new := is_new & x.any(-1)).any():
         return best
     x, z_var = select((x, z_var), is_new)
 

@@ -52,7 +52,7 @@ class Choice(Survey):
         """
         prior, is_auto = self.prior, self.algorithm == "auto"
         takes_ep = self.suits_ep and prior.scale_free and not prior.prefers_white_noise
-        if self.algorithm == "ep" or (takes_ep and self.energies.is_small and self.is_coherent):
+        if self.algorithm == "ep" or (takes_ep and self._is_cheap_for_ep and self.is_coherent):
             return EP
         if is_auto and self.block is not None and not self._keeps_noise_white:
             # With one variance for all, the many easy blocks would make the few hard ones sure of a
@@ -102,7 +102,11 @@ class Choice(Survey):
     @cached_property
     def is_affordable(self) -> bool:
         """Whether EP can solve its model exactly. Conjugate gradients cost far more."""
-        return can_factorise(self.A)
+        return can_factorise(self.A) or self.band is not None
+
+    @property
+    def _is_cheap_for_ep(self) -> bool:
+        return self.energies.is_small or (not self.is_white and self.band is not None)
 
     @property
     def _has_svd(self) -> bool:

@@ -20,6 +20,7 @@ _DAMPING = 0.7
 # It stops at a term whose squared size, over that of the sum, is this share of the solver's `tol`.
 _SHARE_OF_TOL, _FINEST = 0.03, 1e-8
 _FEWEST_TERMS = 30  # since a run from a good start says little of the rate of convergence
+_FILLING = 3  # terms, in which a gradient first spreads to all of the messages
 _GROWING = 1e4  # the squared size of a term, over the least so far, at which it is given up
 _ROUGH = 1e-3  # the least squared size of a term, over that of the sum, for a trusted gradient
 _AT_REST = 0.05  # the squared step of a fixed point, over its predicted error
@@ -106,22 +107,20 @@ class _FixedPoint(torch.autograd.Function):
 
         total = map_tensors(torch.zeros_like, term)
         best, least = (term, total), torch.full_like(units[0], torch.inf)
-        most = (iterations / _DAMPING).clamp(min=_FEWEST_TERMS)
+        most, left = (iterations / _DAMPING).clamp(min=_FEWEST_TERMS), least
         for count in range(int(most.max())):
             total = map_tensors(lambda a, b: a + _DAMPING * b, total, term)
             term = map_tensors(_damped, term, _pulled_back(new, old, term))
-            ratio = size(term) / size(total).clamp(min=torch.finfo(least.dtype).tiny)
+            if count < _FILLING:
+                continue
             # A series that diverges is cut at its smallest term, as an asymptotic one is.
-            ratio = ratio.masked_fill((count >= most) | (least < enough), torch.nan)
-            best, least = choose_each(ratio <= least, (total, term), best), ratio.fmin(least)
-            if (
-                count
-                and (
-                    (least < enough) | (count >= most) | ~(size(term) < _GROWING * size(best[1]))
-                ).all()
-            ):
+            is_open, latest = (count < most) & (left >= enough), size(term)
+            ratio = latest / size(total).clamp(min=torch.finfo(least.dtype).tiny)
+            kept = (total, term), latest, ratio
+            best, least, left = choose_each(is_open & (latest <= least), kept, (best, least, left))
+            if not (is_open & (latest < _GROWING * least)).any():
                 break
-        report(~(least < _ROUGH))
+        report(~(left < _ROUGH))
         return None, None, *best[0], *best[1][:held]
 
 

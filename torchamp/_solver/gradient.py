@@ -3,13 +3,14 @@ graph, and that try's last state is differentiated as a fixed point."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchamp._numerics.modules import are_alike
-from torchamp._numerics.trees import map_tensors, select
+from torchamp._numerics.trees import leaves, map_tensors, select
 from torchamp._posing.design import Model
 from torchamp._posing.gaps import without_gaps
 from torchamp._posing.given import Given
@@ -51,6 +52,16 @@ def with_gradient(
     if options.stop.tol:
         is_rough |= flat.status != Status.CONVERGED.value
     warn(is_rough.view(batch))
+    # The answer has a graph even if no signal has a gradient, and DDP needs one in every weight.
+    parts = options.prior, options.channel, *options.layers
+    inputs = (
+        given.y,
+        given.A(given.size.new_zeros(given.A.shape[-1])),
+        *chain(*(p.parameters() for p in parts)),
+    )
+    flat = flat._replace(
+        x=flat.x + sum(each.flatten()[:0].sum().real.to(flat.x_var) for each in inputs)
+    )
     return map_tensors(lambda t: t.view((*batch, *t.shape[1:])), flat)
 
 
@@ -91,7 +102,7 @@ class _Replay(NamedTuple):
 
     def _fitted(self, model: Model, places: Tensor) -> Model:
         """The model, with the gradient of what was fitted to an earlier answer."""
-        if model.source is None or model.sigma is model.largest:
+        if model.source is None or not leaves(model.fits):
             return model
         widen, origin = model.source
         for wins, earlier, _ in self.each(places, origin):
@@ -100,9 +111,8 @@ class _Replay(NamedTuple):
             ended = torch.zeros_like(task.places), earlier.iterations
             live = widen(task, task.assessed(*task.outcome(*earlier[1:3], *ended)))
             graft = partial(_grafted, torch.searchsorted(places, task.places), wins)
-            fits = ((each.sigma, each.largest) for each in (model, live))
-            sigma, largest = map_tensors(graft, *fits)
-            model = model._replace(sigma=sigma, largest=largest)
+            largest, sigma, reflections = map_tensors(graft, model.fits, live.fits)
+            model = model._replace(largest=largest, sigma=sigma, reflections=reflections)
         return model
 
 

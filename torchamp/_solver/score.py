@@ -72,7 +72,10 @@ def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor
     Gaussian at zero: first along the mean, and then along the variance.
     """
     if channel.has_likelihood:
-        return channel.log_likelihood(problem.observed, *at.with_gaps(problem).as_real()).sum(-1)
+        each = channel.log_likelihood(problem.observed, *at.with_gaps(problem).as_real())
+        if problem.taken is not None:  # a gap would count as an outlier
+            each = each * problem.taken.repeat_interleave(1 + at.z.is_complex(), -1)
+        return each.sum(-1)
     wide = _WIDE * problem.power
     silent = at.estimates._replace(noise_var=torch.zeros_like(at.estimates.noise_var))
     total = 2 * inner(at.total, problem.measure(channel, at.total / 2, wide, silent)[0])[..., 0]

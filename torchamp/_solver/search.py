@@ -143,7 +143,9 @@ def _under(
         part, old = task.select(some), select(best, some)
         model, origin = row.model(part, old), old.solution.origin
         model = model if origin is None else model._replace(source=(row.model, origin))
-        keeps_start = model.largest is model.sigma is model.evens_above and not model.background
+        keeps_start = not (
+            any(v is not None for v in (*model.fits, model.evens_above)) or model.background
+        )
         given = part.given if keeps_start else part.given._replace(earlier=None)
         for other in tasks(task.options, given, model, part):
             _LOG.debug("Trying %s on %d of %d signals.", row.name, len(other.places), some.numel())

@@ -1,5 +1,5 @@
 """The table of wider models: columns in their own units, an offset, a background, entries that
-dwarf the rest, uneven noise, and whatever else the channel doubts.
+dwarf the rest, correlated or uneven noise, and whatever else the channel doubts.
 
 A row says which signals suggest it, and how it changes the `Model`. Posing does the rest.
 """
@@ -21,6 +21,12 @@ from torchamp._numerics.tensors import TINY
 from torchamp._posing.covariates import Covariates, in_real_parts, regression
 from torchamp._posing.design import Model
 from torchamp._solver.candidates import has_failed, has_few, is_picture
+from torchamp._solver.correlated_noise import (
+    can_have_correlated_noise,
+    filter_penalty,
+    is_correlated,
+    with_correlated_noise,
+)
 from torchamp._solver.score import optimism
 from torchamp._solver.task import Task
 from torchamp._solver.uneven_noise import (
@@ -104,6 +110,11 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
         else:
             applies, model = partial(_is_still_suspect, channel, k), partial(_through, wider)
             others.append((suspect, Widening(repr(wider), applies, model, has_rivals=True)))
+    if can_have_correlated_noise(task):
+        row = Widening("correlated noise", is_correlated, with_correlated_noise, filter_penalty)
+        yield is_correlated(task, best), row
+    if task.posed.model.reflections is not None:  # which has spread any outlier over several rows
+        return
     if can_have_uneven_noise(task):
         suspect = has_heavy_tails(task, best, squares := squared_residuals(task, best))
         is_uneven = partial(_may_be_uneven, suspect, squares)

@@ -76,7 +76,10 @@ class Quantized(Converter):
         super().__init__(noise_var, fault_rate, offset, fixed, ideal)
         table = _inner_edges(edges)
         is_trained = isinstance(edges, Tensor) and edges.requires_grad and edges.is_leaf
-        self.edges: Any = table if table.ndim > 1 or is_trained else tuple(table.tolist())
+        self.edges: Any = (
+            edges if is_trained else table if table.ndim > 1 else tuple(table.tolist())
+        )
+        self._first = int(is_trained and edges[..., 0].isinf().all())  # trained ends stay in place
         self.levels = table.shape[-1] + 1
         self.codes = None if codes is None else as_codes(codes, self.levels)
         self._shared_edges = table if isinstance(self.edges, tuple) else None
@@ -198,7 +201,7 @@ class Quantized(Converter):
         as the far edge of a wide bin says little."""
         lower, upper = observed = observed[:2]
         var = lower.maximum(-upper).clamp(min=0).square().mean(-1, keepdim=True)
-        finest = _finest(self.edges).to(unit) if self._finest is None else self._finest
+        finest = _finest(self._table).to(unit) if self._finest is None else self._finest
         var = var + (finest / unit).square() / 4
         zeros = torch.zeros_like(lower)
         ideal = self if torch.compiler.is_compiling() else self._ideal()  # only for the kernel
@@ -241,10 +244,15 @@ class Quantized(Converter):
                 f"edges has shape {tuple(self.edges.shape)}, but y is {tuple(y.shape)}. Pass one "
                 f"list of edges, or a row of them for each measurement."
             )
-        tables = tuple(table.to(y.real) for table in split(self.edges))
+        tables = tuple(table.to(y.real) for table in split(self._table))
         if self.edges.requires_grad:  # a step of training may have taken one past another
             tables = tuple(table.sort().values for table in tables)
         return tables * (2 if y.is_complex() and len(tables) == 1 else 1)
+
+    @property
+    def _table(self) -> Tensor:
+        """The finite edges, if they are a tensor."""
+        return self.edges.narrow(-1, self._first, int(self.levels) - 1)
 
     def _bins(self, y: Tensor) -> Tensor:
         return (y if self._codes is None else decode(y, self._codes)[0]).long()
@@ -256,7 +264,8 @@ class Quantized(Converter):
 def _finest(edges: Tensor) -> Tensor:
     """The usual size of the edge that is nearest to zero without being zero."""
     sizes = torch.cat(split(edges)).abs()
-    return sizes.where(sizes > 0, sizes.max()).amin(-1).median()
+    largest = sizes.max()  # which is zero only before they are trained
+    return sizes.where(sizes > 0, largest + (largest == 0)).amin(-1).median()
 
 
 def _ends(bins: Tensor, edges: Tensor, unit: Tensor) -> tuple[Tensor, ...]:
@@ -305,10 +314,7 @@ def _inner_edges(edges: Any) -> Tensor:
                 f"edges must be strictly increasing: sort {reprlib.repr(part.tolist())} along the "
                 f"last axis and drop repeats."
             )
-    is_open = given.isinf().reshape(-1, given.shape[-1]).all(0)
-    first, end = int(is_open[0]), len(is_open) - int(is_open[-1])
-    inner = given[..., first:end] if is_open.any() else given  # which must follow its training
-    inner = inner if inner.requires_grad else inner.clone()
+    inner = given[..., ~given.isinf().reshape(-1, given.shape[-1]).all(0)]
     if inner.numel() == 0 or not inner.isfinite().all():
         raise ValueError(
             f"edges must have at least one finite edge, as many in each row, and no NaN, not "

@@ -87,7 +87,8 @@ class Flaws(NamedTuple):
 def as_noise_var(given: Any) -> Any:
     """A float, or a tensor with a variance for each signal."""
     values = as_tensor(given, "noise_var")
-    if values.numel() <= 1 or values.is_complex():
+    is_one = values.numel() == 1 and not (values.ndim and values.requires_grad and values.real > 0)
+    if is_one or values.is_complex():
         if not 0 <= (number := as_number(given, "noise_var")) < math.inf:
             raise ValueError(
                 f"noise_var is a variance, so it must be finite and not negative, but it is "
@@ -99,7 +100,7 @@ def as_noise_var(given: Any) -> Any:
             f"A noise_var for each signal must be positive and finite, but it holds "
             f"{values[~valid][0]:g}. For a signal without noise, give a small one."
         )
-    return values.view_as(values)  # which describes one batch, and so is never a weight
+    return values.view(() if values.numel() == 1 else values.shape)  # a view is never a weight
 
 
 def _held(fixed: bool | Collection[str], given: list[str]) -> Collection[str]:

@@ -17,11 +17,14 @@ from torchamp._numerics.complex import abs2, blend
 from torchamp._posing.problem import Guess, Problem
 from torchamp.layers._base import OutputUpdate
 from torchamp.layers._exact import ExactLayer, Gaussian, WithSolver
-from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior, solver_for
+from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior
 from torchamp.layers._scale import Belief
 from torchamp.layers._state import State, convergence_status
+from torchamp.layers._windows import Windowed
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy
+from torchamp.operators._band import band_of
+from torchamp.operators._inspection import can_factorise, dense
 
 _NEGLIGIBLE = 1e-8  # the share of a precision or a variance that counts as none
 _ITERATED_TOL_FACTOR = 300  # widens `tol`, as conjugate gradients never bring x fully to rest
@@ -35,7 +38,7 @@ class System(NamedTuple):
     """A, the solver of the Gaussian model, and the squared norms of A's rows."""
 
     A: Operator
-    solver: Factorised | Iterated
+    solver: Factorised | Windowed | Iterated
     rows: Tensor
 
     @property
@@ -71,7 +74,8 @@ class EPLayer(ExactLayer):
 
     It suits matrices with high mutual coherence, such as blurs and fine grids, and uneven sampling.
     GAMP and GVAMP fail on those. For each signal it takes a Cholesky factorisation, at a cost of
-    M·N·min(M, N). If that exceeds 2³⁰ it uses conjugate gradients, which take 200 to 700 products.
+    M·N·min(M, N). A long record through a short pulse is solved in overlapping windows. Otherwise,
+    if that cost exceeds 2³⁰, it uses conjugate gradients, which take 200 to 700 products.
 
     The arguments are those of `Layer`, and `per_entry` is always in effect. A subclass may replace
     the same steps as one of `GVAMPLayer`. One solve gives both linear steps and the layer's x, so
@@ -237,7 +241,7 @@ class EPLayer(ExactLayer):
         # One solve finds any mean, so only a warm start's guess is of use: for the entries' sizes.
         A, var = problem.A, guess.var
         x, q = (part * (var < problem.power) for part in guess[:2])
-        system = System(A, solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
+        system = System(A, _solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
         q_var = system.rows * var
         sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
         unseen = torch.zeros_like(x), sites.var.clone()
@@ -247,6 +251,12 @@ class EPLayer(ExactLayer):
     @property
     def _is_quantised(self) -> bool:
         return self.channel.levels < math.inf
+
+
+def _solver_for(A: Operator) -> Factorised | Windowed | Iterated:
+    if band := band_of(A):
+        return Windowed.of(A, band)
+    return Factorised(dense(A)) if can_factorise(A) else Iterated(A)
 
 
 def _floored_curvature(output: OutputUpdate, var: Tensor) -> Tensor:

@@ -15,8 +15,6 @@ from torchamp._numerics.iterative import conjugate_gradients, inner, preconditio
 from torchamp._numerics.tensors import linalg, probes, widest_dtype
 from torchamp._numerics.trees import map_in_chunks
 from torchamp.operators import Operator
-from torchamp.operators._inspection import can_factorise, dense
-from torchamp.operators._simple import Scaled
 
 _HELD_ENTRIES = 2**21  # of the matrices B that exist at one time
 _CACHED_ENTRIES = 2**16  # the same on a CPU, where more would not fit in the cache
@@ -59,12 +57,10 @@ class Factorised(NamedTuple):
 
     def solve(self, model: Model, memory: Any) -> tuple[Posterior, Posterior, Any]:
         if model.t.ndim != 2 or self.entries.ndim != 2:
-            return *self._solve(*model[:-1]), memory
-        held = min(_HELD_ENTRIES, _CACHED_ENTRIES) if self.entries.is_cpu else _HELD_ENTRIES
-        count = max(held // self.entries.numel(), 1)
-        return *map_in_chunks(self._solve, model[:-1], count), memory
+            return *self.exactly(*model[:-1]), memory
+        return *map_in_chunks(self.exactly, model[:-1], signals_at_once(self.entries)), memory
 
-    def _solve(
+    def exactly(
         self, row: Tensor, column: Tensor, last: Tensor, t: Tensor
     ) -> tuple[Posterior, Posterior]:
         wide = t.to(widest_dtype(t))[..., None]
@@ -82,6 +78,12 @@ class Factorised(NamedTuple):
             Posterior(u[..., 0].to(t), known.to(row), left.to(row)),
             Posterior(noise[..., 0].to(t), noise_known.to(row), noise_left.to(row)),
         )
+
+
+def signals_at_once(entries: Tensor) -> int:
+    """How many signals may have a copy of a matrix of this size at one time."""
+    held = min(_HELD_ENTRIES, _CACHED_ENTRIES) if entries.is_cpu else _HELD_ENTRIES
+    return max(held // entries.numel(), 1)
 
 
 def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -166,7 +168,3 @@ def _sampled(means: Tensor, truth: Tensor, scale: Tensor) -> Posterior:
 
 def _moving_sum(values: Tensor) -> Tensor:
     return pad(values, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, 2 * _NEIGHBOURS + 1, 1).sum(-1)
-
-
-def solver_for(A: Scaled) -> Factorised | Iterated:
-    return Factorised(dense(A)) if can_factorise(A) else Iterated(A)

@@ -124,12 +124,13 @@ class Symbols(Prior):
     def treats_signals_alike(self) -> bool:  # type: ignore[override]
         return self.probabilities is None or self.probabilities.ndim < 3
 
-    @property
-    def probabilities(self) -> Tensor | None:
-        return self._probabilities
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "probabilities":  # which describe one batch, and so are never a weight
+            vars(self)[name] = self._checked(value)
+        else:
+            super().__setattr__(name, value)
 
-    @probabilities.setter
-    def probabilities(self, given: Any) -> None:
+    def _checked(self, given: Any) -> Tensor | None:
         table = None if given is None else torch.atleast_2d(as_tensor(given, "probabilities"))
         if table is not None and (table.shape[-1] != len(self.points) or table.is_complex()):
             raise ValueError(
@@ -144,7 +145,7 @@ class Symbols(Prior):
                 "probabilities must not be negative, and must sum to 1 along the last axis. For "
                 "logits or logarithms, pass their softmax(-1)."
             )
-        self._probabilities = table
+        return table
 
     def start(self, x: Tensor, power: Tensor) -> SymbolEstimates:
         if not (self.is_real or x.is_complex()):

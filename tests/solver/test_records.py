@@ -1,0 +1,155 @@
+"""Records of instruments: correlated noise, rows that repeat others, and long trains of spikes."""
+
+import logging
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+import torch
+from torch.testing import assert_close
+
+import torchamp
+from problems import draw, real_and_complex
+from torchamp import EPLayer, Status, recover
+from torchamp._calibration.nearby import nearby
+from torchamp._calibration.support import Regression
+from torchamp._posing import whitening
+from torchamp._simulation import draw_signals, seeded, snr_db
+from torchamp.channels import Gaussian
+from torchamp.operators import Convolution, Matrix, RandomTransform, Samples
+from torchamp.operators._band import band_of
+from torchamp.operators._inspection import dense
+
+PULSE = (-0.5 * (torch.arange(-8.0, 9) / 2) ** 2).exp()
+
+
+def normal(*shape, dtype=torch.float32):
+    return torch.randn(shape, dtype=dtype, generator=seeded("records", *shape))
+
+
+def filtered(white, poles):
+    noise = scipy.signal.lfilter([1], np.poly(poles), white.numpy())[..., 200:]
+    return torch.from_numpy(noise / noise.std()).to(white)
+
+
+def snr(found, x):
+    return snr_db(found.x, x, unit_norm=False)
+
+
+@pytest.mark.parametrize("poles", [[0.95], [0.9j, -0.9j], [0.5 + 0.7j]])
+def test_the_lattice_is_the_inverse_cholesky_factor_of_the_noise(poles):
+    reflections = whitening.fitted(filtered(normal(40_200, dtype=torch.cdouble), poles))
+    W = whitening.whitened_columns(torch.eye(9, dtype=torch.cdouble), reflections)
+    response = scipy.signal.lfilter([1], np.poly(poles), np.eye(1, 500)[0])
+    lags = np.array([response[k:] @ response[: 500 - k].conj() for k in range(9)])
+    assert_close(
+        torch.linalg.inv(W.mH @ W),
+        torch.tensor(scipy.linalg.toeplitz(lags / lags[0])).to(W),
+        atol=0.03,
+        rtol=0,
+    )
+    assert_close(whitening.log_determinant(reflections, 9), 2 * torch.linalg.slogdet(W)[1])
+
+
+@real_and_complex
+@pytest.mark.parametrize("extra", ["nothing", pytest.param("offset", marks=pytest.mark.slow)])
+def test_correlated_noise_is_found_as_if_its_filter_were_known(field, extra):
+    (A, x), lags = draw(120, 160, 4, field), torch.arange(120)
+    z = x @ A.T
+    y = z + 0.1 * z.std() * filtered(normal(4, 320, dtype=z.dtype), [0.95])
+    W = torch.linalg.cholesky(0.95 ** (lags - lags[:, None]).abs()).inverse().to(A)
+    found = recover(y + 3 * (extra == "offset"), A, channel=Gaussian())
+    told = recover(y @ W.T, W @ A, channel=Gaussian(ideal=True))
+    assert snr(found, x).mean() > snr(told, x).mean() - 2
+    assert snr(found, x).mean() > snr(recover(y, A, channel=Gaussian(ideal=True)), x).mean() + 5
+    assert ((found.x - x).abs().square().sum(-1) < 10 * found.x_var.sum(-1)).all()
+
+
+def test_white_noise_gets_no_further_try(caplog):
+    A, x = draw(120, 160, 32)
+    with caplog.at_level(logging.DEBUG, "torchamp"):
+        recover(x @ A.T + 0.02 * normal(32, 120), A, channel=Gaussian())
+    assert not any("correlated" in line for line in caplog.messages)
+
+
+@pytest.mark.parametrize(("m", "n", "groups"), [(24, 60, 1), (24, 60, 3), (130, 200, 1)])
+def test_rows_that_were_referred_to_their_average_count_once(m, n, groups):
+    A, x = draw(m, n, 3)
+    centring = torch.block_diag(*[torch.eye(m // groups) - groups / m] * groups)
+    y, A = (x @ A.T + 0.03 * normal(3, m)) @ centring, centring @ A
+    free = (torch.arange(m) + 1) % (m // groups) > 0
+    options = {"channel": Gaussian(), "algorithm": "gvamp", "tol": 0, "max_iterations": 20}
+    assert_close(
+        recover(y, A, **options).x, recover(y[:, free], A[free], **options).x, atol=1e-4, rtol=0
+    )
+    y[:, ~free] += 0.03  # which makes them measurements of the noise
+    assert torch.dist(recover(y, A, **options).x, recover(y[:, free], A[free], **options).x) > 1e-3
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        Convolution(PULSE, 600),
+        Convolution(0.7 ** torch.arange(20.0), 500, mode="causal"),
+        Convolution(PULSE * (1j * torch.arange(17)).exp(), 600, mode="valid"),
+        Samples(1200, torch.arange(1200) % 100 >= 40) @ Convolution(PULSE, 1200),
+        Matrix(dense(Convolution(PULSE, 400, mode="full"))),
+    ],
+)
+def test_windows_give_the_iterations_of_the_whole_record(A, monkeypatch):
+    x = draw_signals(seeded("spikes"), 1, A.shape[1], 0.03)
+    y, network = (
+        A(x) + 0.05 * normal(1, A.shape[0]),
+        torchamp.UnrolledAMP.from_layers([EPLayer(channel=Gaussian())] * 4),
+    )
+    band, windowed = band_of(A), network(y, A).x
+    rebuilt = torch.zeros(A.shape, dtype=A.dtype).scatter(-1, band.columns(), band.entries(A))
+    assert_close(rebuilt, dense(A), atol=1e-5, rtol=0)
+    monkeypatch.setattr("torchamp.layers._ep.band_of", lambda A: None)
+    assert torch.dist(windowed, whole := network(y, A).x) < 0.02 * whole.norm()
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        RandomTransform(500, 500),
+        Convolution(PULSE, 600, mode="circular"),
+        Convolution(normal(200), 600),
+    ],
+)
+def test_other_operators_have_no_band(A):
+    assert band_of(A) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [1100, 4000])
+def test_a_long_train_of_spikes_comes_near_its_known_support(n):
+    A, x = Convolution(PULSE, n), draw_signals(seeded("train"), 1, n, 0.03, "binary")[0]
+    y = A(x) + 0.01 * normal(n)
+    found, told = recover(y, A, channel=Gaussian()), torch.zeros(n)
+    told[x != 0] = torch.linalg.lstsq(A(torch.eye(n)[x != 0]).T, y).solution
+    assert found.status == Status.CONVERGED
+    assert torch.dist(found.x, x) < 2 * torch.dist(told, x)
+
+
+@real_and_complex
+def test_the_error_around_an_entry_is_that_of_an_enumeration(field):
+    dtype = torch.cdouble if field == "complex" else torch.double
+    A = dense(Convolution(PULSE.double(), 8)).to(dtype)
+    x, y = (
+        torch.eye(8, dtype=dtype)[4],
+        A[:, 3:6] @ torch.tensor([0.5, 0, 0.5]).to(A) + 0.05 * normal(8, dtype=dtype),
+    )
+    logs, errors, half = [], [], 0.5 + 0.5 * dtype.is_complex
+    for mask in torch.cartesian_prod(*[torch.tensor([False, True])] * 8):
+        if mask.sum() <= 3:
+            covariance = A[:, mask] @ A[:, mask].mH + 0.01 * torch.eye(8)
+            weights = torch.linalg.solve(covariance, y)
+            fit = (y.conj() @ weights).real + torch.linalg.slogdet(covariance)[1]
+            logs.append(mask.sum() * np.log(1 / 8) - half * fit)
+            errors.append(((A.mH @ weights) * mask - x).abs().square())
+    found = nearby(Regression(Matrix(A), y, torch.full((8,), 100.0).double(), None), x, None)
+    assert_close(
+        found.error, torch.stack(logs).softmax(0) @ torch.stack(errors), atol=1e-5, rtol=1e-4
+    )
