@@ -95,6 +95,7 @@ def dwarfed(y, A, x):
         (lambda y, A, x: (y + 0.3, A), {}, "offset"),
         (lambda y, A, x: (y + 3 * (torch.arange(90) % 30 == 0), A), {}, "fault_rate"),
         (lambda y, A, x: (y, A * torch.logspace(-2, 2, 60)), {"n": 60}, "equal norm"),
+        (lambda y, A, x: (y + 0.02 * normal(y, "w").cumsum(-1), A), {"n": 60}, "correlated noise"),
         (uneven, {"m": 300, "n": 60}, "uneven noise"),
         (dwarfed, {"m": 100, "n": 200}, "largest entries"),
     ],

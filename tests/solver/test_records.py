@@ -91,7 +91,7 @@ def test_rows_that_were_referred_to_their_average_count_once(m, n, groups):
     "A",
     [
         Convolution(PULSE, 600),
-        Convolution(0.7 ** torch.arange(20.0), 500, mode="causal"),
+        Convolution(0.7 ** torch.arange(20.0), 600, mode="causal"),
         Convolution(PULSE * (1j * torch.arange(17)).exp(), 600, mode="valid"),
         Samples(1200, torch.arange(1200) % 100 >= 40) @ Convolution(PULSE, 1200),
         Matrix(dense(Convolution(PULSE, 400, mode="full"))),

@@ -1,5 +1,6 @@
 """The matrix in the solver's terms, under some model of the measurements."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -140,7 +141,7 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
     )
     if columns.shape[-1]:
         covariates = Covariates.of(columns, weights, A, offsets)
-        design = _projected(design, covariates, weights, inspects, model.projects)
+        design = _projected(design, covariates, weights, inspects, model)
     if given.check and not (has_offset or model.background) and not (design.A.norm() > 0).all():
         raise ValueError(
             "The covariates can give every column of A, so y says nothing about x. Leave out "
@@ -156,7 +157,7 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
 
 
 def _projected(
-    design: Design, covariates: Covariates, weights: Tensor | None, inspects: bool, must: bool
+    design: Design, covariates: Covariates, weights: Tensor | None, inspects: bool, model: Model
 ) -> Design:
     """The design with the covariates taken out of A, unless that would cost more than it gains.
 
@@ -165,12 +166,12 @@ def _projected(
     its band, without which it cannot be solved.
     """
     A, basis = design.A.inner, covariates.basis
-    if not must and band_of(A):
+    if inspects and model.channel.levels == math.inf and not model.projects and band_of(A):
         return design._replace(covariates=covariates)
     is_large = not (isinstance(A, Matrix) or can_factorise(A))
     transfer, is_strong = regression(design.A, basis, weights)
     if (is_large and can_decompose(A, can_factorise)) or basis.shape[-1] == covariates.offsets:
-        if not (must or (inspects and is_strong.any())):
+        if not (model.projects or (inspects and is_strong.any())):
             return design._replace(covariates=covariates)
         transfer = transfer * is_strong[..., None, None]
     left = projected(A, basis, transfer * design.unit[..., None])

@@ -58,9 +58,12 @@ class Survey:
             splits the batch by it, so that no signal's matrix affects another signal.
     """
 
-    def __init__(self, A: Scaled, allows_gains: bool, pool: bool) -> None:
+    def __init__(
+        self, A: Scaled, allows_gains: bool, pool: bool, allows_windows: bool = False
+    ) -> None:
         self.A, self.energies, (self.m, self.n) = A, Energies(A), A.shape[-2:]
         self.is_wide, self._allows_gains = 2 * self.m < self.n, allows_gains
+        self._allows_windows = allows_windows
         self.disagreement: np.ndarray | None = None
         self._quorum = 0.5 if pool else 0.0
 
@@ -84,7 +87,8 @@ class Survey:
 
     @cached_property
     def band(self) -> Band | None:
-        return band_of(self.A)
+        """Its band, if the measurements allow it to be solved in windows."""
+        return band_of(self.A) if self._allows_windows else None
 
     @property
     def is_random(self) -> bool:

@@ -160,9 +160,12 @@ def _in_units(
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     observed, blur = given.observe(channel, unit), max(rounding, resolution(A) / 2)
     if model.reflections is not None:
-        levels = observed[0]
-        levels = join([levels[..., ::2], levels[..., 1::2]]) if given.y.is_complex() else levels
-        observed = (_rows(whitened(levels, model.reflections)),)
+        y = (
+            join([observed[0][..., ::2], observed[0][..., 1::2]])
+            if given.y.is_complex()
+            else observed[0]
+        )
+        observed = (_rows(whitened(y, model.reflections)),)
     problem = Problem(A, observed, unit, torch.ones_like(unit), finest, blur, given.stacked)
     if given.places is not None and (
         isinstance(channel.noise_var, Tensor) or not prior.treats_signals_alike

@@ -32,15 +32,14 @@ def whitened_columns(columns: Tensor, reflections: Tensor) -> Tensor:
 
 def fitted(noise: Tensor) -> Tensor:
     """The reflection coefficients (..., ORDER) of `noise` (..., M), by Burg's method."""
-    forward, backward, found = noise, noise, []
+    forward, backward, found = noise, noise, list[Tensor]()
     for _ in range(ORDER):
         later, earlier = forward[..., 1:], backward[..., :-1]
         energy = (abs2(later) + abs2(earlier)).sum(-1, keepdim=True) + TINY
         k = 2 * (later * earlier.conj()).sum(-1, keepdim=True) / energy
         k = k / (k.detach().abs() / _STRONGEST).clamp(min=1)
-        found.append(
-            k := k * (log_determinant(k, noise.shape[-1]) > _SIGNIFICANT)[..., None] if found else k
-        )
+        is_kept = (log_determinant(k, noise.shape[-1]) > _SIGNIFICANT) | (not found)
+        found.append(k := k * is_kept[..., None])
         forward, backward = _stage(forward, backward, k)
     return torch.cat(found, -1)
 

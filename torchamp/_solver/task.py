@@ -224,4 +224,5 @@ def in_turns(given: Given, chosen: Tensor) -> Iterator[Tensor]:
 
 
 def _survey(options: Options, posed: Posed) -> Choice:
-    return Choice(posed.problem, posed.guess.x, options.prior, options.algorithm)
+    is_analogue = posed.channel.levels == math.inf
+    return Choice(posed.problem, posed.guess.x, options.prior, options.algorithm, is_analogue)

@@ -32,7 +32,7 @@ class Gaussian(Converter):
             are none.
         offset: The starting value of the offset, in the units of A·x. A baseline under the values
             is a negative offset. With 0, the estimate starts at the median measurement.
-        ideal: Rule out faults, an offset and uneven noise, as the paper's model does.
+        ideal: Rule out faults, an offset, and uneven or correlated noise, as the paper does.
     """
 
     kind = "analogue"

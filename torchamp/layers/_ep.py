@@ -74,8 +74,8 @@ class EPLayer(ExactLayer):
 
     It suits matrices with high mutual coherence, such as blurs and fine grids, and uneven sampling.
     GAMP and GVAMP fail on those. For each signal it takes a Cholesky factorisation, at a cost of
-    M·N·min(M, N). A long record through a short pulse is solved in overlapping windows. Otherwise,
-    if that cost exceeds 2³⁰, it uses conjugate gradients, which take 200 to 700 products.
+    M·N·min(M, N). A long analogue record through a short pulse is solved in overlapping windows.
+    Otherwise, if that cost exceeds 2³⁰, it uses conjugate gradients, at 200 to 700 products.
 
     The arguments are those of `Layer`, and `per_entry` is always in effect. A subclass may replace
     the same steps as one of `GVAMPLayer`. One solve gives both linear steps and the layer's x, so
@@ -241,7 +241,9 @@ class EPLayer(ExactLayer):
         # One solve finds any mean, so only a warm start's guess is of use: for the entries' sizes.
         A, var = problem.A, guess.var
         x, q = (part * (var < problem.power) for part in guess[:2])
-        system = System(A, _solver_for(A), row_energy(A.inner).clamp(min=_NEGLIGIBLE))
+        system = System(
+            A, _solver_for(A, self._is_quantised), row_energy(A.inner).clamp(min=_NEGLIGIBLE)
+        )
         q_var = system.rows * var
         sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
         unseen = torch.zeros_like(x), sites.var.clone()
@@ -253,8 +255,9 @@ class EPLayer(ExactLayer):
         return self.channel.levels < math.inf
 
 
-def _solver_for(A: Operator) -> Factorised | Windowed | Iterated:
-    if band := band_of(A):
+def _solver_for(A: Operator, is_quantised: bool) -> Factorised | Windowed | Iterated:
+    """Behind a quantiser, a window alone would not know the scale of its entries."""
+    if not is_quantised and (band := band_of(A)):
         return Windowed.of(A, band)
     return Factorised(dense(A)) if can_factorise(A) else Iterated(A)
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchamp._numerics.complex import abs2
-from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import map_in_chunks, map_tensors
 from torchamp.layers._gaussian_model import Factorised, Model, Posterior, signals_at_once
 from torchamp.operators import Operator
@@ -56,14 +55,9 @@ class Windowed(NamedTuple):
         return ()
 
     def solve(self, model: Model, memory: Any) -> tuple[Posterior, Posterior, Any]:
-        row, t = model.row[..., self.rows], model.t[..., self.rows]
-        column, guess, last = (
-            v[..., self.columns] for v in (model.column, model.guess, model.last)
-        )
-        # The last row holds the norm of x, and so each window holds its own as tightly.
-        whole = abs2(model.last).sum(-1)[..., None, None]
-        last = last * (whole / (abs2(last).sum(-1, keepdim=True) + TINY) + TINY).sqrt().detach()
-        t = torch.cat([t, (last * column * guess).sum(-1, keepdim=True)], -1)
+        """The model's last row must be zero, as it is for analogue values."""
+        row, column = model.row[..., self.rows], model.column[..., self.columns]
+        last, t = model.last[..., self.columns], pad(model.t[..., self.rows], (0, 1))
         windows = torch.arange(len(self.entries), device=t.device).expand(t.shape[:-1]).flatten()
 
         def some(windows: Tensor, *parts: Tensor) -> tuple[Posterior, Posterior]:

@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.tensors import has_values
+from torchamp._numerics.tensors import has_values, linalg
 from torchamp.operators._base import Operator, empty, probe_vectors
-from torchamp.operators._inspection import resolution, sharded_part
+from torchamp.operators._inspection import can_factorise, resolution, sharded_part
 from torchamp.operators._memory import cached
 from torchamp.operators._simple import Scaled
 
-_WIDTHS = 16, 32, 64, 128, 256  # that are tried
+# The widths that are tried. A window costs the square of its width for each sample, so a wider band
+# is left to conjugate gradients.
+_WIDTHS = 12, 16, 24, 32, 48
 _FEWEST_WIDTHS = 12  # that must fit into N, since a shorter signal is as quickly solved whole
 _SMALLEST = 384  # rows and columns, for the same reason
+_HARD = 50.0  # the condition number below which conjugate gradients are as good, and quicker
 _NEGLIGIBLE = 30  # times the resolution: the share of a product that may lie outside the band
 
 
@@ -33,7 +36,7 @@ class Band(NamedTuple):
 
 
 def band_of(A: Operator) -> Band | None:
-    """The band of one large operator, if it has a narrow one, as a convolution with a pulse has."""
+    """The band of one large operator, if it is narrow and worth its use, as that of a blur is."""
     if isinstance(A, Scaled):
         return band_of(A.inner)
     if len(A.shape) > 2 or min(A.shape) < _SMALLEST or sharded_part(A) or not has_values(empty(A)):
@@ -61,8 +64,21 @@ def _search(A: Operator) -> Band | None:
             band = Band((centres[:, 0] - width + lead).cummax(0).values.clamp(0, n - width), width)
             rebuilt = (values.gather(-1, band.columns() % width) * probe[band.columns()]).sum(-1)
             if abs2(rebuilt - A(probe)).mean() < tolerance:
-                return band
+                return band if can_factorise(A) or _is_ill_conditioned(band, values) else None
     return None
+
+
+def _is_ill_conditioned(band: Band, combed: Tensor) -> bool:
+    """Whether the rows in the middle are, so that conjugate gradients would stop short."""
+    rows = slice(len(combed) // 2, len(combed) // 2 + 4 * band.width)
+    columns = band.columns()[rows]
+    places = columns - columns[0, 0]
+    block = combed.new_zeros(len(places), int(places[-1, -1]) + 1)
+    values = linalg(
+        torch.linalg.svdvals,
+        block.scatter(-1, places, combed[rows].gather(-1, columns % band.width)),
+    )
+    return bool(values[0] > _HARD * values[-1])
 
 
 def _combed(A: Operator, width: int, heights: Tensor | int = 1) -> Tensor:
