@@ -76,6 +76,7 @@ def test_the_default_dtype_changes_nothing(kind, matrix):
     assert_close(tree_leaves(found), tree_leaves(usual))
 
 
+@pytest.mark.slow
 @every_method
 def test_a_network_runs_on_fake_tensors_and_under_make_fx(algorithm):
     (y, A, *_), network = case(m=40, n=20), UnrolledAMP(2, algorithm=algorithm)

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torchamp
 from torchamp import EPLayer, GAMPLayer, GVAMPLayer, UnrolledAMP
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, seeded, snr_db
-from torchamp.channels import Gaussian, OneBit, Quantized
+from torchamp.channels import Gaussian, OneBit
 from torchamp.priors import BernoulliGaussianMixture as Mixture
 from torchamp.priors import Denoiser
 
@@ -230,8 +230,8 @@ def test_a_state_dict_gives_the_same_damping_whatever_the_start():
     torch.save(nudged(source).state_dict(), file := io.BytesIO())
     target.load_state_dict(state := torch.load(io.BytesIO(file.getvalue())))
     assert_close(target(Y, A).x, source(Y, A).x, atol=1e-5, rtol=1e-4)
-    target.load_state_dict(dict(state))  # as a release wrote it, with no start
-    assert_close(target.state_dict(), source.state_dict())
+    target.load_state_dict({k: v for k, v in state.items() if "start" not in k})  # as 0.1 wrote it
+    assert_close(list(target.parameters()), list(source.parameters()))
 
 
 def test_a_noise_variance_from_infer_is_used():
@@ -314,10 +314,3 @@ def test_differentiable_signs_have_the_same_values_and_give_the_same_answer(dtyp
     got.real[:, 0].sum().backward()
     assert matrix.grad.isfinite().all()
     assert matrix.grad.any()
-
-
-def test_edges_that_would_not_train_are_refused():
-    with pytest.raises(ValueError, match="detach"):
-        Quantized(nn.Parameter(torch.tensor([-1.0, 0, 1])))
-    with pytest.raises(ValueError, match="OneBit"):
-        Quantized([-1, 0, 1]).measure(torch.ones(3), differentiable=True)

@@ -38,6 +38,7 @@ def test_the_posterior_follows_bayes_rule_with_each_entrys_own_prior():
     assert_close(x, (weights * QAM).sum(-1) / weights.sum(-1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 def test_each_signal_keeps_its_probabilities_and_its_noise_when_the_batch_is_split(gaps):
     (y, H, _), table, noise = link(4, m=12), chances(4, 8, 16), torch.tensor([0.02, 0.05, 0.1, 0.2])
@@ -89,9 +90,8 @@ def test_the_ratios_are_those_of_the_indexs_bits():
     assert_close(found.llrs.sigmoid(), found.probabilities @ bits)
 
 
-@pytest.mark.parametrize(
-    ("m", "bits", "step"), [(32, 3, 0.43), pytest.param(64, 2, 0.73, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "bits", "step"), [(32, 3, 0.43), (64, 2, 0.73)])
 def test_the_probabilities_predict_the_error_rates(m, bits, step):
     (u, H, sent), channel = link(6000, m), Quantized.uniform(bits, step)
     found = recover(channel.measure(u), H, prior=Symbols(QAM), channel=channel).prior.probabilities

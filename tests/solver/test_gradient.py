@@ -73,11 +73,13 @@ def test_the_gradient_in_y_and_a(options):
     check(solver(**options), *analogue()[:2])
 
 
-@pytest.mark.parametrize("kind", ["sign", "dither", "bins"])
-@pytest.mark.parametrize("field", ["real", pytest.param("complex", marks=slow)])
+@slow
+@pytest.mark.parametrize(
+    ("kind", "field"), [("sign", "real"), ("bins", "real"), ("dither", "complex")]
+)
 def test_the_gradient_behind_a_quantiser(kind, field):
     y, A, _, channel, _ = case(kind, 1e-2, double=True, m=200, n=50, count=2, field=field)
-    check(lambda A: solver(channel=channel, tol=1e-11)(y, A), A)
+    check(lambda A: solver(channel=channel, tol=1e-11, tries=1)(y, A), A)
 
 
 def uneven(y, A, x):

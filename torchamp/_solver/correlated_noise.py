@@ -19,22 +19,18 @@ _SUSPECTED_GAIN = 8.0  # in log-likelihood, which the residual's correlation mus
 
 
 def can_have_correlated_noise(task: Task) -> bool:
-    """Whether the rows can be filtered, and the residual is not the detail of a picture."""
-    channel, problem = task.posed.model.channel, task.problem
-    is_plain = problem.profile is None and not problem.pool and task.given.snapshots == 1
+    """Whether the rows can be filtered, and their residual cannot be what an answer lacks."""
+    model, given, choice = task.posed.model, task.given, task.choice
+    channel, is_plain = (
+        model.channel,
+        given.precision is None and not given.pool and given.snapshots == 1,
+    )
     is_open = (
         channel.levels == math.inf and channel.allows_uneven_noise and not channel.finds_outliers
     )
-    is_sparse = task.choice.separates_noise or not (
-        task.options.prior.has_structure or task.choice.is_coherent
-    )
-    return (
-        is_plain
-        and is_open
-        and is_sparse
-        and task.choice.m >= _FEWEST_ROWS
-        and can_factorise(task.problem.A)
-    )
+    if not (is_plain and is_open and choice.m >= _FEWEST_ROWS and can_factorise(choice.A)):
+        return False
+    return model.reflections is not None or choice.separates_noise
 
 
 def is_correlated(task: Task, best: Answer) -> Tensor:
@@ -44,8 +40,7 @@ def is_correlated(task: Task, best: Answer) -> Tensor:
     )
     sums = (abs2((residual[..., k:] * residual[..., :-k].conj()).sum(-1)) for k in (1, 2))
     share = sum(sums) / (abs2(residual).sum(-1).square() + TINY)
-    is_suspect = share * (half_dimension(residual) * residual.shape[-1]) > _SUSPECTED_GAIN
-    return is_suspect & ~(best.is_dense & task.choice.samples_unevenly)
+    return share * (half_dimension(residual) * residual.shape[-1]) > _SUSPECTED_GAIN
 
 
 def with_correlated_noise(task: Task, best: Answer) -> Model:
@@ -58,7 +53,7 @@ def with_correlated_noise(task: Task, best: Answer) -> Model:
             residual - (given.covariates.to(residual) @ solution.coefficients[..., None])[..., 0]
         )
     size = residual.detach().abs().amax(-1, keepdim=True) + TINY
-    return model._replace(reflections=whitening.fitted(residual / size), projects=True)
+    return model._replace(reflections=whitening.fitted(residual / size), sigma=None, projects=True)
 
 
 def filter_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:

@@ -92,7 +92,8 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
     apply.
 
     Outliers come after uneven noise, so that they are accepted only if they explain more than it
-    does. A signal leaves a pool only for a wider model.
+    does. Correlated noise comes after both, since a burst of outliers is correlated too. A signal
+    leaves a pool only for a wider model.
     """
     channel, others = task.posed.model.channel, []
     if not is_pooled:
@@ -110,16 +111,15 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
         else:
             applies, model = partial(_is_still_suspect, channel, k), partial(_through, wider)
             others.append((suspect, Widening(repr(wider), applies, model, has_rivals=True)))
+    if task.posed.model.reflections is None:  # a filter spreads each flaw over several rows
+        if can_have_uneven_noise(task):
+            suspect = has_heavy_tails(task, best, squares := squared_residuals(task, best))
+            is_uneven = partial(_may_be_uneven, suspect, squares)
+            yield suspect, Widening("uneven noise", is_uneven, _with_uneven_noise)
+        yield from others
     if can_have_correlated_noise(task):
         row = Widening("correlated noise", is_correlated, with_correlated_noise, filter_penalty)
         yield is_correlated(task, best), row
-    if task.posed.model.reflections is not None:  # which has spread any outlier over several rows
-        return
-    if can_have_uneven_noise(task):
-        suspect = has_heavy_tails(task, best, squares := squared_residuals(task, best))
-        is_uneven = partial(_may_be_uneven, suspect, squares)
-        yield suspect, Widening("uneven noise", is_uneven, _with_uneven_noise)
-    yield from others
     penalty = None if channel.finds_baseline else _background_penalty  # it takes an offset's place
     row = Widening("a flat background", _may_have_background, _on_background, penalty)
     yield _may_have_background(task, best), row
