@@ -79,7 +79,8 @@ def test_the_gradient_in_y_and_a(options):
 )
 def test_the_gradient_behind_a_quantiser(kind, field):
     y, A, _, channel, _ = case(kind, 1e-2, double=True, m=200, n=50, count=2, field=field)
-    check(lambda A: solver(channel=channel, tol=1e-11, tries=1)(y, A), A)
+    tol = 1e-11 if kind == "bins" else 1e-7  # behind so few signs, the estimates never quite rest
+    check(lambda A: solver(channel=channel, tol=tol, tries=1)(y, A), A)
 
 
 def uneven(y, A, x):
