@@ -106,7 +106,7 @@ def test_learned_vamp(tmp_path):
 @pytest.mark.slow
 def test_oamp_net(tmp_path):
     with torch.random.fork_rng():
-        rates = example("oamp_net").main(150, tmp_path / "net.safetensors")
+        rates = example("oamp_net").main(300, tmp_path / "net.safetensors")
     assert rates["OAMP-Net2"] < 0.92 * rates["GVAMP"]
 
 

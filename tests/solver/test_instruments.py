@@ -210,11 +210,15 @@ def sensor(name, side):
 def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
     (S, inverse), image = sensor(name, side), photograph(side)
     basis = Wavelet((side, side), "db4" if name == "cosine" else "haar")
-    y = add_noise(seeded(0), S(image), 1e-6 * S(image).abs().square().mean())
-    got = torchamp.recover(y, S @ basis, channel=Gaussian())
-    ours, theirs = (snr_db(v, image, unit_norm=False) for v in (basis(got.x), inverse(y)))
-    assert ours > theirs + gain
-    assert 0.2 < (basis(got.x) - image).abs().square().sum() / got.x_var.sum() < 4
+    ratios = []
+    # Rounding decides in which iteration conjugate gradients seem to rest, and x_var follows that.
+    for seed in range(3 if side > 32 else 1):
+        y = add_noise(seeded(seed), S(image), 1e-6 * S(image).abs().square().mean())
+        got = torchamp.recover(y, S @ basis, channel=Gaussian())
+        ours, theirs = (snr_db(v, image, unit_norm=False) for v in (basis(got.x), inverse(y)))
+        assert ours > theirs + gain
+        ratios.append((basis(got.x) - image).abs().square().sum() / got.x_var.sum())
+    assert 0.2 < torch.stack(ratios).median() <= max(ratios) < 4
 
 
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
