@@ -234,6 +234,7 @@ def test_what_would_not_come_back_is_not_saved(path):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_shipped_name_loads_anywhere_without_lightning(tmp_path):
     (tmp_path / "binary").mkdir()
     code = (

@@ -112,6 +112,7 @@ def test_recomputing_gives_the_same_gradients():
 
 
 @every_method
+@pytest.mark.slow
 def test_copies_threads_and_inference_mode_change_nothing(algorithm):
     cases = [case("dither", field="complex", seed=seed) for seed in range(4)]
     net = UnrolledAMP(4, channel=cases[0].channel, algorithm=algorithm, learn=BOTH)

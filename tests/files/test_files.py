@@ -268,6 +268,7 @@ def test_unclear_layout(shape, choice, message):
         signal_layout(shape, 5, choice, option="--layout")
 
 
+@pytest.mark.slow
 def test_the_command_line_loads_no_heavy_library():
     heavy = "{'scipy', 'h5py', 'matplotlib', 'lightning'}"
     code = (

@@ -326,6 +326,7 @@ raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_the_kernels_survive_a_fork_after_they_used_threads():
     subprocess.run([sys.executable, "-c", FORK], check=True, timeout=120)
 

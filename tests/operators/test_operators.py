@@ -392,6 +392,7 @@ def test_gradient_reaches_the_entries(build):
     assert torch.autograd.gradcheck(products, randn(5, 4).requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.slow
 def test_import_is_light():
     code = "import sys, torchamp; print({'scipy', 'pywt', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

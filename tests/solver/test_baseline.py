@@ -51,6 +51,7 @@ def test_a_saved_network_finds_one_far_above_the_signal(algorithm, tmp_path):
 
 
 @pytest.mark.parametrize("baseline", [0, 0.2, 1, 50])
+@pytest.mark.slow
 def test_a_trace_on_a_baseline_that_its_spikes_could_imitate(baseline):
     A = Convolution(0.85 ** torch.arange(30.0), 80, mode="causal")
     x = draw_signals(seeded("trace"), 2, 80, 0.04, "positive")

@@ -87,6 +87,7 @@ def test_a_network_brings_its_own_parts(options):
 
 
 @pytest.mark.parametrize("tries", [1, 2, 3])
+@pytest.mark.slow
 def test_tries_limits_the_runs_of_each_signal(tries, caplog):
     A, x = blur("real")
     c = measure(A, x[:1], "linear")
@@ -148,6 +149,7 @@ def test_signals_with_their_own_gaps_keep_their_own_thresholds():
 
 @pytest.mark.parametrize("sizes", [[1e4], [1e6, -2e6, 1e6], [1e9, 1e4]])
 @pytest.mark.parametrize("is_constant", [True, False])
+@pytest.mark.slow
 def test_huge_entries_hide_no_others(sizes, is_constant):
     A, x, count = normal(100, 200).double(), spikes(200, 8).double(), len(sizes)
     x[:, :count], A[:, 0] = torch.tensor(sizes), 1 if is_constant else A[:, 0]
@@ -211,6 +213,7 @@ def test_a_variant_and_a_hook_see_the_users_units_unless_it_is_unit_free():
     assert [bool(size < 1e-4) for size in seen] == [True, True, False]
 
 
+@pytest.mark.slow
 def test_a_small_cycle_between_the_sites_and_the_prior_ends():
     """Three equal spikes of which one rounds differently leave and join a narrow component."""
     A, x = Convolution(bell(1)[8:-8], 64), 2 * (torch.arange(64) % 23 == 12).double()

@@ -60,8 +60,8 @@ def analogue(**options):
         {},
         {"tol": 3e-4},
         {"tol": 0, "max_iterations": 60},
-        {"pool": True},
-        {"algorithm": "gvamp"},
+        pytest.param({"pool": True}, marks=slow),
+        pytest.param({"algorithm": "gvamp"}, marks=slow),
         pytest.param({"algorithm": "ep", "tries": 1}, marks=slow),
         pytest.param({"mask": torch.rand(2, 90, generator=seeded("m")) < 0.9}, marks=slow),
         pytest.param({"covariates": torch.linspace(0, 1, 90)}, marks=slow),
@@ -145,6 +145,7 @@ class Tempered(GVAMPLayer):
         lambda w: {"algorithm": Tempered(w), "channel": None},
     ],
 )
+@pytest.mark.slow
 def test_the_gradient_in_the_weights_of_a_part(part):
     y, A, _ = analogue()
     check(lambda w: solver(**part(w))(y, A), torch.tensor(1.5).double(), directions=1)
@@ -207,6 +208,7 @@ def test_a_diverged_signal_gets_no_gradient_and_spoils_no_other():
     assert "fixed point" in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_snapshots_and_batch_axes_keep_their_shapes():
     y, A, *_ = case("sign", m=120, n=30, count=6)
     for options in {}, {"snapshots": True, "algorithm": "gamp"}:

@@ -66,6 +66,7 @@ def test_every_method_and_kind_of_prior_pools_over_all_batch_axes(algorithm, pri
     assert flat.channel.noise_var[0] == pytest.approx(NOISE, rel=0.25)
 
 
+@pytest.mark.slow
 def test_signals_with_different_gaps_pool():
     A, x, y = problem(48)
     mask = torch.rand(y.shape, generator=seeded("gaps")) < 0.8

@@ -97,6 +97,7 @@ def test_rows_that_were_referred_to_their_average_count_once(m, n, groups):
         Matrix(dense(Convolution(PULSE, 400, mode="full"))),
     ],
 )
+@pytest.mark.slow
 def test_windows_give_the_iterations_of_the_whole_record(A, monkeypatch):
     x = draw_signals(seeded("spikes"), 1, A.shape[1], 0.03)
     y, network = (

@@ -38,6 +38,7 @@ def test_one_large_part_does_not_hide_the_rest(kind):
     assert got.median() > best.median() - 3
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_decay_are_no_outliers():
     time, rates = torch.arange(256), torch.tensor([0.71, 1.93, 4.4])[:, None] * 1j - 0.012
     record, taken = (rates * time).exp().sum(0), (normal(256) > 0.3) | (time < 4)

@@ -59,6 +59,7 @@ def project(folder, monkeypatch):  # noqa: F811
     sys.modules.pop("beside", None)
 
 
+@pytest.mark.slow
 def test_a_plain_network_trains_with_no_settings_and_keeps_its_scale():
     assert run(FIT) == 0
     plain = sys.modules["beside"].Plain

@@ -28,6 +28,7 @@ def weights(name):
 
 
 @pytest.mark.parametrize("steps", [6, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_run_that_max_time_cuts_off_says_so_and_loses_no_step(steps, capsys):
     timed = f"{FIT} --trainer.logger false --trainer.max_time 00:01:00:00"
     assert (
@@ -60,6 +61,7 @@ def test_started_processes_leave_a_network(strategy):
     assert torchamp.load("run").layers[0].damping.offset == trained != 0
 
 
+@pytest.mark.slow
 def test_a_recording_and_its_matrix_are_enough(capsys):
     y, A, files = recording(100)
     short = "--model.network.depth 3 --model.network.damping 0.1 --data.batches 5"

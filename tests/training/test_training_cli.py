@@ -170,6 +170,7 @@ def test_a_terminated_run_is_no_success(capsys):
     assert "--ckpt_path last" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_survives_a_full_disk_and_a_wrong_config(capsys, full_disk):
     def files():
         return {path: path.read_bytes() for path in Path("run").iterdir()}

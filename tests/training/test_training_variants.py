@@ -64,6 +64,7 @@ def fit(task, **data):
     Trainer(max_epochs=1, limit_val_batches=0, **options).fit(task, RecoveryData(size=24, **data))
 
 
+@pytest.mark.slow
 def test_a_variant_trains_from_a_config_keeps_its_layers_and_enters_a_benchmark(folder):
     (folder / "mine.yaml").write_text(CONFIG % "build")
     assert cli.main(["fit", "--config", "mine.yaml"]) == 0
