@@ -1,10 +1,12 @@
 """A batch from any loader as a network's arguments, and errors that name the item at fault."""
 
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
+from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
@@ -110,6 +112,19 @@ def naming_items(
         raise
 
 
+class OddItems(Callback):
+    """Names the item at fault if a loader cannot stack a batch, which no step then gets to see."""
+
+    def on_exception(self, trainer: Trainer, _: LightningModule, error: BaseException) -> None:
+        if "collate" not in "".join(traceback.format_exception(error)):
+            return
+        later = trainer.val_dataloaders, trainer.test_dataloaders, trainer.predict_dataloaders
+        for loader in trainer.train_dataloader, *later:
+            if fault := _odd_item(_items(loader)):
+                error.args = (fault, *error.args)
+                return
+
+
 def check_signals(x: Tensor) -> None:
     if not (x.isfinite().all() and x.any(-1).all()):
         raise ValueError("x is all zeros or is not finite, so it has no SNR. Drop that signal.")
@@ -163,17 +178,39 @@ def _fault(problems: Problems, place: int, channel: Channel) -> Exception | None
     return None
 
 
+def _items(loader: Any) -> Iterator[Mapping[str, Any]]:
+    """The items of the loader's dataset, if they have places in it."""
+    dataset: Any = getattr(loader, "dataset", None)
+    if hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset):
+        for index in range(min(len(dataset), _MOST_SEARCHED)):
+            yield item if isinstance(item := dataset[index], Mapping) else {}
+
+
+def _odd_item(items: Iterator[Mapping[str, Any]]) -> str | None:
+    """Which item first differs from item 0 in its keys or its shapes, and how."""
+
+    def described(item: Mapping[str, Any], key: str) -> str:
+        if (value := item.get(key)) is None:
+            return f"no {key}"
+        return f"{key} of shape {tuple(value.shape)}" if hasattr(value, "shape") else key
+
+    first = next(items, {})
+    for index, item in enumerate(items, 1):
+        for key in {**first, **item}:
+            if (own := described(item, key)) != (usual := described(first, key)):
+                return (
+                    f"Item {index} of the dataset has {own}, and item 0 has {usual}, so a loader "
+                    f"cannot stack them. Give all items the same keys and shapes, with a mask for "
+                    f"rows that are missing, or use batch_size=1."
+                )
+    return None
+
+
 def _item(batch: Mapping[str, Any], place: int, name: str, loader: Any) -> str:
     """Where the item is. A loader may have shuffled it, so it is looked for in the dataset."""
-    dataset: Any = getattr(loader, "dataset", None)
-    if (
-        isinstance(batch.get("y"), Tensor)
-        and hasattr(dataset, "__len__")
-        and not isinstance(dataset, IterableDataset)
-    ):
+    if isinstance(batch.get("y"), Tensor):
         y = torch.atleast_2d(batch["y"])[place].cpu().nan_to_num()
-        for index in range(min(len(dataset), _MOST_SEARCHED)):
-            item = dataset[index]
-            if isinstance(item, Mapping) and _is_same(as_tensor(item["y"], "y").nan_to_num(), y):
+        for index, item in enumerate(_items(loader)):
+            if "y" in item and _is_same(as_tensor(item["y"], "y").nan_to_num(), y):
                 return f"Item {index} of the dataset, which is number {place} of {name}"
     return f"Item {place} of {name}"

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Literal, cast
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import Tensor
 from torch.optim import Adam, Optimizer
 
@@ -23,7 +23,7 @@ from torchamp._solution import Solution
 from torchamp.priors import Denoiser, Prior, UNet
 
 from ._alone import Examples, denoising_loss
-from ._batches import Problems, Reader, naming_items
+from ._batches import OddItems, Problems, Reader, naming_items
 from ._coverage import Coverage
 from ._dashboard import log_layers
 from ._data import RecoveryData
@@ -341,6 +341,11 @@ class RecoveryTask(LightningModule):
         with self._naming(batch, "prediction", "predict_dataloaders"):
             y, A, _, options = self._read(batch)
             return self.network(y, A, **options)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Return the callback that names an item which a loader cannot stack with the others."""
+        is_there = any(isinstance(each, OddItems) for each in cast(Any, self.trainer).callbacks)
+        return [] if is_there else [OddItems()]
 
     def configure_optimizers(self) -> Optimizer:
         """Return the optimiser: Muon for the kernels of a `UNet`, and Adam for everything else."""

@@ -1,5 +1,6 @@
 """What a receiver needs: prior probabilities, bit ratios, calibration, and noise for each block."""
 
+import copy
 import itertools
 
 import pytest
@@ -140,6 +141,18 @@ def test_the_points_get_their_gradient():
     assert torch.autograd.gradcheck(
         solve, QAM[[0, 3, 12, 15]].cdouble().requires_grad_(), atol=1e-4
     )
+
+
+def test_computed_points_pass_on_their_gradient_and_then_serve_as_constants():
+    (y, H, _), weights = link(2), QAM.clone().requires_grad_()
+    prior = Symbols(weights / weights.abs().square().mean().sqrt())
+    network = UnrolledAMP(2, prior=prior, channel=Gaussian(), learn=("damping",))
+    first = copy.deepcopy(network)(y, H).x
+    for reaches_weights in True, False:
+        assert_close(x := network(y, H).x, first)
+        x.abs().sum().backward()
+        assert (weights.grad is not None) == reaches_weights
+        weights.grad = None
 
 
 def test_a_receiver_is_saved_with_its_trained_points_and_its_knowledge(tmp_path):

@@ -157,6 +157,25 @@ def test_an_error_names_the_item(spoil, message):
         trainer().fit(RecoveryTask(slow_network()), loader)
 
 
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda item: item.pop("x"), "Item 5 of the dataset has no x"),
+        (
+            lambda item: item.update(y=item["y"][1:], A=item["A"][1:]),
+            r"Item 5 of the dataset has y of shape \(59,",
+        ),
+    ],
+)
+def test_an_item_that_cannot_be_stacked_is_named_and_the_remedy_works(spoil, message):
+    c = case(m=60, n=20)
+    dataset = items({"A": c.A}, y=c.y, x=c.x)
+    spoil(dataset[5])
+    with pytest.raises((KeyError, RuntimeError), match=message):
+        trainer().fit(RecoveryTask(slow_network(), loss="splitting"), DataLoader(dataset, 4))
+    trainer().fit(RecoveryTask(slow_network(), loss="splitting"), DataLoader(dataset, 1))
+
+
 class Perceptron(nn.Module):
     def __init__(self, n):
         super().__init__()

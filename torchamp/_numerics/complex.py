@@ -47,6 +47,11 @@ def interleave(z: Tensor) -> Tensor:
     return torch.view_as_real(z.resolve_conj()).flatten(-2)
 
 
+def deinterleave(values: Tensor) -> Tensor:
+    """The inverse of `interleave`."""
+    return torch.complex(values[..., ::2], values[..., 1::2])
+
+
 def blend(old: Tensor, new: Tensor, step: Tensor | float) -> Tensor:
     """old + step·(new − old), for real or complex tensors."""
     if not isinstance(step, Tensor):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, interleave, join
+from torchamp._numerics.complex import abs2, deinterleave, interleave
 from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, finite
 from torchamp._numerics.trees import Tree, map_tensors, select
@@ -96,7 +96,7 @@ class Posed(NamedTuple):
             x, x_var = x + values[..., -1:] * along, x_var + abs2(var.sqrt() * along)
             values = values[..., :-1]
         if self.problem.stacked:
-            values = join([values[..., ::2], values[..., 1::2]])
+            values = deinterleave(values)
         if covariates.offsets:
             estimates = estimates._replace(offset=estimates.offset - values[..., 0])
             values = values[..., 1:]
@@ -160,11 +160,7 @@ def _in_units(
     finest = max(min(_NEAR_EDGE / (m * (channel.levels - 1)), 0.1), rounding)
     observed, blur = given.observe(channel, unit), max(rounding, resolution(A) / 2)
     if model.reflections is not None:
-        y = (
-            join([observed[0][..., ::2], observed[0][..., 1::2]])
-            if given.y.is_complex()
-            else observed[0]
-        )
+        y = deinterleave(observed[0]) if given.y.is_complex() else observed[0]
         observed = (_rows(whitened(y, model.reflections)),)
     problem = Problem(A, observed, unit, torch.ones_like(unit), finest, blur, given.stacked)
     if given.places is not None and (
@@ -245,7 +241,7 @@ def _first_fit(problem: Problem, channel: Channel, basis: Tensor, check: bool) -
     if not channel.carries_scale:
         return torch.zeros_like(basis[..., 0, :])
     levels = channel.levels_of(problem.observed)
-    levels = join([levels[..., ::2], levels[..., 1::2]]) if basis.is_complex() else levels
+    levels = deinterleave(levels) if basis.is_complex() else levels
     weights = torch.ones_like(levels.real) if problem.taken is None else problem.taken
     weights = weights if problem.profile is None else weights / problem.profile
     fit = least_squares(basis, levels * weights, weights, 0)[0]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchamp._calibration.assess import Answer
-from torchamp._numerics.complex import abs2, half_dimension, join
+from torchamp._numerics.complex import abs2, deinterleave, half_dimension
 from torchamp._numerics.tensors import TINY
 from torchamp._posing import whitening
 from torchamp._posing.design import Model
@@ -70,7 +70,7 @@ def _reference(task: Task, answer: Answer, std: Tensor) -> Tensor:
     the filter's log-determinant. It holds the constant that a log-likelihood may leave out."""
     problem, reflections, at = task.problem, task.posed.model.reflections, answer.at
     levels = task.channel.levels_of(problem.observed)
-    z = join([levels[..., ::2], levels[..., 1::2]]) if at.z.is_complex() else levels
+    z = deinterleave(levels) if at.z.is_complex() else levels
     clean = at.estimates._replace(
         noise_var=0 * at.estimates.noise_var, offset=0 * at.estimates.offset
     )
@@ -81,4 +81,4 @@ def _reference(task: Task, answer: Answer, std: Tensor) -> Tensor:
 
 
 def _in_rows(task: Task, values: Tensor) -> Tensor:
-    return join([values[..., ::2], values[..., 1::2]]) if task.problem.stacked else values
+    return deinterleave(values) if task.problem.stacked else values

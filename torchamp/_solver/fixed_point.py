@@ -5,13 +5,14 @@ J = ∂f/∂u. So one iteration keeps its graph, and the backward pass sums that
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, blend
 from torchamp._numerics.trees import choose_each, leaves, map_tensors, rebuilder
 from torchamp.layers import Layer, Problem, State
 
@@ -49,7 +50,7 @@ def at_fixed_point(
     An estimate that the layer holds has no equation, and keeps the value of the `start`. What is
     left of the series goes there, as it would in a network of that many layers.
     """
-    old = map_tensors(lambda t: t.detach().requires_grad_(_is_real_valued(t)), state)
+    old = map_tensors(lambda t: t.detach().requires_grad_(_can_have_gradient(t)), state)
     new = layer(old._replace(progress=state.progress), problem := series.problem)
     held = map_tensors(_in_proportion, _estimates(state), _estimates(start))
     estimates, messages = zip(*((_estimates(s), _messages(s)) for s in (old, new)), strict=True)
@@ -70,7 +71,7 @@ def _messages(state: State) -> tuple[Any, ...]:
     return *state[:4], state.memory, state.coefficients
 
 
-def _is_real_valued(tensor: Tensor) -> bool:
+def _can_have_gradient(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
 
@@ -110,7 +111,7 @@ class _FixedPoint(torch.autograd.Function):
         most, left = (iterations / _DAMPING).clamp(min=_FEWEST_TERMS), least
         for count in range(int(most.max())):
             total = map_tensors(lambda a, b: a + _DAMPING * b, total, term)
-            term = map_tensors(_damped, term, _pulled_back(new, old, term))
+            term = map_tensors(partial(blend, step=_DAMPING), term, _pulled_back(new, old, term))
             if count < _FILLING:
                 continue
             # A series that diverges is cut at its smallest term, as an asymptotic one is.
@@ -122,10 +123,6 @@ class _FixedPoint(torch.autograd.Function):
                 break
         report(~(left < _ROUGH))
         return None, None, *best[0], *best[1][:held]
-
-
-def _damped(old: Tensor, new: Tensor) -> Tensor:
-    return old + _DAMPING * (new - old)
 
 
 def _pulled_back(new: Sequence[Tensor], old: Sequence[Tensor], term: Tensors) -> Tensors:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchamp._kernels.eligibility import has_native_kernel
 from torchamp._kernels.passes import channel_pass
 from torchamp._numerics.complex import abs2, interleave, join, split
+from torchamp._numerics.computed import Computed
 from torchamp._numerics.inputs import as_analogue, as_tensor, broadcast
 from torchamp._numerics.normal import interval, probability
 from torchamp._numerics.tensors import placed
@@ -82,7 +83,9 @@ class Quantized(Converter):
         self._first = int(is_trained and edges[..., 0].isinf().all())  # trained ends stay in place
         self.levels = table.shape[-1] + 1
         self.codes = None if codes is None else as_codes(codes, self.levels)
-        self._shared_edges = table if isinstance(self.edges, tuple) else None
+        self._shared_edges = table.detach() if isinstance(self.edges, tuple) else None
+        is_computed = self._shared_edges is not None and table.requires_grad
+        self._computed = Computed(table) if is_computed else None
         self._codes = (
             None if codes is None else torch.tensor(self.codes, dtype=torch.float64, device="cpu")
         )
@@ -236,7 +239,8 @@ class Quantized(Converter):
         measurement `is_live`. Such a channel can then serve many steps of training.
         """
         if (shared := self._shared_edges) is not None:
-            return ((shared if is_live else shared.detach()).to(y.real),) * (1 + y.is_complex())
+            shared = self._computed.value if self._computed and is_live else shared
+            return (shared.to(y.real),) * (1 + y.is_complex())
         if self.edges.is_complex() and not y.is_complex():
             raise ValueError("edges is complex but y is real. Give real edges.")
         if broadcast(self.edges.shape[:-1], y.shape) != tuple(y.shape):

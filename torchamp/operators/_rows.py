@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import interleave, real_dtype
+from torchamp._numerics.complex import deinterleave, interleave, real_dtype
 from torchamp._numerics.tensors import capturing, has_values
 from torchamp.operators._algebra import Composition
 from torchamp.operators._base import KEPT, Operator, empty
@@ -88,7 +88,7 @@ class _Parts(Operator):
         return interleave(self.inner(x))
 
     def adjoint(self, z: Tensor) -> Tensor:
-        return self.inner.adjoint(torch.complex(z[..., ::2], z[..., 1::2])).real
+        return self.inner.adjoint(deinterleave(z)).real
 
     def norm(self) -> Tensor:
         return self.inner.norm()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._numerics.complex import abs2, as_json, from_json, half_dimension, join, split
+from torchamp._numerics.computed import Computed
 from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp._numerics.tensors import constant, exp_floored, largest_exponent
 from torchamp._numerics.trees import exportable
@@ -93,10 +94,9 @@ class Symbols(Prior):
     def __init__(self, points: Any, probabilities: Any = None) -> None:
         super().__init__()
         points = as_tensor(points, "points")
-        self.learned, given = (
-            points if points.requires_grad else None,
-            points.detach().flatten().cpu(),
-        )
+        self.learned = points if points.requires_grad and points.is_leaf else None
+        self._computed = None if points.is_leaf else Computed(points)
+        given = points.detach().flatten().cpu()
         self.is_real = not given.is_complex()
         given = given.to(torch.float64 if self.is_real else torch.complex128)
         self.points = tuple(given.tolist())
@@ -118,7 +118,7 @@ class Symbols(Prior):
 
     @property
     def power(self) -> Any:  # type: ignore[override]
-        return self._power if self.learned is None else abs2(self.learned).mean()
+        return self._power if (points := self._live) is None else abs2(points).mean()
 
     @property
     def treats_signals_alike(self) -> bool:  # type: ignore[override]
@@ -173,10 +173,8 @@ class Symbols(Prior):
     def posterior(
         self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates
     ) -> tuple[Tensor, Tensor]:
-        probabilities, points = (
-            exp_floored(self._log_posterior(r, r_var, estimates)),
-            self._parts(r),
-        )
+        probabilities = exp_floored(self._log_posterior(r, r_var, estimates))
+        points = self._parts(r)
         means = [(probabilities * part).sum(-1, keepdim=True) for part in points]
         scatter = sum((part - mean).square() for part, mean in zip(points, means, strict=True))
         return join(means)[..., 0], (probabilities * scatter).sum(-1)
@@ -234,14 +232,11 @@ class Symbols(Prior):
         """Return the arguments of `from_saved`, as plain values for a checkpoint."""
         points = self.points if self.learned is None else self.learned.flatten().tolist()
         saved: dict[str, Any] = {"points": list(map(as_json, points))}
-        saved |= (
-            {"trainable": list(self.learned.shape)}
-            if isinstance(self.learned, nn.Parameter)
-            else {}
-        )
-        return saved | (
-            {} if self.probabilities is None else {"probabilities": self.probabilities.tolist()}
-        )
+        if isinstance(self.learned, nn.Parameter):
+            saved["trainable"] = list(self.learned.shape)
+        if self.probabilities is not None:
+            saved["probabilities"] = self.probabilities.tolist()
+        return saved
 
     @classmethod
     def from_saved(cls, points: Any, probabilities: Any = None, trainable: Any = None) -> Self:
@@ -259,10 +254,15 @@ class Symbols(Prior):
     def extra_repr(self) -> str:
         return f"{len(self.points)} {'real' if self.is_real else 'complex'} points"
 
+    @property
+    def _live(self) -> Tensor | None:
+        """The points, if they were given with a gradient."""
+        return self.learned if self._computed is None else self._computed.value
+
     def _parts(self, like: Tensor) -> tuple[Tensor, ...]:
         """The points' real and, if `like` is complex, imaginary parts (K,), in its precision."""
-        if self.learned is not None:
-            return split(self.learned.flatten().to(like))
+        if (points := self._live) is not None:
+            return split(points.flatten().to(like))
         dtype = like.real.dtype
         bits = self.doubles if dtype == torch.float64 else self.singles
         return bits.to(like.device).view(dtype).unbind()[: 1 + like.is_complex()]
