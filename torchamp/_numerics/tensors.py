@@ -120,6 +120,14 @@ def exp_floored(exponent: Tensor) -> Tensor:
     return exponent.clamp(min=-largest_exponent(exponent)).exp()
 
 
+def exp2_floored(exponent: Tensor) -> Tensor:
+    """The same in base 2, which is faster on a CPU."""
+    exponent = exponent.clamp(min=-largest_exponent(exponent) / math.log(2))
+    if torch.compiler.is_compiling():  # which would compute `exp2` again for each use
+        return (exponent * math.log(2)).exp()
+    return exponent.exp2_()
+
+
 def largest_exponent(like: Tensor) -> float:
     """The largest x for which exp(x) and exp(−x) can both be squared in the type of `like`."""
     return -0.4 * math.log(torch.finfo(like.dtype).tiny)

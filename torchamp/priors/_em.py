@@ -7,6 +7,7 @@ that of the spike. A component's mass is κ·ξᵢ.
 Tensors are (..., C, D, N): C candidate mixtures, fitted side by side, of D components each.
 """
 
+import math
 from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchamp._numerics.complex import half_dimension, join, plus_abs2, split, sum_of_squares
-from torchamp._numerics.tensors import constant, exp_floored
+from torchamp._numerics.tensors import constant, exp2_floored
 from torchamp._numerics.trees import concatenate, exportable, lanes
 
 _PSEUDO_COUNT = 1e-6  # added to each component's count, so that an empty one divides safely
@@ -78,8 +79,8 @@ def _expect(r: Tensor, r_var: Tensor, slab: Components) -> tuple[list[_Fit], Ten
     with no mean and no variance.
 
     Returns:
-        The components' fits, the total weight that normalises them, and the logarithm that was
-        subtracted from all log weights to keep them from overflowing.
+        The components' fits, the total weight that normalises them, and the binary logarithm
+        of the factor by which all weights were divided to keep them from overflowing.
     """
     rest = (1 - _sum_lanes(-2, lanes([slab.mass], -2))).clamp(min=1e-12)
     spike = Components(rest, *(constant(0, like).expand(rest.shape) for like in slab[1:]))
@@ -87,11 +88,11 @@ def _expect(r: Tensor, r_var: Tensor, slab: Components) -> tuple[list[_Fit], Ten
     for some in lanes([spike, slab], -2):
         offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
         distance, marginal_var = sum_of_squares(offset), some.variances + r_var
-        peak = torch.sub(some.mass.log(), marginal_var.log(), alpha=half)
-        logit = torch.addcdiv(peak, distance, marginal_var, value=-half)
+        peak = torch.sub(some.mass.log2(), marginal_var.log2(), alpha=half)
+        logit = torch.addcdiv(peak, distance, marginal_var, value=-half / math.log(2))
         fits.append(_Fit(some, offset, distance, marginal_var, logit))
     top = reduce(torch.maximum, [fit.weight.detach().amax(-2, keepdim=True) for fit in fits])
-    fits = [fit._replace(weight=exp_floored(fit.weight - top)) for fit in fits]
+    fits = [fit._replace(weight=exp2_floored(fit.weight - top)) for fit in fits]
     return fits, _sum_lanes(-2, [fit.weight for fit in fits]), top
 
 
@@ -135,7 +136,7 @@ def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
         shares = [fit.weight / total for fit in fits]
         zero = shares[0][..., :1, :]
         sums += [_sums(fit, share, zero) for fit, share in zip(fits, shares, strict=True)]
-        densities.append(total.log() + top)
+        densities.append(torch.add(total.log(), top, alpha=math.log(2)))
     # Only the differences between candidates matter. They are taken entry by entry, because
     # rounding in a long float32 sum would swamp them.
     first = densities[0][..., :1, :, :].detach()
@@ -149,28 +150,18 @@ def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
 
 def _sums(fit: _Fit, responsibility: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     _, offset, distance, marginal_var, _ = fit
-    count, overlap = (
-        responsibility.sum(-1, True) + _PSEUDO_COUNT,
-        (responsibility * zero).sum(-1, True),
-    )
+    count = responsibility.sum(-1, True) + _PSEUDO_COUNT
+    overlap = (responsibility * zero).sum(-1, True)
     if marginal_var.shape[-1] == 1:
         shift = join([(responsibility * part).sum(-1, True) / count for part in offset])
-        return (
-            count,
-            overlap,
-            shift,
-            (responsibility * distance).sum(-1, True) / count - marginal_var,
-        )
+        growth = (responsibility * distance).sum(-1, True) / count - marginal_var
+        return count, overlap, shift, growth
     # With a variance for each entry, maximum likelihood weights the entries by their precision for
     # the mean, and by its square for the variance. It is scaled to be at most 1.
     precision = marginal_var.amin(-1, keepdim=True).detach() / marginal_var
     shift = join([_average(part, responsibility * precision) for part in offset])
-    return (
-        count,
-        overlap,
-        shift,
-        _average(distance - marginal_var, responsibility * precision.square()),
-    )
+    growth = _average(distance - marginal_var, responsibility * precision.square())
+    return count, overlap, shift, growth
 
 
 def maximise(
