@@ -20,6 +20,7 @@ from torchamp._posing.terms import Posed
 from torchamp._solution import Outcome, Status
 from torchamp.layers import Layer
 from torchamp.operators._energies import Energies
+from torchamp.priors._envelope import Envelope
 
 _MARGIN = 4.0  # the factor by which a squared error must exceed another to be clearly larger
 _UNLIKELY = 12.0  # the log odds against a chance correlation of some column with the residual
@@ -35,6 +36,7 @@ class Answer(NamedTuple):
         left_out: Its leave-one-out prediction of each measurement, from the cavities.
         entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
+        has_envelope: Whether (...) that prior was Gaussian, with variances that follow a curve.
         is_slow: Whether (...) the run took so long that its estimates were held.
     """
 
@@ -43,6 +45,7 @@ class Answer(NamedTuple):
     left_out: Prediction
     entries: Entries
     is_dense: Tensor
+    has_envelope: Tensor
     is_slow: Tensor
 
     @property
@@ -99,8 +102,9 @@ def assess(
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
     if posed.design.norms is not None:
         solution = with_own_units(solution, entries.found, at, posed)
-    flags = torch.full_like(failed, is_dense), solution.iterations > layer.patience
-    return Answer(posed.restore(solution, prior), at, left_out, entries, *flags)
+    kind = (torch.full_like(failed, flag) for flag in (is_dense, isinstance(prior, Envelope)))
+    is_slow = solution.iterations > layer.patience
+    return Answer(posed.restore(solution, prior), at, left_out, entries, *kind, is_slow)
 
 
 def _revealed_error(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.nearby import nearby
@@ -23,12 +24,15 @@ from torchamp._solver.choose import EP
 from torchamp._solver.task import Task
 from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.priors._column_scaled import ColumnScaled
+from torchamp.priors._envelope import Envelope
 
 _ENOUGH_ITERATIONS = 50  # with fewer, to reach the limit is no sign of failure
 _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture's detail
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes count as unknown
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
+_CURVE = 48  # entries, from which their sizes can show a curve
+_ALIKE = 0.3  # the correlation of neighbours' logarithmic sizes, from which they may follow one
 _ROUNDS = 3  # of exchanges in each window of a long record
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
@@ -106,6 +110,23 @@ def _compressible(task: Task, best: Answer) -> Answer:
     return task.answer(EP, prior, _with_low_noise, is_dense=True)
 
 
+def _may_have_envelope(task: Task, best: Answer) -> Tensor:
+    """Whether (...) the size of an entry says much about that of the third one after it."""
+    choice, prior = task.choice, task.options.prior
+    form = prior.expecting(1)
+    if not (choice.suits_ep and form is not prior and form.scale_free and choice.n >= _CURVE):
+        return task.each(False)
+    if choice.is_random or choice.samples_unevenly or task.problem.pool:
+        return task.each(False)
+    sizes = (best.entries.energy / best.entries.alone).log1p()
+    sizes = normalize(sizes - sizes.mean(-1, keepdim=True), dim=-1)
+    return (sizes[..., 3:] * sizes[..., :-3]).sum(-1) > _ALIKE
+
+
+def _under_envelope(task: Task, best: Answer) -> Answer:
+    return task.answer(EP, Envelope(task.options.prior.expecting(1)), is_dense=True)
+
+
 def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     choice, prior = task.choice, task.options.prior
     starved = has_few(task, best) & choice.is_wide
@@ -117,6 +138,7 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     doubted = has_failed(task, best) | starved | misled | best.is_dense
     # With signs, EP can be overconfident in wrong symbols, in a way that the score does not show.
     doubted = doubted | (choice.is_small_with_fixed_prior and task.channel.levels > 2)
+    doubted = doubted & (has_few(task, best) | ~_may_have_envelope(task, best))
     return doubted & (choice.method != EP) & (~is_picture(task, best) | choice.is_affordable)
 
 
@@ -215,4 +237,5 @@ TABLE = (
     Candidate("a greedy start", _may_be_stuck, _greedy),
     Candidate("a greedy start elsewhere", _may_be_ambiguous, _greedy_without_weakest),
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
+    Candidate("an envelope", _may_have_envelope, _under_envelope),
 )

@@ -85,7 +85,8 @@ class Choice(Survey):
         """Whether the assumptions of message passing hold, so that only a failure needs more."""
         if self.is_wide or self.is_small_with_fixed_prior or self.prior.has_basis:
             return False
-        return not (self.is_coherent or self.has_uneven_columns)
+        is_sampled = self.m < self.n and not self.is_random
+        return not (self.is_coherent or self.has_uneven_columns or is_sampled)
 
     @property
     def is_small_with_fixed_prior(self) -> bool:
