@@ -96,7 +96,7 @@ class Entries(NamedTuple):
     """The entries (..., N) of an answer, beside the precision with which they are measured.
 
     Attributes:
-        values: Those that were found, and zero for the others.
+        mean: Their values.
         energy: Their squared sizes.
         var: The layer's own variances.
         alone: The variance that each would have if it were the only unknown.
@@ -105,7 +105,7 @@ class Entries(NamedTuple):
         number: How many (..., 1) do.
     """
 
-    values: Tensor
+    mean: Tensor
     energy: Tensor
     var: Tensor
     alone: Tensor
@@ -119,7 +119,12 @@ class Entries(NamedTuple):
         threshold = alone * (math.log(energies.n + 1) / half_dimension(solution.x))
         found = energy > threshold
         number = found.sum(-1, keepdim=True)
-        return cls(solution.x * found, energy, solution.x_var, alone, threshold, found, number)
+        return cls(solution.x, energy, solution.x_var, alone, threshold, found, number)
+
+    @property
+    def values(self) -> Tensor:
+        """Those that were found, and zero for the others."""
+        return self.mean * self.found
 
     @property
     def excess(self) -> Tensor:

@@ -11,13 +11,13 @@ from torch.nn.functional import pad
 from torchamp._numerics.trees import map_tensors, select_own
 from torchamp._posing.covariates import Covariates, in_real_parts, joined, regression
 from torchamp._posing.given import Given
-from torchamp._posing.whitening import whitened_columns
+from torchamp._posing.whitening import Whitened, whitened_columns
 from torchamp.channels import Channel
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._band import band_of
 from torchamp.operators._base import empty
 from torchamp.operators._energies import Energies
-from torchamp.operators._inspection import can_factorise, dense, matrices_of, resolution
+from torchamp.operators._inspection import can_factorise, dense, is_held, matrices_of, resolution
 from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._projected import projected
 from torchamp.operators._rows import real_parts
@@ -89,7 +89,10 @@ class Design(NamedTuple):
         """Only if it `inspects` may this branch on values, or give each signal a matrix."""
         A, size = given.A, given.size
         if model.reflections is not None:
-            A = Matrix(whitened_columns(dense(A), model.reflections))
+            if is_held(A):
+                A = Matrix(whitened_columns(dense(A), model.reflections))
+            else:  # then the signals come one at a time
+                A = Whitened(A, model.reflections.flatten())
             size = A.norm()[..., None]
         A = real_parts(A) if given.stacked else A
         unit = size / A.shape[-2] ** 0.5
@@ -168,9 +171,10 @@ def _projected(
     A, basis = design.A.inner, covariates.basis
     if inspects and model.channel.levels == math.inf and not model.projects and band_of(A):
         return design._replace(covariates=covariates)
-    is_large = not (isinstance(A, Matrix) or can_factorise(A))
     transfer, is_strong = regression(design.A, basis, weights)
-    if (is_large and can_decompose(A, can_factorise)) or basis.shape[-1] == covariates.offsets:
+    if (not is_held(A) and can_decompose(A, can_factorise)) or basis.shape[
+        -1
+    ] == covariates.offsets:
         if not (model.projects or (inspects and is_strong.any())):
             return design._replace(covariates=covariates)
         transfer = transfer * is_strong[..., None, None]

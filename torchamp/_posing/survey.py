@@ -11,12 +11,12 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2, median
 from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, linalg
-from torchamp.operators import Blocks, Kronecker, Matrix, Operator
+from torchamp.operators import Blocks, Kronecker, Operator
 from torchamp.operators._balance import gains
 from torchamp.operators._band import Band, band_of
 from torchamp.operators._base import empty, probe_vectors
 from torchamp.operators._energies import Energies, chance_spread
-from torchamp.operators._inspection import can_factorise, can_form, columns, dense, tall
+from torchamp.operators._inspection import can_form, columns, dense, is_held, tall
 from torchamp.operators._matrix import MatrixWithSums
 from torchamp.operators._simple import Scaled
 
@@ -259,7 +259,7 @@ def is_cheap_to_form(A: Operator) -> bool:
         return is_cheap_to_form(A.inner)
     if isinstance(A, Kronecker):
         return is_cheap_to_form(A.left) and is_cheap_to_form(A.right)
-    return isinstance(A, Matrix) or can_factorise(A)
+    return is_held(A)
 
 
 def _differ(energies: np.ndarray, length: int) -> np.ndarray:

@@ -7,9 +7,11 @@ noise is white and has the variance that it had before.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY
+from torchamp.operators import Operator
 
 ORDER = 4  # which holds a drift and a resonance, or two resonances
 _SIGNIFICANT = 4.0  # the log-likelihood that a coefficient must gain to be kept
@@ -30,10 +32,10 @@ def whitened_columns(columns: Tensor, reflections: Tensor) -> Tensor:
     return whitened(columns.mT, reflections[..., None, :]).mT
 
 
-def fitted(noise: Tensor) -> Tensor:
-    """The reflection coefficients (..., ORDER) of `noise` (..., M), by Burg's method."""
+def fitted(noise: Tensor, order: int = ORDER) -> Tensor:
+    """The reflection coefficients (..., order) of `noise` (..., M), by Burg's method."""
     forward, backward, found = noise, noise, list[Tensor]()
-    for _ in range(ORDER):
+    for _ in range(order):
         later, earlier = forward[..., 1:], backward[..., :-1]
         energy = (abs2(later) + abs2(earlier)).sum(-1, keepdim=True) + TINY
         k = 2 * (later * earlier.conj()).sum(-1, keepdim=True) / energy
@@ -48,6 +50,35 @@ def log_determinant(reflections: Tensor, m: int) -> Tensor:
     """What the filter adds (...) to the log-likelihood of `m` rows."""
     rows = m - 1 - torch.arange(reflections.shape[-1], device=reflections.device)
     return -half_dimension(reflections) * (rows * (-abs2(reflections)).log1p()).sum(-1)
+
+
+def two_sided_gain(reflections: Tensor, m: int) -> Tensor:
+    """The same if each row is predicted from those after it too."""
+    order = reflections.shape[-1]
+    impulse = (torch.arange(2 * order + 1, device=reflections.device) == order).to(reflections)
+    return half_dimension(reflections) * m * abs2(whitened(impulse, reflections)).sum(-1).log()
+
+
+class Whitened(Operator):
+    """A large operator with one filter (P,) after it."""
+
+    def __init__(self, inner: Operator, reflections: Tensor) -> None:
+        super().__init__(
+            inner.shape, torch.promote_types(inner.dtype, reflections.dtype), inner.device
+        )
+        self.inner, self.reflections = inner, reflections
+
+    def forward(self, x: Tensor) -> Tensor:
+        return whitened(self.inner(x), self.reflections)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        forward = z[..., len(self.reflections) :]
+        backward = torch.zeros_like(forward)
+        for place, k in reversed(list(enumerate(self.reflections))):
+            gain = (1 - abs2(k)).rsqrt()
+            later, earlier = (forward - k * backward) * gain, (backward - k.conj() * forward) * gain
+            forward, backward = torch.cat([z[..., place, None], later], -1), pad(earlier, (0, 1))
+        return self.inner.H(forward + backward)
 
 
 def _stage(forward: Tensor, backward: Tensor, k: Tensor) -> tuple[Tensor, Tensor]:

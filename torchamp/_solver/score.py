@@ -36,7 +36,8 @@ def score(
 
     The cavities of message passing give the leave-one-out predictions without a refit. They can be
     overconfident where its assumptions fail, so the score is capped at the in-sample
-    log-likelihood, unless the prior is Gaussian and they are exact. `floor` is added to every variance, so that no precision beyond it earns credit.
+    log-likelihood, unless the prior is Gaussian and they are exact. `floor` is added to every
+    variance, so that no precision beyond it earns credit.
     """
     unseen, seen = (
         log_likelihood(at._replace(z_var=at.z_var + floor), problem, channel)
@@ -44,7 +45,11 @@ def score(
     )
     credit, is_picture = _UNSEEN_DETAIL * answer.at.z.shape[-1], answer.is_dense & samples_unevenly
     penalty = optimism(answer).masked_fill(is_picture, -credit)
-    total = unseen.where(answer.has_envelope, unseen.minimum(seen)) - penalty - _UNFINISHED_PENALTY * (~answer.is_converged).to(seen)
+    total = (
+        unseen.where(answer.has_envelope, unseen.minimum(seen))
+        - penalty
+        - _UNFINISHED_PENALTY * (~answer.is_converged).to(seen)
+    )
     return total.masked_fill(
         total.isnan() | (answer.solution.status == Status.DIVERGED.value), -math.inf
     )

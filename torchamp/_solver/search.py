@@ -27,6 +27,7 @@ from torchamp._solver.candidates import (
     may_lose_sizes,
 )
 from torchamp._solver.combine import combine
+from torchamp._solver.correlated_noise import with_absorbed_noise
 from torchamp._solver.task import Options, Task, in_turns, tasks
 from torchamp._solver.widening import ALONE, Widening, widenings
 
@@ -171,5 +172,5 @@ def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
 
 
 def _piece(task: Task, best: Answer, gone: Tensor | None) -> tuple[Tensor, Outcome]:
-    piece = task.places, best.solution
+    piece = task.places, with_absorbed_noise(task, best).solution
     return piece if gone is None else select(piece, ~gone)

@@ -23,7 +23,7 @@ from torchamp._solver.driver import Start, Stop, advance, drive
 from torchamp.channels import Channel
 from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.layers._stack import are_all_unit_free
-from torchamp.operators._inspection import can_form
+from torchamp.operators._inspection import can_form, is_held
 from torchamp.priors import Prior
 
 _LOG = logging.getLogger("torchamp")
@@ -218,7 +218,7 @@ def tasks(options: Options, given: Given, model: Model, last: Task | None = None
 
 def in_turns(given: Given, chosen: Tensor) -> Iterator[Tensor]:
     """The `chosen` signals (...), so few at a time that each can have a copy of its matrix."""
-    size = max(_COPIED_ENTRIES // math.prod(given.A.shape[-2:]), 1)
+    size = max(_COPIED_ENTRIES // math.prod(given.A.shape[-2:]) * is_held(given.A), 1)
     turn = (chosen.flatten().cumsum(0).view_as(chosen) - 1) // size
     yield from (chosen & (turn == k) for k in range(int(turn.max()) + 1))
 

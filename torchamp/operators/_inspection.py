@@ -115,6 +115,11 @@ def can_factorise(A: Operator) -> bool:
     return can_form(A) and m * n * min(m, n) <= _MOST_WORK
 
 
+def is_held(A: Operator) -> bool:
+    """Whether A is a matrix, or is so small that a change to it is best made to its entries."""
+    return isinstance(A, Matrix) or can_factorise(A)
+
+
 def dense(A: Operator) -> Tensor:
     """A as a dense matrix (..., M, N)."""
     if isinstance(A, Matrix):

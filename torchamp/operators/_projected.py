@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2
 from torchamp.operators._base import Operator
-from torchamp.operators._inspection import can_factorise, dense, resolution
+from torchamp.operators._inspection import dense, is_held, resolution
 from torchamp.operators._matrix import Matrix, MatrixWithSums
 
 _ROUNDING = 64  # times the resolution: the share of a column that a projection cannot remove
@@ -14,7 +14,7 @@ _ROUNDING = 64  # times the resolution: the share of a column that a projection 
 def projected(A: Operator, basis: Tensor, transfer: Tensor) -> Operator:
     """A − basis·transfer, for a `basis` (..., M, K) and the coefficients (..., K, N) that A's
     columns have in it."""
-    if not (isinstance(A, Matrix) or can_factorise(A)):
+    if not is_held(A):
         return _Projected(A, basis, transfer)
     entries = dense(A)
     left = entries - basis @ transfer
