@@ -16,8 +16,8 @@ from torchamp._calibration.nearby import nearby
 from torchamp._calibration.support import Regression
 from torchamp._posing import whitening
 from torchamp._simulation import draw_signals, seeded, snr_db
-from torchamp.channels import Gaussian
-from torchamp.operators import Convolution, Matrix, RandomTransform, Samples
+from torchamp.channels import Gaussian, Quantized
+from torchamp.operators import Convolution, Cosine, Matrix, RandomTransform, Samples
 from torchamp.operators._band import band_of
 from torchamp.operators._inspection import dense
 
@@ -78,13 +78,60 @@ def test_rows_that_were_referred_to_their_average_count_once(m, n, groups):
     A, x = draw(m, n, 3)
     centring = torch.block_diag(*[torch.eye(m // groups) - groups / m] * groups)
     y, A = (x @ A.T + 0.03 * normal(3, m)) @ centring, centring @ A
-    free = (torch.arange(m) + 1) % (m // groups) > 0
+    free = torch.linalg.eigh(centring).eigenvectors[:, groups:] if m < 100 else torch.eye(m)[:, :-1]
     options = {"channel": Gaussian(), "algorithm": "gvamp", "tol": 0, "max_iterations": 20}
-    assert_close(
-        recover(y, A, **options).x, recover(y[:, free], A[free], **options).x, atol=1e-4, rtol=0
-    )
-    y[:, ~free] += 0.03  # which makes them measurements of the noise
-    assert torch.dist(recover(y, A, **options).x, recover(y[:, free], A[free], **options).x) > 1e-3
+    independent = recover(y @ free, free.T @ A, **options).x
+    assert_close(recover(y, A, **options).x, independent, atol=1e-3, rtol=0)
+    y = y + 0.03 * (torch.arange(m) % (m // groups) == 0)  # which makes them measure the noise
+    assert torch.dist(recover(y, A, **options).x, independent) > 1e-2
+
+
+def cosines(n, taken):
+    return Samples(n, taken) @ Cosine(n).H
+
+
+def ratios(found, x):
+    return (found.x - x).abs().square().sum(-1) / found.x_var.sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("n", "share"), [(200, 0.6), (200, 1), pytest.param(4096, 1, marks=pytest.mark.slow)]
+)
+def test_noise_that_slow_entries_could_give_is_found_too(n, share):
+    A = cosines(n, taken := torch.rand(n, generator=seeded("times")) < share)
+    x = torch.zeros(2, n).index_fill(-1, torch.tensor([0.21, 0.5, 0.77]).mul(n).long(), 1)
+    y = A(x) + 0.2 * A(x).std() * filtered(normal(2, 200 + int(taken.sum())), [0.95])
+    found, white = (recover(y, A, channel=Gaussian(ideal=ideal)) for ideal in (False, True))
+    assert snr(found, x).mean() > snr(white, x).mean() + 8
+    assert ((found.x.square() > 9 * found.x_var).sum(-1) < 6).all()
+    assert (ratios(found, x) < 10).all()
+
+
+def test_behind_a_quantiser_such_noise_shows_in_the_variance():
+    A, x = cosines(200, torch.ones(200, dtype=bool)), torch.zeros(4, 200)
+    x[:, [42, 100, 154]] = 1
+    u, channel = A(x) + 0.03 * filtered(normal(4, 400), [0.95]), Quantized.uniform(8, 0.004)
+    assert ((ratio := ratios(recover(channel.measure(u), A, channel=channel), x)) < 5).all()
+    assert (ratio > 0.2).all()
+
+
+def test_the_filtered_operator_has_its_adjoint():
+    reflections = torch.tensor([0.9, -0.5j, 0.2 + 0.1j, 0], dtype=torch.cdouble)
+    A = whitening.Whitened(Matrix(normal(9, 9, dtype=torch.cdouble)), reflections)
+    assert_close(dense(A.H), dense(A).mH)
+
+
+@pytest.mark.parametrize("n", [200, pytest.param(2000, marks=pytest.mark.slow)])
+def test_gaps_in_runs_are_filled_nearly_as_by_the_true_spectrum(n):
+    k, A = torch.arange(n), cosines(n, (torch.arange(n) + 20) % 50 >= 6)
+    spectrum = (1 + ((k / n - 0.12) / 0.04) ** 2) ** -2
+    x = spectrum.sqrt() * normal(2, n)
+    y, entries = A(x) + 1e-3 * normal(2, A.shape[0]), dense(A).double()
+    covariance = entries * spectrum @ entries.T + 1e-6 * torch.eye(len(entries))
+    wiener = torch.linalg.solve(covariance, y.double().T).T @ entries * spectrum
+    found = recover(y, A, channel=Gaussian())
+    assert torch.dist(found.x, x) < 1.6 * torch.dist(wiener, x)
+    assert ((ratios(found, x) < 5) & (ratios(found, x) > 0.1)).all()
 
 
 @pytest.mark.parametrize(
@@ -93,6 +140,8 @@ def test_rows_that_were_referred_to_their_average_count_once(m, n, groups):
         Convolution(PULSE, 600),
         Convolution(0.7 ** torch.arange(20.0), 600, mode="causal"),
         Convolution(PULSE * (1j * torch.arange(17)).exp(), 600, mode="valid"),
+        Convolution(PULSE, 605, mode="circular"),
+        Matrix(dense(Convolution(PULSE, 400, mode="circular")).roll(9, 0)),
         Samples(1200, torch.arange(1200) % 100 >= 40) @ Convolution(PULSE, 1200),
         Matrix(dense(Convolution(PULSE, 400, mode="full"))),
     ],
@@ -115,7 +164,6 @@ def test_windows_give_the_iterations_of_the_whole_record(A, monkeypatch):
     "A",
     [
         RandomTransform(500, 500),
-        Convolution(PULSE, 600, mode="circular"),
         Convolution(normal(200), 600),
     ],
 )
@@ -125,8 +173,9 @@ def test_other_operators_have_no_band(A):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [1100, 4000])
-def test_a_long_train_of_spikes_comes_near_its_known_support(n):
-    A, x = Convolution(PULSE, n), draw_signals(seeded("train"), 1, n, 0.03, "binary")[0]
+@pytest.mark.parametrize("mode", ["same", "circular"])
+def test_a_long_train_of_spikes_comes_near_its_known_support(n, mode):
+    A, x = Convolution(PULSE, n, mode=mode), draw_signals(seeded("train"), 1, n, 0.03, "binary")[0]
     y = A(x) + 0.01 * normal(n)
     found, told = recover(y, A, channel=Gaussian()), torch.zeros(n)
     told[x != 0] = torch.linalg.lstsq(A(torch.eye(n)[x != 0]).T, y).solution
@@ -151,6 +200,7 @@ def test_the_error_around_an_entry_is_that_of_an_enumeration(field):
             logs.append(mask.sum() * np.log(1 / 8) - half * fit)
             errors.append(((A.mH @ weights) * mask - x).abs().square())
     found = nearby(Regression(Matrix(A), y, torch.full((8,), 100.0).double(), None), x, None)
-    assert_close(
-        found.error, torch.stack(logs).softmax(0) @ torch.stack(errors), atol=1e-5, rtol=1e-4
-    )
+    chances, errors = torch.stack(logs).softmax(0), torch.stack(errors)
+    totals = errors.sum(-1)
+    rare = errors[totals.where((totals >= totals[:, None]).double() @ chances >= 0.015, 0).argmax()]
+    assert_close(found.error, max(chances @ errors, rare / 9, key=sum), atol=1e-5, rtol=1e-4)

@@ -21,6 +21,7 @@ from torchamp.operators._inspection import dense
 _NEAR = 9  # columns around an entry, which are those most like its own
 _CHOSEN = 3  # the most entries that an alternative has among those
 _REFITTED = 6  # other entries, whose values follow each alternative
+_RARE, _RARE_SHARE = 0.015, 1 / 9  # of the error that is exceeded with this chance, so much counts
 _HELD_ENTRIES = 2**21  # of the Gram matrices that exist at one time
 
 
@@ -35,10 +36,8 @@ class Nearby(NamedTuple):
 def nearby(regression: Regression, x: Tensor, band: Band | None, rounds: int = 1) -> Nearby:
     """`x` (..., N) is zero but for the entries that were found. Each round makes one exchange in
     each window of a long record, or one in all of a short one."""
-    (A, target, weights, _), count = (
-        regression,
-        (x != 0).sum(-1, keepdim=True).clamp(min=1).to(x.real),
-    )
+    A, target, weights, _ = regression
+    count = (x != 0).sum(-1, keepdim=True).clamp(min=1).to(x.real)
     prior = torch.cat([abs2(x).sum(-1, True) / count + TINY**0.5, (count / x.shape[-1]).log()], -1)
     if band is None:
         entries, kept = dense(A)[..., None, :, :], slice(None)
@@ -53,9 +52,8 @@ def nearby(regression: Regression, x: Tensor, band: Band | None, rounds: int = 1
     def some(matrix: Tensor, target: Tensor, weights: Tensor, x: Tensor, prior: Tensor) -> Nearby:
         columns = entries.flatten(0, -3)[matrix].to(widest_dtype(x))
         # Without noise, the differences between the fits would be lost in their rounding.
-        snr = (weights * abs2(target)).sum(-1, keepdim=True) * torch.finfo(columns.dtype).eps ** (
-            2 / 3
-        )
+        finest = torch.finfo(columns.dtype).eps ** (2 / 3)
+        snr = (weights * abs2(target)).sum(-1, keepdim=True) * finest
         weighted = (columns * (weights / snr.clamp(min=1))[..., None]).mH
         gram, pull = weighted @ columns, (weighted @ target.to(columns)[..., None])[..., 0]
         found = first = _around(gram, pull, x.to(columns), *prior.to(gram.real).unbind(-1))
@@ -123,11 +121,22 @@ def _around(gram: Tensor, pull: Tensor, x: Tensor, slab: Tensor, log_odds: Tenso
     scores = torch.cat([scores, present.masked_fill(is_listed, -torch.inf)], -1)
     values, is_used = torch.cat([values, refitted], -2), is_found.gather(-1, centres)[..., None]
 
-    error = (scores.softmax(-1)[..., None] * abs2(values - own[:, :, None])).sum(-2) * is_used
+    error = _expected(scores.softmax(-1), abs2(values - own[:, :, None])) * is_used
     error = torch.zeros_like(x.real).scatter_reduce(-1, near.flatten(1), error.flatten(1), "amax")
     best = (scores - present).masked_fill(~is_used, -torch.inf).flatten(1).argmax(-1)
     slot, rows = best // scores.shape[-1], each[:, 0, 0]
     return Nearby(x.scatter(-1, near[rows, slot], values.flatten(1, 2)[rows, best]), error)
+
+
+def _expected(chances: Tensor, errors: Tensor) -> Tensor:
+    """The mean (..., N) of the alternatives' `errors` (..., K, N), or a share of a rare one if that
+    is more. An error that is nearly always small and sometimes large is ten times its mean too
+    often."""
+    order = errors.sum(-1).argsort(descending=True)
+    rank = (chances.gather(-1, order).cumsum(-1) < _RARE).sum(-1, keepdim=True)
+    rare = errors.take_along_dim(order.gather(-1, rank)[..., None], -2)[..., 0, :] * _RARE_SHARE
+    mean = (chances[..., None] * errors).sum(-2)
+    return mean.where(mean.sum(-1, keepdim=True) > rare.sum(-1, keepdim=True), rare)
 
 
 def _solved(matrix: Tensor, right: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:

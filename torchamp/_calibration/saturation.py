@@ -14,10 +14,10 @@ from torchamp._numerics.tensors import TINY, moving_mean
 from torchamp._posing.problem import Problem
 from torchamp.operators._energies import Energies
 
-FINE_LEVELS = 8  # of a quantiser, from which a saturated value says far less than any other
 _PEAK = 4.0  # the factor by which a saturated value that nothing predicts may exceed its estimate
 _INFLATION = (1.5, 6.5)  # of the variance, at which no and one saturated value count as unseen
 _WIDE_CAVITY = 0.25  # τq over z², from which the others say next to nothing of a measurement
+_PEAK_MARGIN = 50.0  # on the variance that the unsaturated rows leave, if the support is wrong too
 _BAND = 7  # neighbouring entries, which are taken to be of one size where no measurement says
 _CHANCE = 2.0  # the factor by which two scattered sets of rows may differ in a band's variance
 _BAND_MARGIN = 4.0  # on that variance, since so few directions give the error a long tail
@@ -33,22 +33,33 @@ def hidden_peak(at: Prediction, inside: Tensor, energies: Energies) -> Tensor:
     return abs2(missed) / (~inside).sum(-1, keepdim=True).clamp(min=1)
 
 
-def count_hidden_peaks(
-    entries: Entries, residual: Residual, left_out: Prediction, inside: Tensor, problem: Problem
+def hidden_peaks(
+    entries: Entries,
+    residual: Residual,
+    left_out: Prediction,
+    inside: Tensor,
+    problem: Problem,
+    energies: Energies,
 ) -> Tensor:
-    """Roughly how many (..., 1) of the saturated measurements the others do not predict.
+    """`hidden_peak` for a sparse answer, as far as the other measurements cannot predict the
+    saturated ones.
 
     If a found entry is measured mostly by saturated rows, its variance on the other rows is far
-    above what their number suggests.
+    above what their number suggests. That variance still bounds how far it can be off.
     """
     places, used = entries.largest(min(int(entries.number.max()), MOST_COMPARED))
     sizes, even = entries.energy.gather(-1, places), torch.ones_like(inside)
-    real, scattered = _variances(places, sizes * used, (inside, even), residual, problem)
-    low, high = _INFLATION
-    in_runs = (real.sum(-1, True) / (scattered.sum(-1, True) + TINY) - low) / (high - low)
+    variances = _variances(places, sizes * used, (inside, even), residual, problem)
+    (real, scattered), (low, high) = (each.sum(-1, keepdim=True) for each in variances), _INFLATION
+    in_runs = (real / (scattered + TINY) - low) / (high - low)
     # A single one, such as a picture's mean, shows instead in a cavity that is as wide as itself.
     width = (left_out.z_var / (abs2(residual.at.total) + TINY)).where(~inside, 0)
-    return in_runs.maximum(width.amax(-1, keepdim=True) / _WIDE_CAVITY).clamp(0, 2).square()
+    alone, peak = (
+        width.amax(-1, keepdim=True) / _WIDE_CAVITY,
+        hidden_peak(residual.at, inside, energies),
+    )
+    most = _PEAK_MARGIN * real / (peak.sum(-1, keepdim=True) + TINY)
+    return peak * in_runs.clamp(0, 2).square().minimum(most).maximum(alone.clamp(0, 2).square())
 
 
 def hidden_band(entries: Entries, residual: Residual, inside: Tensor, problem: Problem) -> Tensor:

@@ -25,6 +25,7 @@ from torchamp._posing.problem import Problem
 from torchamp._posing.survey import FEW_ROWS, Survey
 from torchamp._solution import Outcome
 from torchamp.channels import Channel
+from torchamp.channels._base import FINE_LEVELS
 
 _TRUSTED_COUNT = 16  # found entries, from which the fitted prior describes the small ones too
 _EXPONENTS = (-0.45, 0.75, 7)  # a grid of power laws, from a Gaussian's tail to a picture's
@@ -76,9 +77,10 @@ def with_sparse_terms(
     is_even = survey.is_random and not survey.has_uneven_columns
     if is_quantised and channel.levels > 2 and not is_even and survey.m <= _LONGEST:
         inside = in_range(residual.at, problem, channel)
-        peaks = saturation.count_hidden_peaks(entries, residual, left_out, inside, problem)
-        x_var = x_var + peaks * saturation.hidden_peak(residual.at, inside, survey.energies)
-        if channel.levels >= saturation.FINE_LEVELS:
+        x_var = x_var + saturation.hidden_peaks(
+            entries, residual, left_out, inside, problem, survey.energies
+        )
+        if channel.levels >= FINE_LEVELS:
             x_var = x_var + saturation.hidden_band(entries, residual, inside, problem)
     # More rows than columns reveal faint entries, but a weak column hides even large ones.
     reach = torch.full_like(columns := survey.energies.columns, min(survey.n / survey.m, 1))

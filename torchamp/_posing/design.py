@@ -1,6 +1,5 @@
 """The matrix in the solver's terms, under some model of the measurements."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -13,6 +12,7 @@ from torchamp._posing.covariates import Covariates, in_real_parts, joined, regre
 from torchamp._posing.given import Given
 from torchamp._posing.whitening import Whitened, whitened_columns
 from torchamp.channels import Channel
+from torchamp.channels._base import FINE_LEVELS
 from torchamp.operators import Matrix, Operator
 from torchamp.operators._band import band_of
 from torchamp.operators._base import empty
@@ -169,7 +169,7 @@ def _projected(
     its band, without which it cannot be solved.
     """
     A, basis = design.A.inner, covariates.basis
-    if inspects and model.channel.levels == math.inf and not model.projects and band_of(A):
+    if inspects and model.channel.levels >= FINE_LEVELS and not model.projects and band_of(A):
         return design._replace(covariates=covariates)
     transfer, is_strong = regression(design.A, basis, weights)
     if (not is_held(A) and can_decompose(A, can_factorise)) or basis.shape[

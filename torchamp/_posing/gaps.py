@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchamp._numerics.complex import abs2
-from torchamp._numerics.tensors import linalg, widest_dtype
+from torchamp._numerics.tensors import linalg, svd, widest_dtype
 from torchamp._posing.given import Given
 from torchamp.channels import Channel
 from torchamp.operators import Matrix
@@ -43,8 +44,9 @@ def without_gaps(given: Given, channel: Channel) -> Iterator[Given]:
         live = nonzero_rows(Scaled(A, 1 / given.size))
         live = live if can_form(A) else live.reshape(-1, m).any(0)
         given = given.checked(channel, None if live.all() else live)
-    if channel.levels == math.inf and (repeats := _repeats(given)) is not None:
-        given = given.checked(channel, ~repeats)
+    if channel.levels == math.inf and (found := _repeats(given)) is not None:
+        given = _turned(given, found[1]).checked(channel, ~found[0])
+    A = given.A
     if given.precision is None or (taken := given.precision > 0).all():
         yield _complete(given)
         return
@@ -73,8 +75,9 @@ def without_gaps(given: Given, channel: Channel) -> Iterator[Given]:
         yield _complete(given.select(keys == key).on_rows(kept, rows))
 
 
-def _repeats(given: Given) -> Tensor | None:
-    """The rows (..., M) that are combinations of earlier ones in both A and y, if there are any.
+def _repeats(given: Given) -> tuple[Tensor, Tensor | None] | None:
+    """The rows (..., M) that are combinations of earlier ones in both A and y, if there are any,
+    and for a small A the rotation (..., M, M) that makes them zero.
 
     Data that were centred, or referred to their own average, have one. It would pass for a
     measurement without noise. If A has many, or is tall, they do show that there is none.
@@ -84,16 +87,15 @@ def _repeats(given: Given) -> Tensor | None:
         return None
     size, rounding = given.size.detach(), _ROUNDING * max(resolution(A), _SINGLE)
     if m * m * n <= _MOST_WORK and can_form(A):
-        repeats = _combinations(dense(A).detach() / size[..., None], y, rounding)
-    elif (is_centred := y.sum(-1).abs() < rounding * y.abs().sum(-1)).any():
+        return _combinations(dense(A).detach() / size[..., None], y, rounding)
+    if (is_centred := y.sum(-1).abs() < rounding * y.abs().sum(-1)).any():
         is_centred &= abs2(A.H(size.new_ones(m)) / size).sum(-1) < m * rounding**2
-        repeats = is_centred[..., None] & (torch.arange(m, device=A.device) == m - 1)
-    else:
-        return None
-    return repeats if repeats.any() else None
+        if is_centred.any():
+            return is_centred[..., None] & (torch.arange(m, device=A.device) == m - 1), None
+    return None
 
 
-def _combinations(rows: Tensor, y: Tensor, rounding: float) -> Tensor:
+def _combinations(rows: Tensor, y: Tensor, rounding: float) -> tuple[Tensor, Tensor] | None:
     """Those rows, as the pivots of a Cholesky factor show them."""
     m, norms = y.shape[-1], rows.norm(dim=-1)
     rows = rows.to(widest_dtype(rows)) / norms[..., None]
@@ -101,11 +103,31 @@ def _combinations(rows: Tensor, y: Tensor, rounding: float) -> Tensor:
     factor = linalg(torch.linalg.cholesky_ex, rows @ rows.mH + ridge).L
     pivots = factor.diagonal(0, -2, -1).real
     if not (is_dependent := pivots < 2 * m**0.5 * rounding).any():
-        return is_dependent
+        return None
     y = y.to(widest_dtype(y)) / norms
     left = linalg(torch.linalg.solve_triangular, factor.to(y), y[..., None], upper=False)[..., 0]
     is_exact = left.abs() * pivots < m**0.5 * rounding * y.abs().amax(-1, keepdim=True)
-    return is_dependent & is_exact & (is_dependent.sum(-1, keepdim=True) <= _FEW_REPEATS * m)
+    is_dependent = is_dependent & (is_dependent.sum(-1, keepdim=True) <= _FEW_REPEATS * m)
+    if not (repeats := is_dependent & is_exact).any():
+        return None
+    # The least rotation that takes the combinations which are zero to those rows.
+    identity, marks = torch.eye(m).to(factor), is_dependent.to(factor).diag_embed()
+    zeros = marks @ linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
+    zeros = normalize(zeros / norms[..., None, :], dim=-1)
+    onto = zeros.mH @ linalg(torch.linalg.solve, zeros @ zeros.mH + identity - marks, zeros)
+    U, _, Vh = svd(marks @ onto + (identity - marks) @ (identity - onto))
+    return repeats, U @ Vh
+
+
+def _turned(given: Given, rotation: Tensor | None) -> Given:
+    """Without this, the rows that are kept would have one direction with hardly any noise."""
+    if rotation is None:
+        return given
+    A, y, columns = Matrix(rotation.to(given.A.dtype) @ dense(given.A)), given.y, given.covariates
+    if columns is not None:
+        dtype = torch.promote_types(columns.dtype, A.dtype)
+        columns = rotation.to(dtype) @ columns.to(dtype)
+    return given._replace(A=A, y=(rotation.to(y) @ y[..., None])[..., 0], covariates=columns)
 
 
 def _complete(given: Given) -> Given:

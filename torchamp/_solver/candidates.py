@@ -14,7 +14,6 @@ from torch.nn.functional import normalize
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.nearby import nearby
 from torchamp._calibration.residual import FEW, blurred, in_range
-from torchamp._calibration.saturation import FINE_LEVELS
 from torchamp._calibration.support import pursue
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.trees import put, select
@@ -22,6 +21,7 @@ from torchamp._posing.scale import Anchor
 from torchamp._solution import Status
 from torchamp._solver.choose import EP
 from torchamp._solver.task import Task
+from torchamp.channels._base import FINE_LEVELS
 from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.priors._column_scaled import ColumnScaled
 from torchamp.priors._envelope import Envelope
@@ -33,7 +33,7 @@ _SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes c
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
 _CURVE = 48  # entries, from which their sizes can show a curve
 _ALIKE = 0.3  # the correlation of neighbours' logarithmic sizes, from which they may follow one
-_ROUNDS = 3  # of exchanges in each window of a long record
+_COLUMNS_IN_ROUND = 6  # of a long record's band, for which each window gets one round of exchanges
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
 
@@ -191,7 +191,8 @@ def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
         rival = pursue(regression, found.sum(-1), min(choice.m // 3, choice.n, FEW))
         x = rival.spread(rival.values, choice.n)
     else:  # too many entries for one pursuit
-        x = nearby(regression, best.entries.values, choice.band, _ROUNDS).x
+        rounds = math.ceil(choice.band.width / _COLUMNS_IN_ROUND)
+        x = nearby(regression, best.entries.values, choice.band, rounds).x
     z_var = abs2(regression.target - regression.A(x)).mean(-1, keepdim=True)
     is_new = ((x != 0) != found).any(-1) | best.is_vague | ~best.is_converged
     if not (is_new := is_new & x.any(-1)).any():

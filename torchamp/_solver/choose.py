@@ -31,9 +31,9 @@ class Choice(Survey):
     """A survey of the matrix, and what follows for this prior and the user's `algorithm`."""
 
     def __init__(
-        self, problem: Problem, x: Tensor, prior: Prior, algorithm: str, is_analogue: bool
+        self, problem: Problem, x: Tensor, prior: Prior, algorithm: str, allows_windows: bool
     ) -> None:
-        super().__init__(problem.A, not prior.needs_white_noise, problem.pool, is_analogue)
+        super().__init__(problem.A, not prior.needs_white_noise, problem.pool, allows_windows)
         self.prior, self.algorithm, self._signals = prior, algorithm, (x, problem.power)
 
     def differences(self) -> Tensor | None:

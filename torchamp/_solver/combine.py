@@ -65,11 +65,12 @@ def combine(
 
 
 def _doubted(task: Task, answer: Answer, rival: Answer, chance: Tensor) -> Answer:
-    """If the rival is right, the error is their difference and the rival's own variance."""
+    """If the rival is right, the error is their difference and the rival's own variance. The
+    answer's variance may allow for that rival already."""
     (x, x_var, *_), other = answer.solution, rival.solution
     theirs = other.x_var.minimum((abs2(x) + x_var).amax(-1, keepdim=True))
     doubt = (chance[..., None] * (abs2(other.x - x) + (theirs - x_var).relu())).nan_to_num(0, 0)
-    solution = answer.solution._replace(x_var=x_var + doubt)
+    solution = answer.solution._replace(x_var=x_var.maximum(doubt))
     if task.posed.anchor is Anchor.NOTHING:
         solution = normalised(solution, task.channel, task.problem.pool)[0]
     return answer._replace(solution=solution)

@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 
 from torchamp._calibration.assess import Answer
-from torchamp._calibration.saturation import FINE_LEVELS
 from torchamp._numerics.complex import abs2, deinterleave, half_dimension
 from torchamp._numerics.tensors import TINY
 from torchamp._posing import whitening
 from torchamp._posing.design import Model
 from torchamp._solver.score import log_likelihood
 from torchamp._solver.task import Task
+from torchamp.channels._base import FINE_LEVELS
 from torchamp.operators._base import probe_vectors
 from torchamp.operators._inspection import sharded_part
 
 _FEWEST_ROWS = 32  # from which a residual shows its spectrum
 _SUSPECTED_GAIN = 8.0  # in log-likelihood, which the residual's correlation must promise
+_GAIN_IN_EACH = 0.02  # more for each row, since the fit itself leaves a slight correlation
 _CUTS, _CUT_RATIO = 6, 4.0  # of the energies, below the largest entry's, at which to drop the rest
 _INDEPENDENT = 0.4  # what the filter must pass of the kept entries, over what it does of any others
 
@@ -40,7 +41,7 @@ def is_correlated(task: Task, best: Answer) -> Tensor:
     residual = _residual(task, best)
     sums = (abs2((residual[..., k:] * residual[..., :-k].conj()).sum(-1)) for k in (1, 2))
     share = sum(sums) / (abs2(residual).sum(-1).square() + TINY)
-    return share * (half_dimension(residual) * residual.shape[-1]) > _SUSPECTED_GAIN
+    return share * (half_dimension(residual) * residual.shape[-1]) > _suspected(task)
 
 
 def with_correlated_noise(task: Task, best: Answer) -> Model:
@@ -82,6 +83,10 @@ def filter_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor:
     return penalty
 
 
+def _suspected(task: Task) -> float:
+    return _SUSPECTED_GAIN + _GAIN_IN_EACH * task.choice.m
+
+
 def _is_open(task: Task) -> bool:
     channel = task.posed.model.channel
     is_record = task.given.snapshots == 1 and task.choice.m >= _FEWEST_ROWS
@@ -109,7 +114,7 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
     snr = abs2(z).sum(-1) / count.clamp(min=1) / var
     length = half * m * var.log() - gain + count * (math.log(n) + half * snr.log1p())
     cut = length.masked_fill(count > m / 4, math.inf).argmin(0, keepdim=True)
-    is_suspect = gain.gather(0, cut)[0] > _SUSPECTED_GAIN
+    is_suspect = gain.gather(0, cut)[0] > _suspected(task)
     if not is_suspect.any():
         return torch.zeros_like(is_kept[0])
     is_kept, z, noise = (each.take_along_dim(cut[..., None], 0)[0] for each in (is_kept, z, noise))

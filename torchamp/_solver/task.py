@@ -21,6 +21,7 @@ from torchamp._solution import Outcome
 from torchamp._solver.choose import Choice, Method
 from torchamp._solver.driver import Start, Stop, advance, drive
 from torchamp.channels import Channel
+from torchamp.channels._base import FINE_LEVELS
 from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.layers._stack import are_all_unit_free
 from torchamp.operators._inspection import can_form, is_held
@@ -224,5 +225,5 @@ def in_turns(given: Given, chosen: Tensor) -> Iterator[Tensor]:
 
 
 def _survey(options: Options, posed: Posed) -> Choice:
-    is_analogue = posed.channel.levels == math.inf
-    return Choice(posed.problem, posed.guess.x, options.prior, options.algorithm, is_analogue)
+    is_fine = posed.channel.levels >= FINE_LEVELS
+    return Choice(posed.problem, posed.guess.x, options.prior, options.algorithm, is_fine)

@@ -18,6 +18,9 @@ from torchamp._numerics.trees import exportable, map_in_cache_blocks
 from torchamp._solution import extendable
 from torchamp.channels._settings import as_noise_var
 
+# From this many levels, a quantiser's values are nearly analogue, unless they saturate.
+FINE_LEVELS = 8
+
 Observed = tuple[Tensor, ...]
 Estimates = Any  # a named tuple of tensors that start with the batch axes; one is `noise_var`
 

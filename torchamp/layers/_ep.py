@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, blend
 from torchamp._posing.problem import Guess, Problem
+from torchamp.channels._base import FINE_LEVELS
 from torchamp.layers._base import OutputUpdate
 from torchamp.layers._exact import ExactLayer, Gaussian, WithSolver
 from torchamp.layers._gaussian_model import Factorised, Iterated, Model, Posterior
@@ -199,7 +200,7 @@ class EPLayer(ExactLayer):
         row, column, z = precision.sqrt(), var.sqrt(), weighted_z / precision
         constraint = (
             _scale_constraint(A, state.x, precision)
-            if self._is_quantised
+            if self._is_quantised and not isinstance(solver, Windowed)
             else torch.zeros_like(mean)
         )
         length = (constraint * (state.x - mean)).sum(-1, keepdim=True)
@@ -242,7 +243,7 @@ class EPLayer(ExactLayer):
         A, var = problem.A, guess.var
         x, q = (part * (var < problem.power) for part in guess[:2])
         system = System(
-            A, _solver_for(A, self._is_quantised), row_energy(A.inner).clamp(min=_NEGLIGIBLE)
+            A, _solver_for(A, self.channel.levels), row_energy(A.inner).clamp(min=_NEGLIGIBLE)
         )
         q_var = system.rows * var
         sites = Sites(torch.zeros_like(x), abs2(x) + var, torch.zeros_like(q), _NEGLIGIBLE / q_var)
@@ -255,9 +256,9 @@ class EPLayer(ExactLayer):
         return self.channel.levels < math.inf
 
 
-def _solver_for(A: Operator, is_quantised: bool) -> Factorised | Windowed | Iterated:
-    """Behind a quantiser, a window alone would not know the scale of its entries."""
-    if not is_quantised and (band := band_of(A)):
+def _solver_for(A: Operator, levels: float) -> Factorised | Windowed | Iterated:
+    """Behind a coarse quantiser, a window alone would not know the scale of its entries."""
+    if levels >= FINE_LEVELS and (band := band_of(A)):
         return Windowed.of(A, band)
     return Factorised(dense(A)) if can_factorise(A) else Iterated(A)
 

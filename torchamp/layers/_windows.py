@@ -31,23 +31,23 @@ class Windowed(NamedTuple):
 
     @classmethod
     def of(cls, A: Operator, band: Band) -> Self:
-        (m, n), (first, width), device = A.shape, band, A.device
+        m, (first, width, n), device = A.shape[0], band, A.device
         stride, size = _KEPT * width, (_KEPT + 2 * _MARGIN + 1) * width
-        lead = (size - stride) // 2
-        starts = (torch.arange(0, n, stride, device=device) - lead).clamp(0, n - size)
-        low, high = (torch.searchsorted(first, starts + k) for k in (0, size - width + 1))
+        starts = torch.arange(0, n, stride, device=device) - (size - stride) // 2
+        laps = torch.cat([first - n, first, first + n])  # a window may reach around either end
+        low, high = (torch.searchsorted(laps, starts + k) for k in (0, size - width + 1))
         rows = low[:, None] + torch.arange(int((high - low).max()), device=device)
-        is_inside, rows = rows < high[:, None], rows.clamp(max=m - 1)
-        places = (band.columns()[rows] - starts[:, None, None]).clamp(0, size - 1)
+        is_inside, rows = rows < high[:, None], rows % m
+        places = ((band.columns()[rows] - starts[:, None, None]) % n).clamp(max=size - 1)
         values = band.entries(A)[rows] * is_inside[..., None]
         entries = values.new_zeros(*rows.shape, size).scatter_add(-1, places, values)
         each_row, each_column = torch.arange(m, device=device), torch.arange(n, device=device)
-        of_row, of_column = (first + width // 2) // stride, each_column // stride
+        of_row, of_column = (first + width // 2) % n // stride, each_column // stride
         return cls(
             entries,
             rows,
-            starts[:, None] + torch.arange(size, device=device),
-            of_row * (rows.shape[-1] + 1) + each_row - low[of_row],
+            (starts[:, None] + torch.arange(size, device=device)) % n,
+            of_row * (rows.shape[-1] + 1) + (each_row - low[of_row]) % m,
             of_column * size + each_column - starts[of_column],
         )
 
