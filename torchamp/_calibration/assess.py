@@ -20,7 +20,6 @@ from torchamp._posing.terms import Posed
 from torchamp._solution import Outcome, Status
 from torchamp.layers import Layer
 from torchamp.operators._energies import Energies
-from torchamp.priors._envelope import Envelope
 
 _MARGIN = 4.0  # the factor by which a squared error must exceed another to be clearly larger
 _UNLIKELY = 12.0  # the log odds against a chance correlation of some column with the residual
@@ -36,8 +35,8 @@ class Answer(NamedTuple):
         left_out: Its leave-one-out prediction of each measurement, from the cavities.
         entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
-        has_envelope: Whether (...) that prior was Gaussian, with variances that follow a curve.
         is_slow: Whether (...) the run took so long that its estimates were held.
+        gaussian_optimism: What the score must allow (...) for a Gaussian prior, or NaN for others.
     """
 
     solution: Outcome
@@ -45,12 +44,16 @@ class Answer(NamedTuple):
     left_out: Prediction
     entries: Entries
     is_dense: Tensor
-    has_envelope: Tensor
     is_slow: Tensor
+    gaussian_optimism: Tensor
 
     @property
     def is_converged(self) -> Tensor:
         return self.solution.status == Status.CONVERGED.value
+
+    @property
+    def is_gaussian(self) -> Tensor:
+        return ~self.gaussian_optimism.isnan()
 
     @property
     def is_vague(self) -> Tensor:
@@ -102,9 +105,9 @@ def assess(
     at = residual.at._replace(z_var=residual.at.z_var.expand(residual.s.shape))
     if posed.design.norms is not None:
         solution = with_own_units(solution, entries.found, at, posed)
-    kind = (torch.full_like(failed, flag) for flag in (is_dense, isinstance(prior, Envelope)))
-    is_slow = solution.iterations > layer.patience
-    return Answer(posed.restore(solution, prior), at, left_out, entries, *kind, is_slow)
+    flags = torch.full_like(failed, is_dense), solution.iterations > layer.patience
+    unknown = torch.full_like(size, math.nan)
+    return Answer(posed.restore(solution, prior), at, left_out, entries, *flags, unknown)
 
 
 def _revealed_error(

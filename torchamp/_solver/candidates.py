@@ -9,30 +9,28 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchamp._calibration.assess import Answer
 from torchamp._calibration.nearby import nearby
-from torchamp._calibration.residual import FEW, blurred, in_range
+from torchamp._calibration.residual import FEW, Residual, blurred, in_range
 from torchamp._calibration.support import pursue
-from torchamp._numerics.complex import abs2
+from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.trees import put, select
 from torchamp._posing.scale import Anchor
 from torchamp._solution import Status
 from torchamp._solver.choose import EP
+from torchamp._solver.gaussian import as_smooth, may_be_smooth, may_have_envelope, under_envelope
 from torchamp._solver.task import Task
 from torchamp.channels._base import FINE_LEVELS
 from torchamp.layers import EPLayer, Layer, Problem, State
 from torchamp.priors._column_scaled import ColumnScaled
-from torchamp.priors._envelope import Envelope
 
 _ENOUGH_ITERATIONS = 50  # with fewer, to reach the limit is no sign of failure
 _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture's detail
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes count as unknown
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
-_CURVE = 48  # entries, from which their sizes can show a curve
-_ALIKE = 0.3  # the correlation of neighbours' logarithmic sizes, from which they may follow one
+_STANDING_OUT = 1.0  # the log odds against the best column's match being chance
 _COLUMNS_IN_ROUND = 6  # of a long record's band, for which each window gets one round of exchanges
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
@@ -110,26 +108,9 @@ def _compressible(task: Task, best: Answer) -> Answer:
     return task.answer(EP, prior, _with_low_noise, is_dense=True)
 
 
-def _may_have_envelope(task: Task, best: Answer) -> Tensor:
-    """Whether (...) the size of an entry says much about that of the third one after it."""
-    choice, prior = task.choice, task.options.prior
-    form = prior.expecting(1)
-    if not (choice.suits_ep and form is not prior and form.scale_free and choice.n >= _CURVE):
-        return task.each(False)
-    if choice.is_random or choice.samples_unevenly or task.problem.pool:
-        return task.each(False)
-    sizes = (best.entries.energy / best.entries.alone).log1p()
-    sizes = normalize(sizes - sizes.mean(-1, keepdim=True), dim=-1)
-    return (sizes[..., 3:] * sizes[..., :-3]).sum(-1) > _ALIKE
-
-
-def _under_envelope(task: Task, best: Answer) -> Answer:
-    return task.answer(EP, Envelope(task.options.prior.expecting(1)), is_dense=True)
-
-
 def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     choice, prior = task.choice, task.options.prior
-    starved = has_few(task, best) & choice.is_wide
+    starved = has_few(task, best) & choice.is_wide & _shows_an_entry(task, best)
     if not choice.suits_ep:
         return starved & (not prior.needs_white_noise and task.sparse_prior is not prior)
     # Coherent columns have correlated errors, which a structured prior mistakes for structure.
@@ -138,8 +119,18 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     doubted = has_failed(task, best) | starved | misled | best.is_dense
     # With signs, EP can be overconfident in wrong symbols, in a way that the score does not show.
     doubted = doubted | (choice.is_small_with_fixed_prior and task.channel.levels > 2)
-    doubted = doubted & (has_few(task, best) | ~_may_have_envelope(task, best))
+    doubted = doubted & ~best.is_gaussian
     return doubted & (choice.method != EP) & (~is_picture(task, best) | choice.is_affordable)
+
+
+def _shows_an_entry(task: Task, best: Answer) -> Tensor | bool:
+    """Whether (...) any column stands out. If none does behind signs, a sparse start would fit
+    their noise, and slowly."""
+    if task.channel.levels > 2 or not (task.choice.is_wide and task.choice.is_random):
+        return True
+    match = abs2(task.problem.A.H(Residual.of(best.left_out, task.problem, task.channel).s))
+    by_chance = (math.log(task.choice.n) + _STANDING_OUT) / half_dimension(best.at.z)
+    return (best.entries.number[..., 0] > 0) | (match.amax(-1) > by_chance * match.mean(-1))
 
 
 def _sparse(task: Task, best: Answer) -> Answer:
@@ -173,7 +164,8 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
         return task.each(False)
     is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
     doubted = has_failed(task, best) | choice.is_coherent | is_poor & choice.is_wide
-    return doubted & (has_few(task, best) | (choice.band is not None)) & ~is_picture(task, best)
+    may_be_few = has_few(task, best) | best.is_gaussian & choice.energies.is_small
+    return doubted & (may_be_few | (choice.band is not None)) & ~is_picture(task, best)
 
 
 def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
@@ -233,10 +225,11 @@ COMPRESSIBLE = Candidate("a compressible signal", _may_be_dense, _compressible)
 TABLE = (
     Candidate("a cold start", _was_warm, lambda task, _: task.answer()),
     COMPRESSIBLE,
+    Candidate("an envelope", may_have_envelope, under_envelope),
     Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
     Candidate("a sparse start", _may_be_sparser, _sparse),
     Candidate("a greedy start", _may_be_stuck, _greedy),
     Candidate("a greedy start elsewhere", _may_be_ambiguous, _greedy_without_weakest),
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
-    Candidate("an envelope", _may_have_envelope, _under_envelope),
+    Candidate("a smooth signal", may_be_smooth, as_smooth),
 )

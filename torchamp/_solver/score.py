@@ -13,7 +13,6 @@ from torchamp._numerics.iterative import inner
 from torchamp._posing.problem import Problem
 from torchamp._solution import Status
 from torchamp.channels import Channel
-from torchamp.priors._envelope import SHARING
 
 _UNFINISHED_PENALTY = 10.0  # the log-likelihood that an answer loses if it had not converged
 # Where sampling is uneven, a sparse answer errs most in what no measurement sees, so the score
@@ -46,7 +45,7 @@ def score(
     credit, is_picture = _UNSEEN_DETAIL * answer.at.z.shape[-1], answer.is_dense & samples_unevenly
     penalty = optimism(answer).masked_fill(is_picture, -credit)
     total = (
-        unseen.where(answer.has_envelope, unseen.minimum(seen))
+        unseen.where(answer.is_gaussian, unseen.minimum(seen))
         - penalty
         - _UNFINISHED_PENALTY * (~answer.is_converged).to(seen)
     )
@@ -61,8 +60,7 @@ def optimism(answer: Answer) -> Tensor:
 
     An entry that was found pays half of the description length of its place and its value. Every
     other entry pays for its degree of freedom, as in Mallows's Cp. If more entries stand out than
-    there are measurements, the prior's mean has put them there, and none counts as found. Under an
-    envelope, only its variances were fitted, and each of those pays one.
+    there are measurements, the prior's mean has put them there, and none counts as found.
     """
     entries, like = answer.entries, answer.at.z
     found, n = entries.found & (entries.number <= like.shape[-1]), entries.energy.shape[-1]
@@ -70,7 +68,7 @@ def optimism(answer: Answer) -> Tensor:
     code = math.log(n) + half_dimension(like) * (slab / entries.alone).log1p()
     freedom = (entries.var / entries.alone).clamp(max=1)
     each = torch.where(found, code / 2, 2 * half_dimension(like) * freedom)
-    return each.where(~answer.has_envelope[..., None], 1 / SHARING).sum(-1)
+    return answer.gaussian_optimism.where(answer.is_gaussian, each.sum(-1))
 
 
 def log_likelihood(at: Prediction, problem: Problem, channel: Channel) -> Tensor:

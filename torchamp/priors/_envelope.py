@@ -1,6 +1,7 @@
-"""A prior under which neighbouring entries are of similar size, as along a spectrum."""
+"""Two Gaussian priors that `recover` tries on an answer that is not sparse. Both report their
+estimates in the terms of the prior that it was given."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import TINY, moving_mean
 from torchamp.priors._base import Prior
+from torchamp.priors._smooth import Smooth, Spectrum
 
 _WIDTH = 7  # of a window that is applied twice
 SHARING = 1.5 * _WIDTH  # the number of entries that in effect share a variance
@@ -63,6 +65,18 @@ class Envelope(Prior):
     def report(self, estimates: Sizes) -> Any:
         std = estimates.log_var.exp().mean(-1, keepdim=True).sqrt()
         return self.compressible.report(self.compressible.rescale(estimates.at_unit_power, std))
+
+
+class Stationary(Smooth):
+    """`Smooth` along the entries of signals like `x`, whose values themselves change slowly."""
+
+    def __init__(self, compressible: Prior, x: Tensor) -> None:
+        super().__init__(x.shape[-1])
+        self.compressible, self._dtype = compressible, x.dtype
+
+    def report(self, estimates: Spectrum) -> Any:
+        power = cast(Any, self.coefficients).variances(estimates).mean(-1, keepdim=True)
+        return self.compressible.report(self.compressible.start(power.to(self._dtype), power))
 
 
 def _around(values: Tensor) -> Tensor:

@@ -135,13 +135,13 @@ class _PowerLaw(Prior):
         return Spectrum(energy / total, torch.full_like(energy, usual), energy)
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> tuple[Tensor, Tensor]:
-        variances = self._variances(estimates)
+        variances = self.variances(estimates)
         gain = variances / (variances + r_var)
         return gain * r, gain * r_var
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Spectrum) -> Spectrum:
         """Take a Fisher scoring step on the log level and the exponent, and EM on `mean_var`."""
-        variances = self._variances(estimates)
+        variances = self.variances(estimates)
         energy, marginal_var = abs2(r), variances + r_var
         gain = variances / marginal_var
         mean_var = (gain.square() * energy + gain * r_var)[..., 0]
@@ -175,7 +175,7 @@ class _PowerLaw(Prior):
             squares = squares[..., None] + (steps * (max(self.sides) / side)).square()
         return squares.flatten().clamp(min=1).log() / 2
 
-    def _variances(self, estimates: Spectrum) -> Tensor:
+    def variances(self, estimates: Spectrum) -> Tensor:
         """The prior variances (..., N) of the cosine coefficients."""
         level, exponent, mean_var = (part[..., None] for part in estimates)
         falling = level * (-exponent * self._log_frequencies(level)[1:]).exp()

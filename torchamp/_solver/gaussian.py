@@ -1,0 +1,66 @@
+"""The tries with a Gaussian prior, for an answer whose neighbouring entries are alike."""
+
+import torch
+from torch import Tensor
+
+from torchamp._calibration.assess import Answer
+from torchamp._numerics.complex import abs2, half_dimension
+from torchamp._numerics.tensors import TINY
+from torchamp._solver.choose import EP
+from torchamp._solver.task import Task
+from torchamp.operators._inspection import can_factorise
+from torchamp.priors._envelope import SHARING, Envelope, Stationary
+
+_FEWEST = 48  # entries, from which they can show a curve
+_LAG = 3  # between the entries that are compared, since one spike may be spread over two
+_ALIKE = 0.3  # their correlation, from which they may follow a curve
+
+
+def may_have_envelope(task: Task, best: Answer) -> Tensor:
+    """Whether (...) neighbours are alike in size. Through a blur, that is true of any answer."""
+    if not _is_open(task) or task.choice.is_blur:
+        return task.each(False)
+    sizes = (best.entries.energy / best.entries.alone).log1p()
+    return _are_alike(sizes - sizes.mean(-1, keepdim=True))
+
+
+def under_envelope(task: Task, best: Answer) -> Answer:
+    """Only the variances are fitted to y, and each of them pays one."""
+    answer = task.answer(EP, Envelope(task.options.prior.expecting(1)), is_dense=True)
+    cost = torch.full_like(answer.gaussian_optimism, task.choice.n / SHARING)
+    return answer._replace(gaussian_optimism=cost)
+
+
+def may_be_smooth(task: Task, best: Answer) -> Tensor:
+    """Whether (...) the columns are coherent, and neighbours are alike in value."""
+    choice, model = task.choice, task.posed.model
+    is_plain = not (
+        model.background or model.channel.finds_baseline or model.evens_above is not None
+    )
+    if not (is_plain and _is_open(task) and choice.is_coherent and can_factorise(choice.A)):
+        return task.each(False)
+    return _are_alike(best.entries.mean)
+
+
+def as_smooth(task: Task, best: Answer) -> Answer:
+    """Spikes through a blur can be predicted this way too. So each degree of freedom pays for its
+    value, as an entry that was found does."""
+    prior = Stationary(task.options.prior.expecting(1), best.entries.mean)
+    answer = task.answer(EP, prior, is_dense=True)
+    z, left_out = answer.at.z, answer.left_out
+    count = (left_out.z_var / left_out.var).sum(-1) + TINY
+    snr = abs2(z - z.mean(-1, keepdim=True)).sum(-1) / count / left_out.estimates.noise_var
+    return answer._replace(gaussian_optimism=count * half_dimension(z) * snr.log1p() / 2)
+
+
+def _is_open(task: Task) -> bool:
+    """Whether the order of the entries may mean something, and the user has not said what x is."""
+    choice, prior = task.choice, task.options.prior
+    if choice.n < _FEWEST or task.problem.pool or choice.is_random or choice.samples_unevenly:
+        return False
+    return (form := prior.expecting(1)) is not prior and form.scale_free and choice.suits_ep
+
+
+def _are_alike(values: Tensor) -> Tensor:
+    products = (values[..., _LAG:] * values[..., :-_LAG].conj()).real
+    return products.sum(-1) > _ALIKE * abs2(values).sum(-1)
