@@ -38,7 +38,7 @@ _UNINFORMED = (
 )
 _SIZELESS = (
     "Signs do not give the sizes of entries that each reach only a few measurements, as through a "
-    "blur. So {} are poorly known, and the search stopped early; see Solution.x_var. Dither the "
+    "blur. So {} are poorly known, and no further try would help; see Solution.x_var. Dither the "
     "comparator and give its thresholds, or measure with more bits."
 )
 _INTERPOLATED = (

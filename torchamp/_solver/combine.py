@@ -32,7 +32,9 @@ def combine(
     problem, k = task.problem, other.problem.unit / task.problem.unit
     floor: Tensor | float = 0
     if penalty is not None:
-        rest = [new.at.z * k] if other.posed.model.largest is not None else [new.at.z * k, old.at.z]
+        model = other.posed.model
+        before = old.at.z - old.at.z.mean(-1, keepdim=True) * model.channel.finds_baseline
+        rest = [new.at.z * k] if model.largest is not None else [new.at.z * k, before]
         floor = _FINEST * sum(abs2(z).mean(-1, keepdim=True).nan_to_num(0, 0) for z in rest)
     is_uneven = task.choice.samples_unevenly
     ours = score(new, other.problem, other.channel, floor / k.square(), is_uneven)

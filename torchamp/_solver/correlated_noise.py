@@ -25,6 +25,7 @@ _SUSPECTED_GAIN = 8.0  # in log-likelihood, which the residual's correlation mus
 _GAIN_IN_EACH = 0.02  # more for each row, since the fit itself leaves a slight correlation
 _CUTS, _CUT_RATIO = 6, 4.0  # of the energies, below the largest entry's, at which to drop the rest
 _INDEPENDENT = 0.4  # what the filter must pass of the kept entries, over what it does of any others
+_PEAKY = 5.0  # a kurtosis that noise seldom has; that of Gaussian values is 3
 
 
 def can_have_correlated_noise(task: Task) -> bool:
@@ -101,12 +102,12 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
 
     Of several cuts by size, the one with the shortest description is taken. The tail of a
     compressible signal is correlated too, but it lies in the same band as the entries that are
-    kept, while noise is independent of them.
+    kept, or in a few rows, while noise is independent of them and fills the record.
     """
     A, x, (m, n) = task.problem.A, best.entries.mean, task.problem.A.shape[-2:]
     energy, half = best.entries.energy * task.choice.energies.columns, half_dimension(best.at.z)
     cuts = _CUT_RATIO ** -torch.arange(_CUTS + 1.0).to(energy).view(-1, *[1] * x.ndim)
-    is_kept = energy > cuts * energy.amax(-1, keepdim=True)
+    is_kept = torch.cat([energy > cuts * energy.amax(-1, keepdim=True), best.entries.found[None]])
     z = _in_rows(task, A(x * is_kept))
     noise = _residual(task, best) + _in_rows(task, best.at.z) - z
     reflections, count = whitening.fitted(noise, 2), is_kept.sum(-1).to(energy)
@@ -123,7 +124,8 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
         abs2(whitening.whitened(each, reflections)).sum(-1) / (abs2(each).sum(-1) + TINY)
         for each in (z, _in_rows(task, A(probe_vectors(A, 1)[0])))
     )
-    return ~is_kept & (is_suspect & (ours > _INDEPENDENT * usual))[..., None]
+    is_even = abs2(noise).square().mean(-1) < _PEAKY * abs2(noise).mean(-1).square()
+    return ~is_kept & (is_suspect & is_even & (ours > _INDEPENDENT * usual))[..., None]
 
 
 def _reference(task: Task, answer: Answer, std: Tensor) -> Tensor:

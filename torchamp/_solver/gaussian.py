@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torchamp._calibration.assess import Answer
+from torchamp._calibration.support import shortfall
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import TINY
+from torchamp._solution import Status
 from torchamp._solver.choose import EP
 from torchamp._solver.task import Task
 from torchamp.operators._inspection import can_factorise
@@ -14,6 +16,7 @@ from torchamp.priors._envelope import SHARING, Envelope, Stationary
 _FEWEST = 48  # entries, from which they can show a curve
 _LAG = 3  # between the entries that are compared, since one spike may be spread over two
 _ALIKE = 0.3  # their correlation, from which they may follow a curve
+_UNLIKE = 0.1  # the chance that a record's gaps are unlike the rest of it
 
 
 def may_have_envelope(task: Task, best: Answer) -> Tensor:
@@ -25,10 +28,18 @@ def may_have_envelope(task: Task, best: Answer) -> Tensor:
 
 
 def under_envelope(task: Task, best: Answer) -> Answer:
-    """Only the variances are fitted to y, and each of them pays one."""
+    """Only the variances are fitted to y, and each of them pays one.
+
+    The prior takes the record to be alike throughout, and no score can show whether its gaps are.
+    So the answer keeps the variance of the last one, and some of their difference.
+    """
     answer = task.answer(EP, Envelope(task.options.prior.expecting(1)), is_dense=True)
     cost = torch.full_like(answer.gaussian_optimism, task.choice.n / SHARING)
-    return answer._replace(gaussian_optimism=cost)
+    (x, x_var, *_), last = answer.solution, best.solution
+    doubt = last.x_var + _UNLIKE * abs2(last.x - x)
+    doubt = doubt.masked_fill(last.status[..., None] == Status.DIVERGED.value, 0)
+    solution = answer.solution._replace(x_var=x_var + shortfall(x_var, doubt))
+    return answer._replace(solution=solution, gaussian_optimism=cost)
 
 
 def may_be_smooth(task: Task, best: Answer) -> Tensor:

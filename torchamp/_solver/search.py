@@ -63,7 +63,9 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     is_open = ~is_hopeless
     if may_lose_sizes(task):  # the hopeless may be pixels of a picture
         best = _improved(task, best, is_hopeless, [COMPRESSIBLE])
-    groups = list(_widened(task, _improved(task, best, is_open), (), is_open))
+    best = _improved(task, best, is_open)
+    groups = list(_widened(task, best, (), is_open))
+    is_hopeless = is_hopeless | has_lost_sizes(task, best)
     if not task.problem.pool:
         return [_piece(*group) for group in groups], is_hopeless
     # A signal that fails under the pooled estimates, or has faults of its own, is solved alone.
