@@ -6,6 +6,7 @@ from torchamp._compare import compare
 from torchamp._comparison import Comparison
 from torchamp._kernels.library import kernel_info
 from torchamp._network import UnrolledAMP
+from torchamp._posterior import Posterior, posterior
 from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer
@@ -18,6 +19,7 @@ __all__ = [
     "EPLayer",
     "GAMPLayer",
     "GVAMPLayer",
+    "Posterior",
     "Solution",
     "Status",
     "UnrolledAMP",
@@ -27,6 +29,7 @@ __all__ = [
     "layers",
     "load",
     "operators",
+    "posterior",
     "priors",
     "recover",
     "save",

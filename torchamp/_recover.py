@@ -1,6 +1,7 @@
 """`recover`: the checks of its options, and the call of the solver."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache, partial
 from numbers import Integral
@@ -26,7 +27,7 @@ from torchamp._solver.driver import Stop, advance
 from torchamp._solver.gradient import with_gradient
 from torchamp._solver.progress import progress_bar
 from torchamp._solver.search import solve
-from torchamp._solver.task import Options
+from torchamp._solver.task import Options, Try
 from torchamp.channels import Channel
 from torchamp.layers import Layer
 from torchamp.layers._state import DEFAULT_TOL
@@ -122,6 +123,30 @@ def recover(
         >>> bool(torch.cosine_similarity(solution.x, x, dim=0) > 0.99)
         True
     """
+    return recovered(**locals(), keep=None)
+
+
+def recovered(
+    y: Any,
+    A: Any,
+    prior: Prior | None,
+    channel: Channel | None,
+    algorithm: Any,
+    damping: float | None,
+    max_iterations: int,
+    tol: float,
+    compile: bool,
+    real: bool,
+    pool: bool,
+    snapshots: bool,
+    start: Solution | None,
+    progress: bool,
+    tries: int | None,
+    differentiable: bool,
+    keep: Callable[[list[Try], Any], None] | None,
+    **arrays: Any,
+) -> Solution:
+    """`recover` with all its arguments given. `keep` gets every try, and each answer's origin."""
     if not (isinstance(max_iterations, Integral) and max_iterations > 0):
         raise ValueError(f"max_iterations must be a whole number from 1, not {max_iterations}.")
     if not (tries is None or (isinstance(tries, Integral) and tries > 0)):
@@ -144,6 +169,8 @@ def recover(
             "differentiable=True does not work under torch.func. Use `backward` or "
             "torch.autograd.grad, or use UnrolledAMP."
         )
+
+    log = list[Try]() if keeps_graph or keep else None
 
     def accepted(y: Any, A: Operator, **arrays: Any) -> tuple[Given, Prior | None]:
         is_real = real or (getattr(prior, "is_real", False) and A.dtype.is_complex)
@@ -169,12 +196,12 @@ def recover(
             start = start and (join_start(start) if snapshots else start)
             given = given._replace(earlier=start and accept_start(start, given))
             stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
-            step, log = Compiled(advance) if compile else advance, [] if keeps_graph else None
+            step = Compiled(advance) if compile else advance
             both = _default_parts() if model is channel is None else parts(model, channel)
             options = Options(*both, method, damping, stop, step, own, moved, log=log)
             # Inference mode is faster, but a user's code may call autograd or keep tensors.
             is_ours = isinstance(given.A, MatrixWithSums) and are_stock(both) and not layers
-            is_plain = is_ours and not (compile or keeps_graph or is_transformed)
+            is_plain = is_ours and log is None and not (compile or is_transformed)
             with torch.inference_mode() if is_plain else nullcontext():
                 found, remarks = solve(options, given, tries)
             found = map_tensors(Tensor.clone, found)  # so that it serves autograd
@@ -185,9 +212,11 @@ def recover(
                 found = with_gradient(found, options, given, warn_of_gradients)
             if snapshots:
                 found = split_snapshots(found, A.shape[-1], *options[:2])
+        if keep and log is not None:
+            keep(log, found.origin)
         return found.public()
 
-    return run(y, A, start, mask, sigma, covariates)
+    return run(y, A, start, **arrays)
 
 
 @cache

@@ -89,7 +89,7 @@ def warn_of_gradients(signals: Tensor) -> None:
 def _issue(text: str, signals: Tensor, count: int, relax: str = "", depth: int = 0) -> None:
     warning = ConvergenceWarning(text.format(f"{count} of {signals.numel()} signals", relax))
     warning.signals = signals.clone()
-    warnings.warn(warning, stacklevel=5 + depth)
+    warnings.warn(warning, stacklevel=6 + depth)
 
 
 def _reasons(

@@ -1,4 +1,4 @@
-"""Conjugate gradients for many systems at once, with a fixed number of steps."""
+"""Conjugate gradients for many systems at once."""
 
 from collections.abc import Callable
 
@@ -18,11 +18,12 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int
+    product: Map, b: Tensor, x: Tensor, precondition: Map, steps: int, enough: Tensor | None = None
 ) -> Tensor:
     """Take `steps` of preconditioned conjugate gradients on product(x) = b, from `x` (..., N).
 
     `product` must be positive definite. The start is first rescaled by an exact line search.
+    The steps end early once every preconditioned residual's energy is below `enough` (..., 1).
     """
     tiny, image = torch.finfo(b.dtype).tiny ** 0.5, product(x)
     fit = inner(x, b) / (inner(x, image) + tiny)  # so that a poor start is no worse than zero
@@ -30,6 +31,8 @@ def conjugate_gradients(
     direction = precondition(residual)
     size = inner(residual, direction)
     for _ in range(steps):
+        if enough is not None and (size <= enough).all():
+            break
         image = product(direction)
         step = size / (inner(direction, image) + tiny)
         x, residual = x + step * direction, residual - step * image

@@ -93,7 +93,7 @@ class Survey:
     @property
     def is_random(self) -> bool:
         """Whether A has both the spectrum and the coherence of a matrix of independent entries."""
-        return self.is_white and not self._has_similar_columns
+        return self.is_white and not self.has_similar_columns
 
     @property
     def separates_noise(self) -> bool:
@@ -147,7 +147,7 @@ class Survey:
         """
         if self.block is not None:  # the columns of two blocks never overlap
             return self.block.is_coherent
-        if not (similar := self._has_similar_columns) or self.m < 2 * self.n:
+        if not (similar := self.has_similar_columns) or self.m < 2 * self.n:
             return similar
         if not is_cheap_to_form(self.A) or not can_form(self.A):
             return True
@@ -157,7 +157,7 @@ class Survey:
         return self.agreed(failure > 0)
 
     @cached_property
-    def _has_similar_columns(self) -> bool:
+    def has_similar_columns(self) -> bool:
         """Whether the mutual coherence is above that of random columns, for one or for each."""
         A, m, n, is_small = self.A, self.m, self.n, self.energies.is_small
         if (self.energies.is_orthonormal and m >= n) or (not is_small and self.is_white):

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchamp._numerics.complex import abs2, deinterleave, interleave
 from torchamp._numerics.host import on_host
@@ -61,14 +62,7 @@ class Posed(NamedTuple):
 
     def restore(self, found: Outcome, prior: Prior) -> Outcome:
         """What a layer with this `prior` has `found`, in the user's terms."""
-        problem, design, channel = self.problem, self.design, self.channel
-        if design.norms is not None:
-            found = found._replace(x=found.x / design.norms, x_var=found.x_var / design.norms**2)
-        if design.covariates is not None:
-            found = self._with_coefficients(found)
-        factor = self.size
-        if factor is not None:
-            found = found._replace(x=found.x * factor, x_var=found.x_var * factor.square())
+        problem, channel, factor, found = self.problem, self.channel, self.size, self._signal(found)
         estimates = found.channel
         if problem.stacked:
             estimates = estimates._replace(noise_var=estimates.noise_var * 2)
@@ -84,6 +78,20 @@ class Posed(NamedTuple):
                 found = found._replace(channel=rescaled(channel, reported, factor))
         fitted = found.prior if factor is None else prior.rescale(found.prior, factor)
         return found._replace(prior=map_tensors(finite, prior.report(fitted)))
+
+    def restore_signal(self, found: Outcome) -> Tensor:
+        """Only its x, which may have further axes in front."""
+        x = self._signal(found).x
+        return normalize(x, dim=-1, eps=TINY) if self.anchor is Anchor.NOTHING else x
+
+    def _signal(self, found: Outcome) -> Outcome:
+        if (norms := self.design.norms) is not None:
+            found = found._replace(x=found.x / norms, x_var=found.x_var / norms**2)
+        if self.design.covariates is not None:
+            found = self._with_coefficients(found)
+        if (size := self.size) is not None:
+            found = found._replace(x=found.x * size, x_var=found.x_var * size.square())
+        return found
 
     def _with_coefficients(self, found: Outcome) -> Outcome:
         """Hand each covariate's coefficient to its owner: the offset, the user, or x."""

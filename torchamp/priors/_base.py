@@ -2,13 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 # What a prior estimates for each signal: a named tuple of tensors, each of which starts with the
 # batch axes. Every prior defines its own type.
 Estimates = Any
+
+
+class EntryMixtures(NamedTuple):
+    """Each entry's distribution as a mixture of K Gaussians. All three are (..., K, N). A component
+    with no mean and no variance is the spike at zero, and comes first if it is always there."""
+
+    weights: Tensor
+    means: Tensor
+    variances: Tensor
+
+    @classmethod
+    def of(cls, weights: Tensor, means: Tensor, variances: Tensor) -> "EntryMixtures":
+        """The mixture in which the means and the variances leave out the spike."""
+        shape = *weights.shape[:-2], -1, weights.shape[-1]
+        return cls(
+            weights,
+            *(nn.functional.pad(each.expand(shape), (0, 0, 1, 0)) for each in (means, variances)),
+        )
 
 
 class Prior(nn.Module, ABC):
@@ -31,6 +49,11 @@ class Prior(nn.Module, ABC):
 
     A prior whose `report` describes the posterior can define `following(denoise, estimates)`. If a
     layer has replaced `denoise`, this returns the final estimates that agree with that function.
+
+    For inclusion probabilities and fast samples in `torchamp.posterior`, a prior can define
+    `mixtures(r, r_var, estimates)`. It returns the weights, the means and the variances, each
+    `(..., K, N)`, of K Gaussians that make up each entry's posterior. The first is the spike at
+    zero, with no mean and no variance.
 
     Attributes:
         power: The mean square `E|x|²` of an entry, if the prior knows it. Set it if the prior fixes

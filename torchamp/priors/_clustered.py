@@ -13,7 +13,7 @@ from torchamp._numerics.tensors import in_full_precision
 from torchamp._numerics.trees import map_in_cache_blocks
 from torchamp.operators import Wavelet
 from torchamp.priors import _neighbours
-from torchamp.priors._base import Prior
+from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._em import Mixture
 from torchamp.priors._scales import (
     SCALES,
@@ -112,6 +112,13 @@ class Clustered(Prior):
     @in_full_precision
     def update(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> WeightModel:
         return map_in_cache_blocks(self._update, r, r_var, estimates, like=r, copies=SCALES)
+
+    @in_full_precision
+    def mixtures(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> EntryMixtures:
+        """Return each entry's posterior as a mixture, as `Prior` describes it."""
+        likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
+        logits = _logits(estimates, self._features(likelihoods, estimates))
+        return likelihoods.mixtures(likelihoods.responsibilities(logits))
 
     def _posterior(self, r: Tensor, r_var: Tensor, estimates: WeightModel) -> tuple[Tensor, Tensor]:
         def unshifted(r: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchamp._numerics.complex import half_dimension, join, plus_abs2, split, sum_of_squares
 from torchamp._numerics.tensors import constant, exp2_floored
 from torchamp._numerics.trees import concatenate, exportable, lanes
+from torchamp.priors._base import EntryMixtures
 
 _PSEUDO_COUNT = 1e-6  # added to each component's count, so that an empty one divides safely
 _MOST_MISSING_INFORMATION = 0.95  # caps the acceleration at 1/(1 − 0.95) = 20 EM steps
@@ -125,6 +126,16 @@ def posterior(
         for own, overall in zip(mean, x, strict=True):
             variances[place] = plus_abs2(variances[place], own - overall)
     return join(x).squeeze((-3, -2)), average(variances).squeeze((-3, -2))
+
+
+def mixtures(r: Tensor, r_var: Tensor, components: Components, belief: Tensor) -> EntryMixtures:
+    """The components of that posterior, with one spike for all the candidates."""
+    r, r_var = r[..., None, None, :], r_var[..., None, None, :]
+    ((some, offset, _, marginal_var, weight),), total, _ = _expect(r, r_var, components)
+    weights, gain = weight * (belief / total), some.variances / marginal_var
+    slabs = weights, some.means + gain * join(offset), gain * r_var
+    own, means, variances = (each[..., 1:, :].flatten(-3, -2) for each in slabs)
+    return EntryMixtures.of(torch.cat([weights[..., :1, :].sum(-3), own], -2), means, variances)
 
 
 def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:

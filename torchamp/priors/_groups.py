@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchamp._numerics.inputs import as_tensor
 from torchamp._numerics.tensors import in_full_precision
-from torchamp.priors._base import Prior
+from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._em import Mixture
 from torchamp.priors._scales import (
     ScaleLikelihoods,
@@ -90,9 +90,13 @@ class Groups(Prior):
     @in_full_precision
     def posterior(self, r: Tensor, r_var: Tensor, estimates: GroupKinds) -> tuple[Tensor, Tensor]:
         likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
-        density = likelihoods.responsibilities(torch.zeros_like(r_var[..., None, :1]))
-        ratios, _ = self._expect(density, estimates)
-        return likelihoods.posterior(density * (estimates.weights.mT @ ratios))
+        return likelihoods.posterior(self._responsibilities(likelihoods, estimates))
+
+    @in_full_precision
+    def mixtures(self, r: Tensor, r_var: Tensor, estimates: GroupKinds) -> EntryMixtures:
+        """Return each entry's posterior as a mixture, as `Prior` describes it."""
+        likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
+        return likelihoods.mixtures(self._responsibilities(likelihoods, estimates))
 
     @in_full_precision
     def update(self, r: Tensor, r_var: Tensor, estimates: GroupKinds) -> GroupKinds:
@@ -123,6 +127,10 @@ class Groups(Prior):
 
     def extra_repr(self) -> str:
         return f"entries={len(self.members)}, groups={self.count}"
+
+    def _responsibilities(self, likelihoods: ScaleLikelihoods, estimates: GroupKinds) -> Tensor:
+        density = likelihoods.responsibilities(torch.zeros_like(likelihoods.r_var[..., None, :1]))
+        return density * (estimates.weights.mT @ self._expect(density, estimates)[0])
 
     def _expect(self, density: Tensor, estimates: GroupKinds) -> tuple[Tensor, Tensor]:
         """The E step, from each entry's likelihood `density` (..., K, N) under each component.

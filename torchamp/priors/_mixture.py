@@ -11,8 +11,16 @@ from torchamp._kernels.passes import mixture_posterior, mixture_update
 from torchamp._numerics.complex import as_json, from_json, half_dimension, plus_abs2
 from torchamp._numerics.tensors import constant
 from torchamp._numerics.trees import map_in_cache_blocks
-from torchamp.priors._base import Prior
-from torchamp.priors._em import Components, Mixture, acceleration, maximise, posterior, summarise
+from torchamp.priors._base import EntryMixtures, Prior
+from torchamp.priors._em import (
+    Components,
+    Mixture,
+    acceleration,
+    maximise,
+    mixtures,
+    posterior,
+    summarise,
+)
 from torchamp.priors._laplace import Laplace
 from torchamp.priors._mixture_settings import MixtureSettings
 
@@ -20,6 +28,7 @@ from torchamp.priors._mixture_settings import MixtureSettings
 # than the one before, so that it wins only if it fits clearly better.
 _PENALTY = 2.5
 _HAS_FREE_MEANS = (0, 0, 1)
+_FEWEST_FOR_MEANS = 24  # non-zero entries, from which fitted means can be trusted in a posterior
 # The least mean square of a component, over the lesser of 3·τr and that of the slab.
 _LEAST_WIDTH = (0, 1 / 8, 1 / 2)
 # `map_in_cache_blocks` sizes its blocks as if each temporary were this many times as large as r.
@@ -110,6 +119,19 @@ class BernoulliGaussianMixture(Prior):
         return native or map_in_cache_blocks(
             posterior, r, r_var, *estimates, like=r, copies=_COPIES
         )
+
+    def mixtures(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> EntryMixtures:
+        """Return each entry's posterior as a mixture, as `Prior` describes it.
+
+        Free means can fit a few entries one by one, and would then claim to know them better than
+        the measurements do. So among a few, their candidate's share goes to the simplest.
+        """
+        components, belief = estimates
+        if self._compares_candidates:
+            count = components.mass.sum(-2, keepdim=True)[..., -1:, :, :] * r.shape[-1]
+            moved = belief[..., -1:, :, :] * (count < _FEWEST_FOR_MEANS)
+            belief = belief + moved * _for_candidates((1, 0, -1), belief)
+        return mixtures(r, r_var, components, belief)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: Candidates) -> Candidates:
         (old, belief), held, n = estimates, self._held, r.shape[-1]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchamp._numerics.normal import positive_part
 from torchamp._numerics.tensors import constant
-from torchamp.priors._base import Prior
+from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._em import Mixture
 from torchamp.priors._scales import softmax
 
@@ -95,6 +95,11 @@ class NonNegative(Prior):
         x = (responsibilities * means).sum(-2, keepdim=True)
         scatter = (responsibilities * (variances + (means - x).square())).sum(-2)
         return x[..., 0, :], scatter + (zero * x.square())[..., 0, :]
+
+    def mixtures(self, r: Tensor, r_var: Tensor, estimates: TruncatedMixture) -> EntryMixtures:
+        """Return each entry's posterior, with a Gaussian in place of each truncated one."""
+        log_density, means, variances = _components(r, r_var, estimates)
+        return EntryMixtures.of(softmax(estimates.weights.log() + log_density), means, variances)
 
     def update(self, r: Tensor, r_var: Tensor, estimates: TruncatedMixture) -> TruncatedMixture:
         """Take several EM steps on the weights, then one on the means and the variances.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchamp._numerics.complex import abs2, half_dimension
 from torchamp._numerics.tensors import exp_floored
+from torchamp.priors._base import EntryMixtures
 from torchamp.priors._em import Mixture
 
 SCALES = 16
@@ -64,6 +65,10 @@ class ScaleLikelihoods(NamedTuple):
         gain = (responsibilities * self.gain).sum(-2)
         gain_var = (responsibilities * (self.gain - gain[..., None, :]).square()).sum(-2)
         return gain * self.r, gain * self.r_var + gain_var * abs2(self.r)
+
+    def mixtures(self, responsibilities: Tensor) -> EntryMixtures:
+        means, var = self.gain * self.r[..., None, :], self.gain * self.r_var[..., None, :]
+        return EntryMixtures(responsibilities, means, var.expand(means.shape))
 
 
 def softmax(logits: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchamp._numerics.computed import Computed
 from torchamp._numerics.inputs import as_tensor, broadcast
 from torchamp._numerics.tensors import constant, exp_floored, largest_exponent
 from torchamp._numerics.trees import exportable
-from torchamp.priors._base import Prior
+from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._tilt import matched
 
 _PSEUDO_COUNT = 8.0  # added to each symbol's count, so that a short block keeps near-equal shares
@@ -178,6 +178,13 @@ class Symbols(Prior):
         means = [(probabilities * part).sum(-1, keepdim=True) for part in points]
         scatter = sum((part - mean).square() for part, mean in zip(points, means, strict=True))
         return join(means)[..., 0], (probabilities * scatter).sum(-1)
+
+    def mixtures(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> EntryMixtures:
+        """Return each entry's posterior, in which every point is a component with no variance."""
+        weights = self.report(self.record(r, r_var, estimates)).probabilities.mT
+        return EntryMixtures(
+            weights, join(self._parts(r))[:, None].expand(weights.shape), 0 * weights
+        )
 
     def update(self, r: Tensor, r_var: Tensor, estimates: SymbolEstimates) -> SymbolEstimates:
         if self.probabilities is not None:

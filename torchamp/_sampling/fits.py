@@ -1,0 +1,266 @@
+"""The try that gave some signals their answers, and the sampler that suits it."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from enum import Enum
+from functools import cached_property
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor
+
+from torchamp._calibration.residual import FEW, Entries, Prediction, Residual
+from torchamp._calibration.support import Regression, atoms_of
+from torchamp._numerics.complex import abs2
+from torchamp._numerics.tensors import widest_dtype
+from torchamp._numerics.trees import map_tensors, select
+from torchamp._sampling import gaussian, gibbs
+from torchamp._sampling.draws import Random
+from torchamp._sampling.localisation import localised
+from torchamp._sampling.model import Exact, Model
+from torchamp._solver.score import log_likelihood
+from torchamp._solver.task import Try
+from torchamp.layers._basis import in_basis
+from torchamp.layers._steps import is_replaced
+from torchamp.operators._energies import Energies
+from torchamp.priors._base import EntryMixtures, Prior
+from torchamp.priors._envelope import Envelope, Stationary
+
+_FEWEST_AVERAGED = 32  # rows and columns, up to which even random ones are sampled as similar
+MOST_COLUMNS = 1024  # in the Gibbs sampler
+_UNSEEN = 1e8  # times the signal's power: the noise of a look that says nothing
+_HELD = 2**23  # numbers in the largest array of one turn
+
+
+class Sampler(Enum):
+    MARGINALS = "each entry's own support, and then their values together"
+    GIBBS = "a Gibbs sampler over blocks of similar columns"
+    GAUSSIAN = "a Gaussian approximation"
+    LOCALISATION = "stochastic localisation with the prior's denoiser"
+
+
+class Fit:
+    """A try, for only the signals that it won, as a flat batch of B."""
+
+    def __init__(self, won: Try) -> None:
+        self.task, self.layer, self.state, self._iterations = self._try = won
+        self.problem, self.choice, self.prior = (
+            self.task.problem,
+            self.task.choice,
+            self.layer.prior,
+        )
+
+    @classmethod
+    def each(cls, log: Sequence[Try], origin: Tensor) -> Iterator[Self]:
+        """The fits of the answers that have this `origin` (...) in the log."""
+        origin = origin.flatten()
+        for number in origin.unique().tolist():
+            won = log[number]
+            yield cls(won).select(origin[won.task.places] == number)
+
+    def select(self, mask: Tensor) -> Self:
+        if mask.ndim == 1 and mask.all():
+            return self
+        state, iterations = select((self.state, self._iterations), mask)
+        return type(self)(Try(self.task.select(mask), self.layer, state, iterations))
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        choice, prior, given = self.choice, self.prior, self.task.options.prior
+        is_similar = min(choice.m, choice.n) <= _FEWEST_AVERAGED or choice.has_similar_columns
+        if self.mixtures is not None and not prior.has_structure:
+            if not is_similar:
+                return Sampler.MARGINALS
+            return (
+                Sampler.GIBBS
+                if self._starting_mixture.variances[:, 1:].all()
+                else Sampler.LOCALISATION
+            )
+        if (
+            self.is_compressible
+            and is_similar
+            and not (choice.samples_unevenly or isinstance(prior, Envelope | Stationary))
+        ):
+            return Sampler.GIBBS if has_mixtures(given) else Sampler.GAUSSIAN
+        return Sampler.GAUSSIAN if self.is_compressible or prior.has_basis else Sampler.LOCALISATION
+
+    @property
+    def is_compressible(self) -> bool:
+        """Whether the search gave up the user's prior for one without zeros."""
+        return not (
+            self.task.options.layers or isinstance(self.prior, type(self.task.options.prior))
+        )
+
+    @cached_property
+    def mixtures(self) -> EntryMixtures | None:
+        """Each entry's posterior given its cavity, if the prior and the layer can say."""
+        if (
+            not has_mixtures(self.prior)
+            or is_replaced(self.layer, "denoise")
+            or is_replaced(self.layer, "forward")
+        ):
+            return None
+        return cast(Any, self.prior).mixtures(*self._cavity, self.state.prior)
+
+    def draw(self, count: int, random: Random) -> Tensor:
+        """Draws (count, B, N) in the solver's terms."""
+        signals, (m, n) = len(self.state.x), self.problem.A.shape[-2:]
+        if self.sampler is Sampler.GIBBS:
+            turn = max(_HELD // (min(n, MOST_COLUMNS) * (max(m, n) + 2**10)), 1)
+            turns = torch.arange(signals, device=self.state.x.device) // turn
+            return torch.cat(
+                [self.select(turns == k)._gibbs(count, random) for k in turns.unique()], 1
+            )
+        if self.sampler is Sampler.GAUSSIAN:
+            return self._gaussian(count, random)
+        draw = self._marginal if self.sampler is Sampler.MARGINALS else self._localised
+        turn = max(_HELD // (16 * signals * max(m, n)), 1)
+        return torch.cat([draw(min(turn, count - k), random) for k in range(0, count, turn)])
+
+    def restore(self, x: Tensor, random: Random) -> Tensor:
+        """The draws `x` in the user's terms, with those of what the covariates add to them."""
+        found, posed = self._found[0], self.task.posed
+        if posed.model.largest is not None:  # only their common factor was estimated again
+            x = x + (posed.model.largest != 0) * self.regression.energy.rsqrt() * random.normal(
+                x, *x.shape
+            )
+        if (values := found.coefficients) is not None:
+            std = self.regression.weights.sum(-1, keepdim=True).rsqrt()
+            found = found._replace(
+                coefficients=values + std * random.normal(values, len(x), *values.shape)
+            )
+        return posed.restore_signal(
+            found._replace(x=self.prior.constrain(x), x_var=torch.zeros_like(x.real))
+        )
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The likelihood as least squares: each row's Gaussian site, as EP would make it."""
+        return self._sites(self._found[1])
+
+    def _sites(self, left_out: Prediction) -> Regression:
+        residual = Residual.of(left_out, self.problem, self.task.channel)
+        s_var, factor = residual.weights, left_out.noise_factor
+        if not self.choice.has_similar_columns and self.sampler is not Sampler.GIBBS:
+            s_var = (s_var * factor).mean(-1, keepdim=True) / factor
+        noise_var = self.problem.noise(left_out.estimates)
+        left = (
+            1 - s_var * left_out.var - 8 * torch.finfo(s_var.dtype).eps
+        ).relu() + s_var * noise_var
+        weights = s_var / (left + s_var * self.problem.floor(self.state.progress.power))
+        target = left_out.z + residual.s * (left_out.z_var + 1 / weights)
+        weights = weights.expand(target.shape)
+        return Regression(self.problem.A, target, weights, self.choice.energies.weigh(weights)[1])
+
+    @cached_property
+    def _found(self) -> tuple[Any, Prediction]:
+        return self.task.outcome(self.layer, self.state, 0 * self._iterations, self._iterations)[:2]
+
+    @property
+    def _entries(self) -> Entries:
+        found, energies = self._found[0], self.choice.energies
+        at = Prediction.of(found, self.problem, energies)
+        return Entries.of(found, Residual.of(at, self.problem, self.task.channel), energies)
+
+    @cached_property
+    def prepared(self) -> Any:
+        return self.layer.init(self.task.posed.guess, self.problem)[1]
+
+    @cached_property
+    def _cavity(self) -> tuple[Tensor, Tensor]:
+        return self.layer.cavity(self.state, self.prepared)
+
+    def _marginal(self, count: int, random: Random) -> Tensor:
+        return gaussian.from_marginals(
+            self.regression, cast(Any, self.mixtures), *self._cavity, count, random
+        )
+
+    def _localised(self, count: int, random: Random) -> Tensor:
+        layer, problem = self.layer, self.prepared._replace(pool=False)
+        state = localised(
+            layer, layer.rebased(self.state, problem), problem, self.choice.n, count, random
+        )
+        x = state.x[..., : self.choice.n]
+        return cast(Any, self.prior).from_basis(x) if layer.in_basis else x
+
+    def _gaussian(self, count: int, random: Random) -> Tensor:
+        (r, r_var), prior, regression = self._cavity, cast(Any, self.prior), self.regression
+        if prior.has_basis:
+            A = in_basis(self.problem.A, prior)
+            regression = regression._replace(A=A, energy=Energies(A).weigh(regression.weights)[1])
+            var = prior.coefficients.posterior(
+                0 * r, _UNSEEN * self.problem.power, self.state.prior
+            )[1]
+        else:
+            x, var = prior.posterior(r, r_var, self.state.prior)
+            var = gaussian.site_variance(var, r_var).minimum(
+                4 * (abs2(x) + var).amax(-1, keepdim=True)
+            )
+        found = gaussian.deviations(regression, var, count, random)
+        return self._found[0].x + (prior.from_basis(found) if prior.has_basis else found)
+
+    @cached_property
+    def _starting_mixture(self) -> EntryMixtures:
+        """The prior itself, which is its posterior given a look that says nothing."""
+        prior, estimates, (x, power) = (
+            cast(Any, self.prior),
+            self.state.prior,
+            (self.state.x, self.problem.power),
+        )
+        if self.is_compressible:
+            prior = self.task.options.prior
+            estimates = prior.start(x, power)
+        wide = map_tensors(lambda t: t.to(widest_dtype(t)), (0 * x, _UNSEEN * power, estimates))
+        return map_tensors(lambda t: t[..., :1], prior.mixtures(*wide))
+
+    def _likelihood(self, z: Tensor, noise_var: Tensor) -> Tensor:
+        at, floor = self._found[1], self.problem.floor(self.state.progress.power)
+        at = at._replace(
+            z=z.movedim(1, 0), z_var=floor, estimates=at.estimates._replace(noise_var=noise_var)
+        )
+        return log_likelihood(at, self.problem, self.task.channel).mT[..., None]
+
+    def _gibbs(self, count: int, random: Random) -> Tensor:
+        """The sampler gets the columns that the answer uses, doubts or resembles most. Any others
+        keep their values."""
+        (A, target, weights, _), x, channel = self.regression, self._found[0].x, self.task.channel
+        task, (m, n), found = self.task, A.shape[-2:], self._entries
+        ranks = [
+            each.argsort().argsort()
+            for each in (found.energy + found.var, abs2(A.H(weights * A(x))))
+        ]
+        places = torch.maximum(*ranks).topk(min(n, MOST_COLUMNS)).indices
+        rest = x.scatter(-1, places, 0)
+        root = weights.sqrt().to(widest_dtype(weights))
+        # Without noise, the differences between supports would be lost in their rounding.
+        snr = abs2(root * target).sum(-1, keepdim=True) * torch.finfo(root.dtype).eps ** (2 / 3)
+        root = root * snr.clamp(min=1).rsqrt()
+        columns, given = atoms_of(A, places, places >= 0, x), task.options.prior
+        atoms, target = columns * root[:, None], (target - A(rest)) * root
+        exact, is_free = None, self.layer.estimate and not self.problem.pool
+        if channel.levels < math.inf and channel.has_likelihood:
+            exact = Exact(columns, A(rest)[:, None], self.state.channel.noise_var, self._likelihood)
+        is_poor = (found.number[:, 0] <= FEW) | self.is_compressible
+        model = Model(
+            atoms.conj() @ atoms.mT,
+            (atoms.conj() @ target[..., None])[..., 0],
+            abs2(target).sum(-1, keepdim=True),
+            exact,
+            self._starting_mixture,
+            given.constrain,
+            is_poor & (is_free and given.expecting(1) is not given),
+            m if is_free and not channel.fixed and (exact or channel.levels == math.inf) else None,
+        )
+        start = given.constrain(found.values).gather(-1, places).to(atoms)
+        states = itertools.islice(gibbs.chains(model, start, random), -(-count // gibbs.CHAINS))
+        values = torch.cat(list(states), 1).movedim(1, 0)[:count].to(x)
+        return (
+            (rest * found.found).repeat(count, 1, 1).scatter(-1, places.expand_as(values), values)
+        )
+
+
+def has_mixtures(prior: Prior) -> bool:
+    """Whether the prior defines `mixtures`, and no subclass has since replaced its `posterior`."""
+    owners = (vars(kind) for kind in type(prior).__mro__)
+    return "mixtures" in next(own for own in owners if {"mixtures", "posterior"} & own.keys())
