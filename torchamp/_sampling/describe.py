@@ -1,6 +1,7 @@
 """In words, how a signal's answer was found."""
 
-from torchamp._sampling.fits import MOST_COLUMNS, Fit, Sampler
+from torchamp._sampling.coherent import MOST_COLUMNS
+from torchamp._sampling.fits import Fit, Sampler
 from torchamp._solution import Solution, Status
 from torchamp.layers._gaussian_model import Iterated
 from torchamp.layers._windows import Windowed

@@ -1,7 +1,5 @@
 """The try that gave some signals their answers, and the sampler that suits it."""
 
-import itertools
-import math
 from collections.abc import Iterator, Sequence
 from enum import Enum
 from functools import cached_property
@@ -10,16 +8,15 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from torchamp._calibration.residual import FEW, Entries, Prediction, Residual
-from torchamp._calibration.support import Regression, atoms_of
+from torchamp._calibration.residual import Prediction, Residual
+from torchamp._calibration.support import Regression
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import widest_dtype
 from torchamp._numerics.trees import map_tensors, select
-from torchamp._sampling import gaussian, gibbs
+from torchamp._sampling import gaussian
+from torchamp._sampling.coherent import MOST_COLUMNS, by_gibbs
 from torchamp._sampling.draws import Random
 from torchamp._sampling.localisation import localised
-from torchamp._sampling.model import Exact, Model
-from torchamp._solver.score import log_likelihood
 from torchamp._solver.task import Try
 from torchamp.layers._basis import in_basis
 from torchamp.layers._steps import is_replaced
@@ -28,7 +25,6 @@ from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._envelope import Envelope, Stationary
 
 _FEWEST_AVERAGED = 32  # rows and columns, up to which even random ones are sampled as similar
-MOST_COLUMNS = 1024  # in the Gibbs sampler
 _UNSEEN = 1e8  # times the signal's power: the noise of a look that says nothing
 _HELD = 2**23  # numbers in the largest array of one turn
 
@@ -73,9 +69,7 @@ class Fit:
             if not is_similar:
                 return Sampler.MARGINALS
             return (
-                Sampler.GIBBS
-                if self._starting_mixture.variances[:, 1:].all()
-                else Sampler.LOCALISATION
+                Sampler.GIBBS if self.prior_mixture.variances[:, 1:].all() else Sampler.LOCALISATION
             )
         if (
             self.is_compressible
@@ -110,7 +104,7 @@ class Fit:
             turn = max(_HELD // (min(n, MOST_COLUMNS) * (max(m, n) + 2**10)), 1)
             turns = torch.arange(signals, device=self.state.x.device) // turn
             return torch.cat(
-                [self.select(turns == k)._gibbs(count, random) for k in turns.unique()], 1
+                [by_gibbs(self.select(turns == k), count, random) for k in turns.unique()], 1
             )
         if self.sampler is Sampler.GAUSSIAN:
             return self._gaussian(count, random)
@@ -120,7 +114,7 @@ class Fit:
 
     def restore(self, x: Tensor, random: Random) -> Tensor:
         """The draws `x` in the user's terms, with those of what the covariates add to them."""
-        found, posed = self._found[0], self.task.posed
+        found, posed = self.found[0], self.task.posed
         if posed.model.largest is not None:  # only their common factor was estimated again
             x = x + (posed.model.largest != 0) * self.regression.energy.rsqrt() * random.normal(
                 x, *x.shape
@@ -137,9 +131,7 @@ class Fit:
     @cached_property
     def regression(self) -> Regression:
         """The likelihood as least squares: each row's Gaussian site, as EP would make it."""
-        return self._sites(self._found[1])
-
-    def _sites(self, left_out: Prediction) -> Regression:
+        left_out = self.found[1]
         residual = Residual.of(left_out, self.problem, self.task.channel)
         s_var, factor = residual.weights, left_out.noise_factor
         if not self.choice.has_similar_columns and self.sampler is not Sampler.GIBBS:
@@ -154,14 +146,8 @@ class Fit:
         return Regression(self.problem.A, target, weights, self.choice.energies.weigh(weights)[1])
 
     @cached_property
-    def _found(self) -> tuple[Any, Prediction]:
+    def found(self) -> tuple[Any, Prediction]:
         return self.task.outcome(self.layer, self.state, 0 * self._iterations, self._iterations)[:2]
-
-    @property
-    def _entries(self) -> Entries:
-        found, energies = self._found[0], self.choice.energies
-        at = Prediction.of(found, self.problem, energies)
-        return Entries.of(found, Residual.of(at, self.problem, self.task.channel), energies)
 
     @cached_property
     def prepared(self) -> Any:
@@ -198,10 +184,10 @@ class Fit:
                 4 * (abs2(x) + var).amax(-1, keepdim=True)
             )
         found = gaussian.deviations(regression, var, count, random)
-        return self._found[0].x + (prior.from_basis(found) if prior.has_basis else found)
+        return self.found[0].x + (prior.from_basis(found) if prior.has_basis else found)
 
     @cached_property
-    def _starting_mixture(self) -> EntryMixtures:
+    def prior_mixture(self) -> EntryMixtures:
         """The prior itself, which is its posterior given a look that says nothing."""
         prior, estimates, (x, power) = (
             cast(Any, self.prior),
@@ -213,51 +199,6 @@ class Fit:
             estimates = prior.start(x, power)
         wide = map_tensors(lambda t: t.to(widest_dtype(t)), (0 * x, _UNSEEN * power, estimates))
         return map_tensors(lambda t: t[..., :1], prior.mixtures(*wide))
-
-    def _likelihood(self, z: Tensor, noise_var: Tensor) -> Tensor:
-        at, floor = self._found[1], self.problem.floor(self.state.progress.power)
-        at = at._replace(
-            z=z.movedim(1, 0), z_var=floor, estimates=at.estimates._replace(noise_var=noise_var)
-        )
-        return log_likelihood(at, self.problem, self.task.channel).mT[..., None]
-
-    def _gibbs(self, count: int, random: Random) -> Tensor:
-        """The sampler gets the columns that the answer uses, doubts or resembles most. Any others
-        keep their values."""
-        (A, target, weights, _), x, channel = self.regression, self._found[0].x, self.task.channel
-        task, (m, n), found = self.task, A.shape[-2:], self._entries
-        ranks = [
-            each.argsort().argsort()
-            for each in (found.energy + found.var, abs2(A.H(weights * A(x))))
-        ]
-        places = torch.maximum(*ranks).topk(min(n, MOST_COLUMNS)).indices
-        rest = x.scatter(-1, places, 0)
-        root = weights.sqrt().to(widest_dtype(weights))
-        # Without noise, the differences between supports would be lost in their rounding.
-        snr = abs2(root * target).sum(-1, keepdim=True) * torch.finfo(root.dtype).eps ** (2 / 3)
-        root = root * snr.clamp(min=1).rsqrt()
-        columns, given = atoms_of(A, places, places >= 0, x), task.options.prior
-        atoms, target = columns * root[:, None], (target - A(rest)) * root
-        exact, is_free = None, self.layer.estimate and not self.problem.pool
-        if channel.levels < math.inf and channel.has_likelihood:
-            exact = Exact(columns, A(rest)[:, None], self.state.channel.noise_var, self._likelihood)
-        is_poor = (found.number[:, 0] <= FEW) | self.is_compressible
-        model = Model(
-            atoms.conj() @ atoms.mT,
-            (atoms.conj() @ target[..., None])[..., 0],
-            abs2(target).sum(-1, keepdim=True),
-            exact,
-            self._starting_mixture,
-            given.constrain,
-            is_poor & (is_free and given.expecting(1) is not given),
-            m if is_free and not channel.fixed and (exact or channel.levels == math.inf) else None,
-        )
-        start = given.constrain(found.values).gather(-1, places).to(atoms)
-        states = itertools.islice(gibbs.chains(model, start, random), -(-count // gibbs.CHAINS))
-        values = torch.cat(list(states), 1).movedim(1, 0)[:count].to(x)
-        return (
-            (rest * found.found).repeat(count, 1, 1).scatter(-1, places.expand_as(values), values)
-        )
 
 
 def has_mixtures(prior: Prior) -> bool:

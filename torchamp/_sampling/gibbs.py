@@ -22,7 +22,7 @@ from torchamp._sampling.model import Model
 CHAINS = 32
 _BLOCK = 6  # columns
 _VISITS = 2.0  # to each column in a sweep, on average
-_ROUNDS, _SWEEPS = 4, 3  # of the burn-in, with new blocks and estimates in each round
+_ROUNDS, _SWEEPS = 5, 3  # of the burn-in, with new blocks and estimates in each round
 _MOST_JOINT = 48  # entries whose values are drawn together after each sweep
 # A quantiser bounds x from one side, and a Gaussian from both. So its blocks propose with the
 # Gaussian raised to powers from 1 down to this.

@@ -14,9 +14,9 @@ from torchamp._kernels.library import switched_off
 from torchamp._sampling.draws import Random
 from torchamp.layers import Layer, Problem, State
 
-_STEPS = 20
+_STEPS, _ITERATIONS = 15, 2  # the looks, and the iterations after each
 # The precision of the looks rises between these multiples of that of the answer.
-_FAINTEST, _SHARPEST = 0.02, 100.0
+_FAINTEST, _SHARPEST = 0.05, 50.0
 
 
 def localised(
@@ -39,5 +39,6 @@ def localised(
         look = x + (x_var + 1 / gain).sqrt() * random.normal(x, *x.shape)
         weighted, precision = weighted + gain * look, precision + gain
         with switched_off():
-            state = layer(state, problem)
+            for _ in range(_ITERATIONS):
+                state = layer(state, problem)
     return state
