@@ -195,7 +195,7 @@ def test_no_truncation_or_changed_bit_goes_unnoticed(path):
     [
         (lambda h, t: h.update(version=5), "version 5.*Upgrade"),
         (lambda h, t: h["prior"].update(kind="os.system"), "damaged"),
-        (lambda h, t: h["network"].update(depth=10**9), "at most"),
+        (lambda h, t: h["network"].update(depth=10**9), "Lower the depth"),
         (lambda h, t: h["network"].update(depth=3), "absent in the file"),
         (lambda h, t: h.update(network=[]), "damaged"),
         (lambda h, t: t["offsets.x_var"].fill_(torch.nan), "offsets.x_var holds NaN"),

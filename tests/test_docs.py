@@ -1,11 +1,13 @@
 """Every example in the docstrings and in the manual runs, and every link leads somewhere."""
 
+import ast
 import doctest
 import importlib
 import re
 import shlex
 import sys
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -120,14 +122,32 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@cache
+def defined_names():
+    """Each name that the source defines, alone and behind that of its class or module."""
+    names = set()
+    for path in ROOT.glob("torchamp/**/*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        owners = [(node.name, node) for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+        for owner, part in [(path.stem.strip("_"), tree), *owners]:
+            for node in ast.walk(part):
+                is_set = isinstance(getattr(node, "ctx", None), ast.Store)
+                field = "id" if isinstance(node, ast.Name) else "attr"
+                name = getattr(node, field, None) if is_set else getattr(node, "name", None)
+                name = node.arg if isinstance(node, ast.arg) else name
+                names |= {name, f"{owner}.{name}"}
+    return names
+
+
 @pytest.mark.parametrize("name", ["method.md", "tour.md"])
 def test_the_code_that_a_guide_names_exists(name):
-    source = "\n".join(path.read_text(encoding="utf-8") for path in ROOT.glob("torchamp/**/*.py"))
-    for word in re.findall(r"`([\w./]+)`", (ROOT / "docs" / name).read_text(encoding="utf-8")):
+    words = re.findall(r"`([\w./]+)`", (ROOT / "docs" / name).read_text(encoding="utf-8"))
+    assert len(words) > 20
+    for word in words:
         if "/" in word or word.endswith((".py", ".txt", ".toml")):
             assert any((place / word).exists() for place in (ROOT, ROOT / "torchamp")), word
         else:
-            assert re.search(rf"\b{word.rpartition('.')[2]}\b", source), word
+            assert word.removeprefix("torchamp.") in defined_names()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

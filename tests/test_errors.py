@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from problems import case
-from torchamp import UnrolledAMP, recover
+from torchamp import UnrolledAMP, load, recover, save
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.operators import Matrix, Operator, from_functions
 from torchamp.priors import BernoulliGaussianMixture as Mixture
@@ -129,3 +130,34 @@ def test_functions_of_columns_are_explained():
 
 def test_operators_take_arrays():
     torch.testing.assert_close(Matrix(A)(x.double().numpy()), x @ A.T)
+
+
+@pytest.mark.parametrize("method", [recover, UnrolledAMP(2, channel=Gaussian())])
+def test_an_overload_code_is_named_and_can_be_masked(method):
+    options = {"channel": Gaussian()} if method is recover else {}
+    c = case("linear", count=3)
+    c.y[1, 7] = 9.9e37
+    with pytest.raises(ValueError, match=r"9.9e\+37 at index \(1, 7\).*pass a mask"):
+        method(c.y, c.A, **options)
+    assert c.snr(method(c.y, c.A, mask=c.y < 1e37, **options)).min() > 10
+
+
+def test_arguments_are_taken_in_the_forms_that_people_write():
+    c = case(count=2, double=True)
+    wanted = recover(c.y, c.A).x
+    for y, A, options in [
+        (c.y, c.A, {"max_iterations": 1e3, "tries": 5.0}),
+        ((c.y > 0).to_sparse(), c.A, {}),
+        (scipy.sparse.csr_array(c.y.numpy()), c.A, {}),
+        (c.y.numpy().astype(np.longdouble), c.A.numpy().astype(np.longdouble), {}),
+    ]:
+        torch.testing.assert_close(recover(y, A, **options).x, wanted)
+    for name in "tol", "damping", "max_iterations":
+        with pytest.raises((TypeError, ValueError), match=f"{name} must be a .*not '1'"):
+            recover(c.y, c.A, **{name: "1"})
+
+
+@pytest.mark.slow
+def test_a_network_may_be_as_deep_as_memory_allows(tmp_path):
+    save(UnrolledAMP(10_001), tmp_path / "deep.safetensors")
+    assert len(load(tmp_path / "deep.safetensors").layers) == 10_001

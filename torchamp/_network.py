@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
-from numbers import Integral
 from typing import Any, Literal, Self, cast
 
 import torch
@@ -10,6 +9,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchamp._compile import Compiled, iterate
+from torchamp._files.base import check_memory
+from torchamp._numerics.inputs import as_count, as_number
 from torchamp._numerics.modules import are_alike, with_parts
 from torchamp._numerics.tensors import full_precision, has_values
 from torchamp._numerics.trees import choose_each
@@ -23,10 +24,8 @@ from torchamp.layers._stack import METHODS, are_all_unit_free, check_stack, meth
 from torchamp.layers._state import DEFAULT_TOL, has_blown_up
 from torchamp.priors import BernoulliGaussianMixture, Prior
 
-_LARGEST_OFFSET = 10.0  # keeps every starting value within floating point, whatever the weights
-# The most layers of a network, or components of its prior. With more, one mistyped number or one
-# small checkpoint could take hours and all memory.
-MOST_PARTS = 10_000
+_LARGEST_SHIFT = 10.0  # keeps every starting value within floating point, whatever the weights
+_LAYER_BYTES = 2**14  # the most that the modules of one layer take
 
 
 class UnrolledAMP(nn.Module):
@@ -36,7 +35,7 @@ class UnrolledAMP(nn.Module):
     `recover`, it does not inspect the matrix, check its answers or give warnings.
 
     Args:
-        depth: The number of layers, at most 10,000.
+        depth: The number of layers.
         prior: The model of the signal. By default it is `priors.BernoulliGaussianMixture()`.
         channel: The model of the measurements. By default it is `channels.OneBit()`.
         algorithm: "gamp" suits matrices with independent entries. "gvamp" takes an SVD of A, and
@@ -88,19 +87,17 @@ class UnrolledAMP(nn.Module):
         if damping is None:
             raise ValueError("A network's damping is a number in (0, 1]; only `recover` adapts it.")
         learn = _checked(learn, ("damping", "init", "estimator"))
-        if not (isinstance(depth, Integral) and 0 < depth <= MOST_PARTS):
-            raise ValueError(
-                f"depth must be a whole number from 1, and at most {MOST_PARTS}, not {depth}."
-            )
+        depth = as_count(depth, "depth")
+        check_memory(depth * _LAYER_BYTES, f"A network of {depth} layers", "Lower the depth.")
         if algorithm not in ("gamp", "gvamp", "ep"):
             raise ValueError(
                 f'algorithm must be "gamp", "gvamp" or "ep", not {algorithm!r}. A network is built '
                 f"before it sees a matrix, so only `recover` can choose."
             )
         self.settings: dict[str, Any] = {
-            "depth": int(depth),
+            "depth": depth,
             "algorithm": algorithm,
-            "damping": float(damping),
+            "damping": as_number(damping, "damping"),
             "learn": sorted(learn),
             "estimate": bool(estimate),
             "per_entry": bool(per_entry),
@@ -144,8 +141,8 @@ class UnrolledAMP(nn.Module):
         """
         network, layers = cls.__new__(cls), list(layers)
         nn.Module.__init__(network)
-        if not 0 < len(layers) <= MOST_PARTS:
-            raise ValueError(f"A network has from 1 to {MOST_PARTS} layers, not {len(layers)}.")
+        if not layers:
+            raise ValueError("A network needs at least one layer.")
         check_stack(layers)
         learned = _checked(learn, ("init", "estimator"))
         estimator, *others = dict.fromkeys(layer.estimator for layer in layers)
@@ -260,19 +257,19 @@ class UnrolledAMP(nn.Module):
 
 
 def moved_start(network: UnrolledAMP, layer: Layer, state: State, problem: Problem) -> State:
-    """The first layer's starting state, moved by the network's learned offsets."""
+    """The first layer's starting state, moved by the network's learned shifts."""
     if not network.offsets:
         return state
-    offsets = {
-        name: offset.to(state.x_var).clamp(-_LARGEST_OFFSET, _LARGEST_OFFSET)
-        for name, offset in network.offsets.items()
+    shifts = {
+        name: shift.to(state.x_var).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+        for name, shift in network.offsets.items()
     }
     # A layer may discard a starting value, but DDP needs a gradient for every weight.
-    nothing = 0 * torch.cat([offset.flatten() for offset in offsets.values()]).sum()
+    nothing = 0 * torch.cat([shift.flatten() for shift in shifts.values()]).sum()
     return state._replace(
-        q_var=state.q_var * (offsets["x_var"] + nothing).exp(),  # τx acts only through τq
-        prior=layer.prior.move_start(state.prior, offsets),
-        channel=layer.channel.move_start(state.channel, offsets),
+        q_var=state.q_var * (shifts["x_var"] + nothing).exp(),  # τx acts only through τq
+        prior=layer.prior.move_start(state.prior, shifts),
+        channel=layer.channel.move_start(state.channel, shifts),
     )
 
 
@@ -314,7 +311,7 @@ def add_prior_weights(network: UnrolledAMP, estimator: Estimator | None = None) 
     given."""
     learn, layers = network.settings["learn"], layers_of(network)
     if "init" in learn:
-        network.offsets = nn.ParameterDict(_start_offsets(network.prior, network.channel))
+        network.offsets = nn.ParameterDict(_start_shifts(network.prior, network.channel))
     if "estimator" not in learn:
         return
     if not all(layer.estimate for layer in layers):
@@ -334,13 +331,13 @@ def _checked(learn: Any, allowed: tuple[str, ...]) -> set[str]:
     return set(map(str, names))
 
 
-def _start_offsets(prior: Prior, channel: Channel) -> dict[str, Tensor]:
+def _start_shifts(prior: Prior, channel: Channel) -> dict[str, Tensor]:
     """The weights that move the starting values. A checkpoint keeps them under their bare names."""
     groups = prior.start_offsets(), channel.start_offsets(), {"x_var": torch.zeros(())}
-    offsets = {name: zeros for group in groups for name, zeros in group.items()}
-    if len(offsets) < sum(map(len, groups)):
+    shifts = {name: zeros for group in groups for name, zeros in group.items()}
+    if len(shifts) < sum(map(len, groups)):
         raise ValueError(
             f"The prior's start_offsets {list(groups[0])}, the channel's {list(groups[1])} and "
             f"x_var must all have different names. Rename yours."
         )
-    return offsets
+    return shifts

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Integral
 from statistics import NormalDist
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch.nn.functional import normalize
 
 from torchamp._cross_validation import cross_validated
 from torchamp._numerics.complex import abs2, join, split
+from torchamp._numerics.inputs import as_count
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import gather
 from torchamp._posing.scale import Anchor
@@ -129,9 +129,7 @@ class Posterior:
             count: How many to draw.
             generator: The source of the random numbers. By default it is torch's own.
         """
-        if not (isinstance(count, Integral) and count > 0):
-            raise ValueError(f"count must be a whole number from 1, not {count}.")
-        random = Random(generator)
+        count, random = as_count(count, "count"), Random(generator)
         return self._samples(lambda fit: fit.restore(fit.draw(count, random), random))
 
     def interval(self, level: float = 0.95, W: Any = None) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache, partial
-from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -14,6 +13,7 @@ from torchamp._calibration.warnings import warn, warn_of_gradients
 from torchamp._compile import Compiled
 from torchamp._kernels.eligibility import are_stock
 from torchamp._network import UnrolledAMP, layers_of, moved_start
+from torchamp._numerics.inputs import as_count, as_number
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import map_tensors
 from torchamp._posing.entry import accept
@@ -147,10 +147,9 @@ def recovered(
     **arrays: Any,
 ) -> Solution:
     """`recover` with all its arguments given. `keep` gets every try, and each answer's origin."""
-    if not (isinstance(max_iterations, Integral) and max_iterations > 0):
-        raise ValueError(f"max_iterations must be a whole number from 1, not {max_iterations}.")
-    if not (tries is None or (isinstance(tries, Integral) and tries > 0)):
-        raise ValueError(f"tries must be a whole number from 1, or None for no limit, not {tries}.")
+    max_iterations, tol = as_count(max_iterations, "max_iterations"), as_number(tol, "tol")
+    tries = None if tries is None else as_count(tries, "tries")
+    damping = None if damping is None else as_number(damping, "damping")
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be zero or positive, not {tol}.")
     if not isinstance(start, Solution | None):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchamp._numerics.inputs import as_number
+from torchamp._numerics.inputs import as_count, as_number
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.priors import BernoulliGaussianMixture
 
@@ -73,7 +73,7 @@ def predict(
         >>> round(float(predict(prior, OneBit(noise_var=0.0), ratio=2).snr_db[-1]))
         19
     """
-    errors = islice(_evolve(prior, channel, ratio, row_norm), iterations)
+    errors = islice(_evolve(prior, channel, ratio, row_norm), as_count(iterations, "iterations", 0))
     error = torch.tensor(list(errors), dtype=torch.float64)
     return Prediction(error, _snr_db(error, channel))
 

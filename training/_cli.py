@@ -111,7 +111,7 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         self.options = self.config[self.subcommand]
-        self.folder = _local(self.options.trainer.default_root_dir or ".", "A run's folder")
+        self.folder = _local(self.options.trainer.default_root_dir or ".")
         self.network_file = self.folder / "network.safetensors"
         self.options.ckpt_path = self._state_to_resume(self.options.ckpt_path)
         if self.subcommand != "fit":
@@ -143,7 +143,7 @@ class _CLI(LightningCLI):
             return str(best.absolute())
         if given == "last":
             return str(last.absolute()) if last.exists() or not fitting else None
-        return str(_local(given, "A checkpoint").absolute())
+        return given if "://" in given else str(Path(given).expanduser().absolute())
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self._get(self.config_init, "trainer")
@@ -201,11 +201,11 @@ class _CLI(LightningCLI):
             raise SystemExit(EXIT_DIVERGED)
 
 
-def _local(path: object, what: str) -> Path:
+def _local(path: object) -> Path:
     if "://" in str(path):
         raise ValueError(
-            f"{what} must be on a file system, and {path} is a URL. Mount it, or work with a local "
-            f"copy."
+            f"A run's folder must be on a file system, and {path} is a URL. Mount it, or work with "
+            f"a local copy."
         )
     return Path(str(path)).expanduser()
 

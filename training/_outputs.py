@@ -2,9 +2,13 @@
 
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, cast
 
+import fsspec
 import numpy as np
 import torch.distributed
 from lightning import Callback, LightningModule, Trainer
@@ -26,10 +30,10 @@ _LIGHTNINGS_HEADER = b"# lightning.pytorch=="
 
 
 class GuardedCheckpointIO(TorchCheckpointIO):
-    """Writes Lightning's checkpoints atomically, and opens them only from local files.
+    """Writes Lightning's checkpoints atomically, and never unpickles one in full.
 
     Lightning itself writes a checkpoint to the system's temporary folder and then copies it, so a
-    kill can leave it truncated. It also treats any path that starts with "http" as a download.
+    kill can leave it truncated. It also unpickles anything from a path that starts with "http".
     """
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
@@ -41,8 +45,8 @@ class GuardedCheckpointIO(TorchCheckpointIO):
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
         try:
-            with naming(path):
-                checkpoint = load_torch(Path(path), weights_only is not False)
+            with naming(path), _fetched(str(path)) as file:
+                checkpoint = load_torch(file, weights_only is not False)
             # Under ddp_spawn, Lightning hands the bare weights back in a file of this name.
             if "state_dict" not in checkpoint and Path(path).name != ".temp.ckpt":
                 raise KeyError("state_dict")
@@ -54,6 +58,24 @@ class GuardedCheckpointIO(TorchCheckpointIO):
                 f"not unpickled. A .safetensors file goes to --checkpoint."
             ) from error
         return checkpoint
+
+
+@contextmanager
+def _fetched(path: str) -> Iterator[Path]:
+    """The file itself, or a temporary copy if the path is a URL."""
+    if "://" not in path:
+        yield Path(path)
+        return
+    with TemporaryDirectory() as folder:
+        try:
+            system, remote = fsspec.url_to_fs(path)
+            system.get_file(remote, str(copy := Path(folder, "copy.ckpt")))
+        except Exception as error:  # each kind of storage has errors of its own
+            raise FileError(
+                f"It could not be fetched ({type(error).__name__}: {error}). Check the URL, or "
+                f"download the file."
+            ) from error
+        yield copy
 
 
 class ConfigWriter(SaveConfigCallback):

@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.optim import Adam, Optimizer
 
 from torchamp._checkpoint import build, describe
+from torchamp._checkpoint.parts import MOST_COMPONENTS
 from torchamp._held_out import HIDDEN
-from torchamp._network import MOST_PARTS, UnrolledAMP, add_prior_weights, built_in, layers_of
+from torchamp._network import UnrolledAMP, add_prior_weights, built_in, layers_of
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.modules import are_alike
 from torchamp._simulation import seeded
@@ -58,7 +59,7 @@ class RecoveryTask(LightningModule):
     in a row end the run with an error. So does a network that recovers nothing.
 
     Args:
-        network: The network to train, of at most 10,000 layers. In a config, give the arguments of
+        network: The network to train. In a config, give the arguments of
             `UnrolledAMP`, or the `class_path` of a variant. A prior or a channel is given there by
             its `class_path` and `init_args`, and `estimate: false` switches the built-in parameter
             updates off.
@@ -104,9 +105,10 @@ class RecoveryTask(LightningModule):
         hidden: float = 0.3,
     ) -> None:
         super().__init__()
-        if fit_prior is not None and not 1 <= fit_prior <= MOST_PARTS:
+        if fit_prior is not None and not 1 <= fit_prior <= MOST_COMPONENTS:
             raise ValueError(
-                f"fit_prior is a number of components, from 1 to {MOST_PARTS}, not {fit_prior}."
+                f"fit_prior is a number of components, from 1 to {MOST_COMPONENTS}, not "
+                f"{fit_prior}."
             )
         if not 0 < update_damping <= 1:
             raise ValueError(f"update_damping must be above 0 and at most 1, not {update_damping}.")
@@ -137,7 +139,7 @@ class RecoveryTask(LightningModule):
         if not 0 < hidden < 1:
             raise ValueError(f"hidden must be above 0 and below 1, not {hidden}.")
         self.loss, self.hidden, self._reader = loss, float(hidden), Reader(A)
-        # The untrained copy is the baseline in validation. The tuple hides it from `nn.Module`, and
+        # The untrained copy is the rival in validation. The tuple hides it from `nn.Module`, and
         # so keeps it out of the optimiser and the checkpoints.
         self._untrained = (copy.deepcopy(network),)
         self._scores: list[tuple[str, Tensor]] = []
@@ -408,7 +410,7 @@ class RecoveryTask(LightningModule):
     def use_network(self, network: UnrolledAMP) -> None:
         """Replace the network with one that was loaded from a checkpoint.
 
-        The untrained baseline is rebuilt with the loaded network's settings, if it has them, but
+        The untrained copy is rebuilt with the loaded network's settings, if it has them, but
         keeps the prior that was configured.
 
         Args:

@@ -154,7 +154,7 @@ def test_the_scale_of_a_does_not_change_the_direction(method, scale):
         (lambda y, A: baselines.omp(y, A.T, 6), r"\(4, 240\) and \(60, 240\)"),
         (lambda y, A: baselines.omp(y, A.expand(3, -1, -1), 6), "do not broadcast"),
         (lambda y, A: baselines.cosamp(y, A / 0, 6), "A holds a NaN"),
-        (lambda y, A: baselines.cosamp(y, A, 6, max_iterations=0), "1 or more"),
+        (lambda y, A: baselines.cosamp(y, A, 6, max_iterations=0), "whole number from 1"),
         (lambda y, A: baselines.biht(y / 2, A, 6), "needs signs"),
         (lambda y, A: baselines.l1(y, A, -1), "0 or more"),
         (lambda y, A: baselines.tune_l1(y, A, y), r"x must be \(4, 60\)"),

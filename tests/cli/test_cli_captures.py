@@ -1,6 +1,8 @@
 """Streams of samples give the right rows of measurements, or name the option that would."""
 
+import hashlib
 import json
+import struct
 import wave
 from pathlib import Path
 
@@ -93,10 +95,70 @@ def test_a_wav_that_is_not_all_samples(rows):
         rows("y.wav")
 
 
-def sigmf(values, kind, **more):
+def wav(samples, form, before=b"", size=None):
+    chunks = b"fmt " + struct.pack("<I", len(form)) + form + b"data"
+    chunks += struct.pack("<I", samples.nbytes if size is None else size) + samples.tobytes()
+    body = b"WAVE" + before + chunks
+    whole = len(body) if size is None else min(size + 36, 2**32 - 1)
+    Path("y.wav").write_bytes(b"RIFF" + struct.pack("<I", whole) + body)
+    return "y.wav"
+
+
+PCM = struct.pack("<HHIIHH", 1, 1, 8000, 16000, 2, 16)
+
+
+def test_a_wav_gives_only_its_valid_bits_if_the_rest_are_empty(rows):
+    pcm = bytes.fromhex("0100000000001000800000aa00389b71")
+    form = b"\xfe\xff" + PCM[2:] + struct.pack("<HHI", 22, 12, 4) + pcm
+    assert_array_equal(rows(wav(16 * CODES.astype("<i2"), form)), CODES)
+    assert_array_equal(rows(wav(CODES.astype("<i2"), form)), CODES)
+
+
+@pytest.mark.parametrize("text", [b"fmt data!", b"x" * 70_000], ids=["names", "long"])
+def test_a_wavs_other_chunks_are_stepped_over(rows, text):
+    before = b"bext" + struct.pack("<I", len(text)) + text + bytes(len(text) % 2)
+    assert_array_equal(rows(wav(CODES.astype("<i2"), PCM, before)), CODES)
+
+
+@pytest.mark.parametrize("size", [0, 0x7FFFF000, 2**31, 2**32 - 1])
+def test_a_wav_from_a_pipe_is_read_to_its_end(rows, size):
+    assert_array_equal(rows(wav(CODES.astype("<i2"), PCM, size=size)), CODES)
+    with pytest.raises(ValueError, match="ends before its samples do"):
+        rows(wav(CODES.astype("<i2"), PCM, size=2**30))
+
+
+def sigmf(values, kind, captures=(), **more):
     values.tofile("y.sigmf-data")
     about = {f"core:{key}": value for key, value in ({"datatype": kind} | more).items()}
-    Path("y.sigmf-meta").write_text(json.dumps({"global": about}))
+    Path("y.sigmf-meta").write_text(json.dumps({"global": about, "captures": captures}))
+
+
+def test_sigmf_is_held_to_its_checksum(rows):
+    checksum = hashlib.sha512((codes := CODES.astype("<i2")).tobytes()).hexdigest()
+    sigmf(codes, "ri16_le", sha512=checksum.upper())
+    assert_array_equal(rows("y.sigmf-data"), CODES)
+    sigmf(codes[:2], "ri16_le", sha512=checksum)
+    with pytest.raises(ValueError, match="do not match their checksum"):
+        rows("y.sigmf-data")
+
+
+def test_sigmfs_dropped_samples_need_a_mask_unless_they_lie_between_signals(rows):
+    def resumed(start, index):
+        return [
+            {"core:sample_start": a, "core:global_index": b} for a, b in ((0, 7), (start, index))
+        ]
+
+    sigmf(CODES.astype("i1"), "ri8", resumed(M, 1000))
+    assert_array_equal(rows("y.sigmf-data"), CODES)
+    sigmf(np.delete(CODES, range(3, 3 + M)).astype("i1"), "ri8", resumed(3, 10 + M))
+    with pytest.raises(ValueError, match=f"{M} samples were dropped after the first 3"):
+        rows("y.sigmf-data")
+    wanted = CODES.astype(float)
+    wanted.flat[3 : 3 + M] = np.nan
+    assert_array_equal(rows("y.sigmf-data --mask mask.npy"), wanted)
+    sigmf(CODES[0].astype("i1"), "ri8", resumed(2 * M, 7 + 2 * M))
+    with pytest.raises(ValueError, match="beyond its end"):
+        rows("y.sigmf-data")
 
 
 def test_sigmf_takes_its_type_from_its_metadata(rows):

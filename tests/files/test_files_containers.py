@@ -96,6 +96,14 @@ def test_an_outer_array_is_not_preferred_to_data_in_a_group():
         assert (read_array(f"{name}:{inner}") == 1).all()
 
 
+def test_one_outer_array_is_taken_with_a_note_unless_it_is_an_axis(caplog):
+    volts = np.sin(np.arange(40.0))
+    scipy.io.savemat("y.mat", {"y": volts, "rig": {"times": np.arange(40.0), "A": np.eye(40)}})
+    with caplog.at_level("INFO", "torchamp"):
+        assert_array_equal(read_array("y.mat").ravel(), volts)
+    assert "took the array 'y'. For another, write y.mat:NAME" in caplog.text
+
+
 def test_unusual_but_sound_files_are_read(tmp_path):
     torch.save(torch.tensor(PHI), "old.pt", _use_new_zipfile_serialization=False)
     np.savez("noted.npz", PHI)

@@ -56,6 +56,11 @@ ONE_CHANNEL = {
     "a footer": ">>>Begin<<<\n" + rows("{t}\t{v}") + ">>>End of the data<<<\n",
     "a time that rounding has made coarse": "x-axis,1\nsecond,Volt\n"
     + rows("{t:.5f},{v}", times=T * 0.4),
+    "timing behind the name": "CH1(V),t0 = -6e-04s, tInc = 1e-09s,\n" + rows("{v:+.6E},,"),
+    "timing behind two names": "Time(s),CH1(V),Rate: 1e6,\n" + rows("{t},{v},"),
+    "remarks in every row": "time,V,state\n" + rows("{t},{v},all is well"),
+    "numbers among titled remarks": "V;Comment\n0;\n".replace("0;", f"{V[0]};5")
+    + rows("{v};gain 2").partition("\n")[2],
     "uneven frequencies": "Freq(Hz),S21\n" + rows("{t},{v}", times=UNEVEN),
     "uneven times under a comment": "# time A\n" + rows("{t} {v}", times=UNEVEN),
 }
@@ -64,6 +69,10 @@ TWO_CHANNELS = {
     + rows(" ,{v},{u}"),
     "two tables side by side": rows("{s},,{t},{v},,{s},,{t},{u}", SETTINGS),
     "a gap between channels": "Units,V,,Units,V\nTIME,CH1,,TIME,CH2\n" + rows("{t},{v},,{t},{u}"),
+    "a remark in one row": rows("{v},{u}").replace("\n", ",clipped\n", 1),
+    "a few remarks": "a,b,state\n" + rows("{v},{u},").replace(",\n", ',"hot, too"\n', 3),
+    "no remarks under their title": "a\tb\tNotes\n" + rows("{v}\t{u}\t"),
+    "remarks after spaces": rows("{v} {u} seems fine"),
     "numbered channels": "Time(s), 0, 3\n" + rows("{t},{v},{u}"),
     "units over dates": "date,a,b\n-,-,-\n" + rows("2020-01-{k},{v},{u}"),
     "a setting named ID": "ID,1234\n" + rows("{v},{u}"),
@@ -87,10 +96,10 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         (rows("{v},{u},{v}") + "a,b\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
         (rows("{v},{u}") + rows("OVER,{u}"), "Line 41, column 1: 'OVER'"),
         (rows("TRUE,{u}") + "TRUEE,1", "Line 41, column 1"),
-        ("1,2,clipped\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
+        ("1,2,or,3\n" + rows("{v},{u}"), "Line 1 has 4 cells"),
         ("t,Q,I\n" + rows("{t},{u},"), "'I' has no values"),
         ("1;2\nsep=;\n" + rows("{v};{u}"), "Line 2, column 1"),
-        (rows("{t},high"), "Line 1, column 2: 'high'"),
+        (rows("{t},high"), "last column holds words"),
         ("t,a,b\n" + rows("{t},,{u}"), "'a' has no values"),
         (rows("s{k},{v}") + '"open,1\nshut",2\n' + rows("s{k},{v}"), "Line 41 has 1 cell"),
         (rows("({v}+1j)") + "(1)\n" + rows("({v}+1j)"), r"Line 41, column 1: '\(1\)'"),
@@ -170,3 +179,9 @@ def test_text_takes_a_small_multiple_of_its_size(tmp_path, monkeypatch, line):
 def test_numpy_reads_the_body(read, monkeypatch, form):
     monkeypatch.delattr(parsing, "_parse_row")
     assert read(f"Title\n{rows(form)}# the end\n").shape[-1] == M
+
+
+@pytest.mark.parametrize("heading", ["CH1,CH2", "y1,y2", "a (V),b"])
+def test_a_first_column_that_only_rises_is_data_if_its_heading_says_so(read, heading):
+    found = read(f"{heading}\n" + rows("{t},{v}", times=UNEVEN))
+    assert np.array_equal(found, [UNEVEN, V])

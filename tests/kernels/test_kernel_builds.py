@@ -42,17 +42,30 @@ def test_there_are_no_warnings(compiler, instructions, tmp_path):
 
 
 def test_there_are_no_warnings_for_arm(tmp_path):
-    build("aarch64-linux-gnu-gcc", "baseline", tmp_path)
+    build("aarch64-linux-gnu-gcc", "generic", tmp_path)
 
 
 @pytest.mark.skipif(not PLATFORM.startswith("linux"), reason="preloads the sanitiser")
 def test_the_sanitisers_find_nothing(tmp_path):
-    build("gcc", "baseline", tmp_path, *SANITISERS)
+    build("gcc", "generic", tmp_path, *SANITISERS)
     names = "libasan.so", "libstdc++.so"  # the first must find the second's exceptions at once
     paths = [subprocess.check_output(["gcc", f"-print-file-name={n}"], text=True) for n in names]
     run_tests(tmp_path, LD_PRELOAD=" ".join(map(str.strip, paths)), ASAN_OPTIONS="detect_leaks=0")
 
 
 def test_vectors_as_wide_as_those_of_avx_512_are_right_on_any_processor(tmp_path):
-    build("gcc", "baseline", tmp_path, "-O1", "-DVECTOR_BYTES=64", "-Wno-psabi")
+    build("gcc", "generic", tmp_path, "-O1", "-DVECTOR_BYTES=64", "-Wno-psabi")
     run_tests(tmp_path)
+
+
+@pytest.mark.parametrize("flag", ["-Ofast", "-ffast-math", "-funsafe-math-optimizations"])
+def test_a_users_fast_math_does_not_make_the_process_flush_denormals(flag, tmp_path):
+    """The code that does so comes from the linker, whatever the library holds."""
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc")
+    (source := tmp_path / "empty.c").write_text("int nothing;")
+    library = tmp_path / "empty.so"
+    subprocess.run(["gcc", flag, "-shared", source, "-o", library, *recipe.LINK_FLAGS], check=True)
+    script = "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(sys.float_info.min / 2)"
+    printed = subprocess.check_output([sys.executable, "-c", script, library])
+    assert float(printed) == 2.0**-1023

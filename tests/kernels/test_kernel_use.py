@@ -253,8 +253,8 @@ def test_kernels_that_are_missing_stale_or_damaged_leave_the_work_to_torch(
     ran, tmp_path, monkeypatch
 ):
     for precision in recipe.PRECISIONS:
-        (tmp_path / f"{recipe.library_name('baseline', precision)}.so").write_text("no library")
-    assert "do not load" in library.load(tmp_path, "baseline").description
+        (tmp_path / f"{recipe.library_name('generic', precision)}.so").write_text("no library")
+    assert "do not load" in library.load(tmp_path, "generic").description
     monkeypatch.setattr(recipe, "checksum", lambda: 0)
     assert "other sources" in library.installed.__wrapped__().description
     monkeypatch.setattr(library, "load", lambda *_: None)

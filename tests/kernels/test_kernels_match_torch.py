@@ -26,7 +26,7 @@ from torchamp.priors import BernoulliGaussianMixture as Mixture
 FOLDER = Path(os.environ.get("KERNELS_UNDER_TEST", Path(library.__file__).parent))
 NAMES = list(recipe.INSTRUCTION_SETS)
 CAPABILITY = torch.backends.cpu.get_cpu_capability().lower()
-RUNNABLE = NAMES[NAMES.index(CAPABILITY) :] if CAPABILITY in NAMES else ["baseline"]
+RUNNABLE = NAMES[NAMES.index(CAPABILITY) :] if CAPABILITY in NAMES else ["generic"]
 BUILDS = [name for name in RUNNABLE if library.load(FOLDER, name)]
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}
 

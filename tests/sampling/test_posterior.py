@@ -88,7 +88,9 @@ def structured(name):
 def test_every_prior_has_draws_that_fit_the_measurements(name):
     y, A, x, prior = structured(name)
     noise_var = (x @ A.T - y).var() if name == "denoiser" else None  # which it could not tell
-    found = posterior(y, A, prior=prior, channel=Gaussian(noise_var=noise_var, fixed=bool(noise_var)))
+    found = posterior(
+        y, A, prior=prior, channel=Gaussian(noise_var=noise_var, fixed=bool(noise_var))
+    )
     assert 0.4 < spread_over_error(found, x) < 2.5
     assert (found.sample(4, generator=seeded(1)) @ A.T - y).std() < 2 * (x @ A.T - y).std()
     if name in ("smooth", "low-rank", "denoiser"):
@@ -138,7 +140,17 @@ def test_what_was_found_is_said_and_is_sampled_in_the_users_terms(flaw, words):
 
 
 @pytest.mark.parametrize(
-    "kind", ["one", "axes", "matrices", pytest.param("pool", marks=pytest.mark.slow), "snapshots", "real", "network", "layer"]
+    "kind",
+    [
+        "one",
+        "axes",
+        "matrices",
+        pytest.param("pool", marks=pytest.mark.slow),
+        "snapshots",
+        "real",
+        "network",
+        "layer",
+    ],
 )
 def test_the_results_have_the_shapes_of_the_solution(kind):
     A, x = draw(200, 50, 4, "complex" if kind == "real" else "real")

@@ -75,14 +75,18 @@ def test_a_band_that_short_runs_of_clipping_hide_has_a_fair_variance():
     assert ratio.median() > 0.1
 
 
-@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
-def test_clipping_in_runs_is_admitted():
+def test_clipping_in_runs_is_mended_and_its_error_is_known():
     A = dense(Cosine(256)).T
     x = normal(4, 256) / (1 + (torch.arange(256) / 8) ** 3)
     channel = Quantized.uniform(8, (x @ A.T).abs().quantile(0.65) / 127)
     got = torchamp.recover(channel.measure(x @ A.T), A, channel=channel)
-    is_honest = (got.x - x).square().sum(-1) < 10 * got.x_var.sum(-1)
-    assert (is_honest | (got.status != torchamp.Status.CONVERGED)).all()
+    error, clipped = (
+        (got.x - x).square().sum(-1),
+        (x @ A.T).clamp(channel.edges[0], channel.edges[-1]) @ A,
+    )
+    assert error.sum() < (clipped - x).square().sum() / 2
+    assert (error < 10 * got.x_var.sum(-1)).all()
+    assert (error / got.x_var.sum(-1)).median() > 0.01
 
 
 def test_a_compressible_signal_near_the_phase_transition_knows_its_error():

@@ -2,13 +2,14 @@
 
 import logging
 import math
+import re
 
 import pytest
 import torch
 
 import torchamp
 from problems import case, draw, measure, real_and_complex
-from solver.test_instruments import blur, normal, units
+from solver.test_instruments import blur, normal
 from torchamp._calibration.residual import Prediction
 from torchamp._numerics.trees import map_tensors
 from torchamp._posing.design import Model
@@ -67,13 +68,14 @@ def test_the_score_ranks_two_priors_as_real_refits_do(is_sparse):
     A, x = blur("real")
     x = x[:3] if is_sparse else normal(3, 90) ** 3
     c = measure(A.double(), x.double(), "linear", 1e-3)
-    task, dense = task_of(c.y, c.A, c.channel, "ep"), TABLE[1]
-    assert "compressible" in dense.name
+    task = task_of(c.y, c.A, c.channel, "ep")
+    (dense,) = (each for each in TABLE if "compressible" in each.name)
     tries = Task.answer, (lambda part: dense.run(part, None))
     scores = [score(run(task), task.problem, c.channel) for run in tries]
     refits = [held_out(c, task, run) for run in tries]
     is_clear = (refits[0] - refits[1]).abs() > 5
     assert is_clear.any()
+    assert ((refits[0] > refits[1]) == is_sparse)[is_clear].all()  # so each prior wins one case
     assert ((scores[0] > scores[1]) == (refits[0] > refits[1]))[is_clear].all()
 
 
@@ -108,12 +110,13 @@ def test_the_papers_problems_get_one_try(noise, caplog):
     ]
 
 
-def test_the_log_says_what_was_tried_and_what_won(caplog):
-    c = measure(*units("real"), "linear")
+def test_the_log_counts_the_signals_that_a_wider_model_was_tried_on_and_won(caplog):
+    c, offsets = case("linear", count=5), torch.tensor([0, 3, 0, 3, 0])[:, None]
     with caplog.at_level(logging.DEBUG, "torchamp"):
-        torchamp.recover(c.y, c.A, channel=c.channel)
-    assert "Trying columns of equal norm on 5 of 5 signals." in caplog.messages
-    assert "With columns of equal norm, 5 of 5 signals score better." in caplog.messages
+        got = torchamp.recover(c.y + offsets * c.y.std(), c.A, channel=c.channel)
+    assert torch.equal(got.channel.offset != 0, offsets[:, 0] != 0)
+    assert re.search(r"Trying .* on 2 of 5 signals", caplog.text)
+    assert re.search(r"With .*, 2 of 2 signals score better", caplog.text)
 
 
 @pytest.mark.parametrize("m", [24, 64])

@@ -107,7 +107,8 @@ def test_a_run_is_trained_shown_and_scored(capsys):
     assert last["val_layer_snr_db/03_trained"] == pytest.approx(last["val/snr_db"])
     assert len({event.value for event in board.Scalars("val_layer_snr_db/01_untrained")}) == 1
 
-    for weights in "", "--ckpt_path last", "--checkpoint run/network.safetensors":
+    url = f"--ckpt_path {Path('run/last.ckpt').absolute().as_uri()}"
+    for weights in "", "--ckpt_path last", url, "--checkpoint run/network.safetensors":
         capsys.readouterr()
         assert run(f"validate --config run/config.yaml {weights}") == 0
         assert str(last["val/snr_db"])[:6] in capsys.readouterr().out
@@ -205,7 +206,8 @@ def test_a_folder_named_like_a_url_keeps_its_config_and_unpickles_nothing(capsys
         assert run(fit) == run(f"{fit} --ckpt_path last") == 0
         torch.save({"state_dict": Marker()}, "http_run/last.ckpt")
         assert run(f"{fit} --ckpt_path http_run/last.ckpt") == 1
-    assert "not unpickled" in capsys.readouterr().err
+        assert run(f"{fit} --ckpt_path {Path('http_run/last.ckpt').absolute().as_uri()}") == 1
+    assert capsys.readouterr().err.count("not unpickled") == 2
     assert not Path("unpickled").exists()
     assert own.read_text() == CONFIG
     assert yaml.safe_load(Path("http_run/config.run.yaml").read_text())["data"]["batches"] == 1
@@ -234,8 +236,8 @@ def test_a_shipped_config_resolves_by_name(capsys):
         (f"{FIT} --model.layer_weight 2", 1, "from 0 to 1"),
         (f"{FIT} --ckpt_path small.yaml", 1, "small.yaml"),
         (f"{FIT} --trainer.max_epochs -2", 1, "max_epochs"),
-        (f"{FIT} --ckpt_path file://last.ckpt", 1, "is a URL"),
-        (f"{FIT} --model.network.depth 100000000", 1, "at most 10000"),
+        (f"{FIT} --ckpt_path file://last.ckpt", 1, "could not be fetched"),
+        (f"{FIT} --model.network.depth 100000000", 1, "Lower the depth"),
         (f"{FIT} --model.fit_prior 100000000", 1, "from 1 to 10000"),
         (f"{FIT} --data.size 100000000", 1, "Lower size"),
         (f"{FIT} --data.batch_size 100000000000", 1, "Lower size"),

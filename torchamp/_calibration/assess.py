@@ -115,18 +115,18 @@ def _revealed_error(
 ) -> Tensor:
     """The layer's variance (..., N), raised by the errors that the residual reveals.
 
-    If the model holds, the squared score equals the curvature on average, and no column correlates
+    If the model holds, the squared slope equals the curvature on average, and no column correlates
     with the residual by more than chance. An excess of the first scales the variance, and an excess
     of the second is an entry that was missed.
     """
-    squared_score, correlation = abs2(residual.s), energies.A.H(residual.s)
-    misfit = squared_score.sum(-1, keepdim=True) / residual.weights.sum(-1, keepdim=True)
+    squared_slope, correlation = abs2(residual.s), energies.A.H(residual.s)
+    misfit = squared_slope.sum(-1, keepdim=True) / residual.weights.sum(-1, keepdim=True)
     x_var, match = entries.var * misfit.clamp(min=1), abs2(correlation)
     rounding = (16 * problem.resolution) ** 2 * match.amax(-1, keepdim=True)
     least = (math.log(energies.n) + _UNLIKELY) / half_dimension(correlation)
-    if not (match > least * (energies.weigh_roughly(squared_score) + rounding)).any():
+    if not (match > least * (energies.weigh_roughly(squared_slope) + rounding)).any():
         return x_var
-    scatter = energies.weigh(squared_score)[1].maximum(energies.weigh_roughly(squared_score))
+    scatter = energies.weigh(squared_slope)[1].maximum(energies.weigh_roughly(squared_slope))
     step = torch.where(match > least * (scatter + rounding), correlation * entries.alone, 0)
     curvature = (residual.weights * abs2(energies.A(step))).sum(-1, keepdim=True)
     return x_var + abs2(step * (inner(step, correlation) / (curvature + TINY)).clamp(max=1))

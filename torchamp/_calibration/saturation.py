@@ -17,7 +17,7 @@ from torchamp.operators._energies import Energies
 _PEAK = 4.0  # the factor by which a saturated value that nothing predicts may exceed its estimate
 _INFLATION = (1.5, 6.5)  # of the variance, at which no and one saturated value count as unseen
 _WIDE_CAVITY = 0.25  # τq over z², from which the others say next to nothing of a measurement
-_PEAK_MARGIN = 50.0  # on the variance that the unsaturated rows leave, if the support is wrong too
+_PEAK_MARGIN = 80.0  # on the variance that the unsaturated rows leave, if the support is wrong too
 _BAND = 7  # neighbouring entries, which are taken to be of one size where no measurement says
 _CHANCE = 2.0  # the factor by which two scattered sets of rows may differ in a band's variance
 _BAND_MARGIN = 4.0  # on that variance, since so few directions give the error a long tail

@@ -81,11 +81,11 @@ def _prior_information(solution: Outcome, prior: Prior) -> Tensor:
     """The Fisher information (...) about the logarithm of the scale in a mixture that is held.
 
     Each non-zero entry gives 2 + μ²/γ, so K entries of zero mean leave a relative variance of
-    1/(2K). Any other prior is taken to fix the scale exactly.
+    1/(2K). Any other prior states its own doubt.
     """
     mixture = prior.report(solution.prior)
     if not isinstance(mixture, Mixture):
-        return torch.full_like(solution.x_var[..., 0], math.inf)
+        return torch.full_like(solution.x_var[..., 0], 1 / (prior.scale_doubt**2 + 1e-30))
     each = (mixture.weights * (2 + abs2(mixture.means) / (mixture.variances + TINY))).sum(-1)
     return 2 * half_dimension(solution.x) * mixture.nonzero_fraction * solution.x.shape[-1] * each
 

@@ -18,7 +18,6 @@ from torchamp._checkpoint.container import damaged, encode, read
 from torchamp._checkpoint.parts import (
     LEVELS,
     build,
-    check_count,
     check_size,
     describe,
     earliest_format,
@@ -207,7 +206,6 @@ def _network_file(source: str | os.PathLike[str]) -> Path:
 
 def _from_settings(settings: Mapping[str, Any], prior: Prior, channel: Channel) -> UnrolledAMP:
     """An untrained network from the `UnrolledAMP` constructor."""
-    check_count(settings["depth"])
     with torch.random.fork_rng([]):  # initialising weights must not advance the caller's generator
         return UnrolledAMP(**settings, prior=prior, channel=channel)
 
@@ -240,7 +238,8 @@ def _from_header(
 
 @contextmanager
 def _restored_on_error(network: UnrolledAMP) -> Iterator[None]:
-    """A context that restores the offsets, priors, channels and estimators if loading fails."""
+    """A context that restores the learned start, priors, channels and estimators if loading
+    fails."""
     offsets = network.offsets
     parts = [(layer, layer.prior, layer.channel, layer.estimator) for layer in layers_of(network)]
     try:

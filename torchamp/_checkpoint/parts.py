@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchamp import priors
-from torchamp._network import MOST_PARTS
 from torchamp.channels import Channel, Gaussian, OneBit, Quantized
 from torchamp.priors import Denoiser, Prior, UNet
 
 LEVELS = ("thresholds", "edges")  # the arguments of channels that may be tensors
+MOST_COMPONENTS = 10_000  # with more, one mistyped number could take hours and all memory
 _MOST_ENTRIES = 2**27  # of a prior, so that a small file cannot claim all memory
 _BUILT_IN: dict[str, dict[str, Any]] = {
     "prior": {
@@ -87,12 +87,8 @@ def check_size(description: Mapping[str, Any]) -> None:
     kernels = 6 * 3 ** min(arguments.get("dimensions", 0), 3) * sum(w**2 for w in widths)
     if math.prod(sizes) * max(components, 1) + kernels > _MOST_ENTRIES:
         raise ValueError(f"A checkpoint's prior holds at most {_MOST_ENTRIES} entries.")
-    check_count(max(components, len(widths)))
-
-
-def check_count(count: int) -> None:
-    if count > MOST_PARTS:
-        raise ValueError(f"A checkpoint holds at most {MOST_PARTS} layers or components.")
+    if max(components, len(widths)) > MOST_COMPONENTS:
+        raise ValueError(f"A checkpoint's prior holds at most {MOST_COMPONENTS} components.")
 
 
 def _describe_denoiser(prior: Denoiser) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchamp._checkpoint.parts import check_count, describe
+from torchamp._checkpoint.parts import describe
 from torchamp._network import UnrolledAMP, layers_of
 from torchamp.channels import Channel
 from torchamp.layers import Layer
@@ -51,7 +51,6 @@ def describe_stack(network: UnrolledAMP) -> dict[str, Any]:
 
 def build_stack(stack: Mapping[str, Any], priors: Sequence[Prior], channel: Channel) -> UnrolledAMP:
     """The network of built-in layers that `describe_stack` described, untrained."""
-    check_count(len(stack["layers"]))
     layers: list[Layer] = []
     for saved in stack["layers"]:
         if saved["same_as"] < len(layers):

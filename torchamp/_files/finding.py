@@ -24,7 +24,10 @@ from torchamp._files.text import (
 
 INDEX_NAME = re.compile(r"(?i)|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].*)?")
 _UNIT = re.compile(r"[(\[]?(|1|-+|%|°)[)\]]?")  # those that have no letter
+_REMARKS_NAME = re.compile(r"(?i)(remark|comment|note|annotation|description)s?")
+_SETTING = re.compile(r"[^=:]+[=:] *[-+.]?\d.*")  # within one cell, as in "tInc = 1e-09s"
 _LABELS = ("word", "time")
+_NUMERIC = b"0123456789.,;+-eE \t\n"  # a table with no other character has no words
 _SAMPLE_LINES = 9
 _SAMPLE_CELLS = 1000  # any later column is taken to hold numbers
 _HEADINGS = 3  # the most lines that speak of the columns: their names, their units, and a comment
@@ -42,6 +45,7 @@ class Table(NamedTuple):
     is_complex: bool
     headings: list[list[str]]  # the nearest comes first
     footer: Line | None
+    remarks: int  # the rows whose last column of words was cut off
 
 
 def find_table(text: str, integers: bool, axes: bool = True) -> Table:
@@ -60,9 +64,16 @@ def find_table(text: str, integers: bool, axes: bool = True) -> Table:
     # Under a table without labels, a last line of one cell of words, such as "END", is no row.
     is_footer = kinds[0] != "word" and _kinds(split(tail[-1].text, separator), False) == ["word"]
     footer = tail[-1] if is_footer and width > 1 else None
-    body, header = text[first.start : footer and footer.start], split(heading, separator)
+    body, header = text[first.start : footer and footer.start], _names(heading, separator)
     if any(mark in body for mark in "#%/`"):
         body = COMMENT.sub("", body)
+    is_titled = len(header) == width + 1 and bool(_REMARKS_NAME.fullmatch(header[-1]))
+    body, remarks = _without_remarks(body, separator, width, is_titled)
+    named = width if remarks or is_titled else None
+    header, first = (
+        header[:named],
+        first._replace(text=re.findall(".*", body[: len(first.text)])[0]),
+    )
     may_be_one_column = separator == "," and not (declared or integers or len(header) == 2)
     if may_be_one_column and _has_decimal_commas(body, first.number):
         separator, width, kinds = ";", 1, ["number"]
@@ -75,8 +86,39 @@ def find_table(text: str, integers: bool, axes: bool = True) -> Table:
     if len(header) >= width:
         _check_unnamed([*margins, *[width] * is_open], header, split(first.text, separator))
     above = filter(str.strip, reversed(text[start : first.start].split("\n")[-2 * _HEADINGS :]))
-    headings = [split(COMMENT.sub(r"\1", line), separator) for line in above][:_HEADINGS]
-    return Table(body, first, separator, width, labels, margins, is_complex, headings, footer)
+    headings = [_names(COMMENT.sub(r"\1", line), separator)[:named] for line in above][:_HEADINGS]
+    return Table(
+        body, first, separator, width, labels, margins, is_complex, headings, footer, remarks
+    )
+
+
+def _names(heading: str, separator: str) -> list[str]:
+    """The cells of a heading, without the settings behind them."""
+    cells = split(heading, separator)
+    while len(cells) > 1 and _SETTING.fullmatch(cells[-1]) and not _SETTING.fullmatch(cells[0]):
+        cells.pop()
+    return cells
+
+
+def _are_remarks(kinds: list[str]) -> bool:
+    return kinds[:1] == ["word"] and "number" not in kinds
+
+
+def _without_remarks(body: str, separator: str, width: int, is_titled: bool) -> tuple[str, int]:
+    """`body` without the words behind its rows, and their count. Under a title such as "Remarks",
+    anything may stand."""
+    if not (is_titled or body.encode().translate(None, _NUMERIC)):
+        return body, 0
+    mark, count = r"[^\S\n]" if separator == " " else re.escape(separator), 0
+    cell = rf'[^\S\n{separator.strip(" ")}]*+(?:"[^"\n]*+"|(?!{mark}).)*+'
+
+    def cut(row: re.Match[str]) -> str:
+        nonlocal count
+        is_remark = is_titled or _are_remarks(_kinds(split(row[2], separator), False))
+        count += is_remark
+        return row[1] if is_remark else row[0]
+
+    return re.sub(rf"(?m)^((?:{cell}{mark}){{{width}}}+)(.+)", cut, body), count
 
 
 def _columns(tail: list[Line], separator: str) -> tuple[int, list[str], bool]:
@@ -89,6 +131,10 @@ def _columns(tail: list[Line], separator: str) -> tuple[int, list[str], bool]:
     if not (rows := [(count, kinds) for count, kinds in rows if "number" in kinds]):
         number, text, _ = tail[-1]
         raise FileError(f"It does not end in a table of numbers: line {number} is {text[:40]!r}.")
+    for k, (count, kinds) in enumerate(rows):
+        end = len(kinds) - kinds[::-1].index("number")
+        if count == len(kinds) and _are_remarks(kinds[end:]):
+            rows[k] = end, kinds[:end]
     width = mode(count for count, _ in rows)
     usual = (kinds for count, kinds in rows if count == width)
     return width, max(usual, key=lambda kinds: kinds[1:].count("number")), is_complex

@@ -6,7 +6,7 @@ from operator import ge, le
 
 import numpy as np
 
-from torchamp._files.base import FileError
+from torchamp._files.base import FileError, note
 from torchamp._files.finding import INDEX_NAME, Table
 from torchamp._files.text import every_line, split
 
@@ -67,7 +67,10 @@ def index_columns(
     ]
     is_alone = certain and rises[0] and not (first or 0 in skipped or rises.all())
     if is_alone and len(np.unique(table[:, 0])) > 2:  # with repeats, it may be a rounded time
-        raise _unclear(name, "rises all the way", table[:, 0])
+        stems = [{re.sub(r"\d+", "#", title) for title in each[:1]} for each in titles[:2]]
+        if not (is_titled(0, _CHANNEL_NAME) or (stems and stems[0] & stems[1] - {"#"})):
+            raise _unclear(name, "rises all the way", table[:, 0])
+        note("Took the column %r as data, by its heading, though it only rises.", titles[0][0])
     return [*range(first), *later]
 
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from torchamp._files.atomic import atomic_file
 from torchamp._files.base import FileError, check_size, format_shape, note, reading
+from torchamp._files.frames import read_frames
 from torchamp._files.tiff import read_tiff
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".webp")
 OUTPUTS = (".png", ".tif", ".tiff")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_NETPBM_WHITE = re.compile(rb"P[2356](?:(?:\s|#.*+)++(\d+)){3}")
 
 Page = tuple[np.ndarray, int]  # the values (1 or 3, height, width) as stored, and that of white
 
@@ -107,17 +107,8 @@ def _pages(path: Path, exact: bool) -> list[Page]:
     """The pictures in a file. Unless they must be `exact`, deep colours may come as 8 bits."""
     with path.open("rb") as file:
         header = file.read(4096)
-    frames, netpbm = read_tiff(path, exact) if header[:4] in _TIFF_MARKS else None, None
-    if frames is None:
-        frames, netpbm = _read_by_pillow(path), _NETPBM_WHITE.match(header)
-    stated = int(netpbm[1]) if netpbm else 65535 * (header[1:4] == b"PNG" and header[24] == 16)
-    pages = []
-    for frame in frames:
-        white = 1 if frame.dtype.kind in "bfc" else 255 if frame.itemsize == 1 else 65535
-        if exact and stated > white and np.unique(frame[..., :3]).tolist() != [0, white]:
-            raise FileError("Its colours have over 8 bits, which only TIFF keeps. Save it as that.")
-        if 0 < stated < white:  # Pillow has stretched the codes to its own white
-            frame, white = (frame * (stated / white)).round().astype(frame.dtype), stated
+    is_tiff, pages = header[:4] in _TIFF_MARKS, []
+    for frame, white in read_tiff(path, exact) if is_tiff else read_frames(path, header, exact):
         values = frame[..., : 3 if frame.shape[-1] > 2 else 1].transpose(2, 0, 1)
         if frame.shape[-1] in (2, 4) and (frame[..., -1] != frame[0, 0, -1]).any():
             if (values == values[:, :1, :1]).all():
@@ -125,27 +116,6 @@ def _pages(path: Path, exact: bool) -> list[Page]:
             note("%s: left out its transparency", path)
         pages.append((values.astype(np.uint8) if values.dtype == bool else values, white))
     return pages
-
-
-def _read_by_pillow(path: Path) -> list[np.ndarray]:
-    """The upright frames (height, width, colours and any opacity)."""
-    from PIL import Image, ImageOps
-
-    def frame(number: int) -> np.ndarray:
-        opened.seek(number)
-        image = ImageOps.exif_transpose(opened) or opened
-        if not image.mode.startswith(("I", "F")):
-            mode = "L" if Image.getmodebase(image.mode) == "L" else "RGB"
-            image = image.convert(mode + "A" * image.has_transparency_data)
-        return np.atleast_3d(np.asarray(image))
-
-    try:
-        with Image.open(path) as opened:
-            count = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
-            check_size((count, 3, *opened.size), 4)
-            return list(map(frame, range(count)))
-    except Image.DecompressionBombError as error:
-        raise FileError(f"{str(error).partition(',')[0]}. Split it up, or save a TIFF.") from None
 
 
 def colours_and_sides(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
@@ -156,14 +126,21 @@ def colours_and_sides(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
 def flat_signals(stack: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
     """The rows (count, N) for a stack of signals of this `shape`, or None if it holds others.
 
-    Each may be flat already, or a picture with its colours first or last.
+    Each may be flat already, wholly or along some axes, or a picture with its colours first or
+    last.
     """
     colours, sides = colours_and_sides(shape)
     shapes = stack.shape[1:], shape, (*sides, colours)
     own, first, last = ([side for side in each if side > 1] for each in shapes)
     flat = stack.reshape(len(stack), -1)
-    if flat.shape[1] == math.prod(shape) and (min(len(own), len(first)) < 2 or own == first):
-        return flat
-    if own == last:
+    if flat.shape[1] != math.prod(shape):
+        return None
+    if own == last != first and len(own) > 1 < len(first):
         return flat.reshape(len(flat), -1, colours).swapaxes(1, 2).reshape(flat.shape)
-    return None
+    # One shape only joins axes of the other if its cuts through the entries are among the other's.
+    cuts = [set(np.cumprod(each).tolist()) for each in (own, first)]
+    if not (cuts[0] <= cuts[1] or cuts[1] <= cuts[0]):
+        return None
+    if own != first and min(len(own), len(first)) > 1:
+        note("Took signals of %s as %s, in the same order.", *map(format_shape, (own, shape)))
+    return flat

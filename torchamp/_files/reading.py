@@ -64,7 +64,7 @@ def read_array(
     Raises `FileError`, a `ValueError`, for a file's content, and `OSError` if it cannot be opened.
     """
     with reading(path):
-        array = _checked(_read(path, length, integers, raw, pairs, axes))
+        array = _checked(_read(path, length, integers, raw, pairs, axes, finite))
         if finite:
             _check_finite(array)
         return array if isinstance(array, np.ndarray) else _densify(array)
@@ -132,6 +132,7 @@ def _read(
     raw: str | None = None,
     pairs: bool = False,
     axes: bool = True,
+    finite: bool = True,
 ) -> Any:
     path, variable = split_variable(source)
     suffix, size = path.suffix.lower(), path.stat().st_size
@@ -149,7 +150,7 @@ def _read(
     if variable:
         raise FileError(f"Its one array has no name, so leave out {variable!r}.")
     if raw or is_recording(path):
-        return read_recording(path, raw)
+        return read_recording(path, raw, length, finite)
     if path.is_dir() or is_picture(path):
         return read_stack(path, integers)
     if suffix in (".bin", ".raw", ".iq"):  # a capture, even if its bytes happen to be characters

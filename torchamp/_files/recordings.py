@@ -1,13 +1,15 @@
 """Streams of samples: WAV, SigMF, and raw values without a header."""
 
+import hashlib
 import json
 import re
-import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from torchamp._files.base import FileError, as_complex, check_size, note
+from torchamp._files.base import FileError, as_complex, check_size, damaged, note
+from torchamp._files.wav import read_wav
 
 RAW_TYPES = "int8", "uint8", "int16", "uint16", "int16be", "uint16be", "int32", "float32", "float64"
 _SIGMF_TYPE = re.compile(r"([rc])([fiu])(8|16|32|64)(?:_([lb])e)?")
@@ -20,17 +22,24 @@ def is_recording(path: Path) -> bool:
     return path.suffix.lower() == ".wav"
 
 
-def read_recording(path: Path, raw: str | None) -> np.ndarray:
-    """The values (samples,) or (samples, channels), in the units in which they are stored."""
+def read_recording(path: Path, raw: str | None, length: int | None, finite: bool) -> np.ndarray:
+    """The values (samples,) or (samples, channels), in the units in which they are stored.
+
+    Samples that were dropped within a signal of this `length` are NaN, unless all must be `finite`.
+    """
     if path.suffix.lower() == ".wav":
-        return _read_wav(path)
+        return read_wav(path)
     dtype = np.dtype(raw and raw.removesuffix("be")).newbyteorder(">" if "be" in f"{raw}" else "<")
     if not is_recording(path):
         return _read_raw(path, dtype, 1).ravel()
 
     meta = json.loads(path.with_suffix(".sigmf-meta").read_bytes())
-    about, kind = meta["global"], meta["global"]["core:datatype"]
-    extras = [capture.get("core:header_bytes") for capture in meta.get("captures", ())]
+    about, kind, captures = (
+        meta["global"],
+        meta["global"]["core:datatype"],
+        meta.get("captures", ()),
+    )
+    extras = [capture.get("core:header_bytes") for capture in captures]
     match = _SIGMF_TYPE.fullmatch(kind)
     if not match or any([*extras, about.get("core:trailing_bytes"), about.get("core:dataset")]):
         raise FileError(
@@ -42,8 +51,48 @@ def read_recording(path: Path, raw: str | None) -> np.ndarray:
         raise FileError(f"Its metadata give the type {kind}, so it is not read as raw values.")
     parts, channels = 1 + (match[1] == "c"), about.get("core:num_channels", 1)
     values = _read_raw(path.with_suffix(".sigmf-data"), stated, parts * channels)
+    checksum = about.get("core:sha512")
+    if checksum and checksum.lower() != hashlib.sha512(values.data).hexdigest():
+        raise FileError(
+            "Its samples do not match their checksum, so they were cut short or changed. Copy the "
+            "file again, or if you changed it yourself, delete core:sha512 from its metadata."
+        )
     values = as_complex(values[:, ::2], values[:, 1::2]) if parts == 2 else values
+    if gaps := _gaps(captures, about.get("core:offset", 0), len(values)):
+        values = _with_gaps(values, gaps, length, finite, path)
     return values.ravel() if channels == 1 else values
+
+
+def _gaps(captures: list[dict[str, Any]], first: int, count: int) -> dict[int, int]:
+    """How many samples of the original stream were dropped before each place in the file."""
+    gaps, lead = {}, 0
+    for capture in captures:
+        start = capture.get("core:sample_start", first)
+        if start - first > count:
+            raise damaged(f"a capture starts at sample {start}, which is beyond its end")
+        before, lead = lead, capture.get("core:global_index", start + lead) - start
+        if lead != before and first < start < first + count:
+            gaps[start - first] = lead - before
+    return gaps
+
+
+def _with_gaps(
+    values: np.ndarray, gaps: dict[int, int], length: int | None, finite: bool, path: Path
+) -> np.ndarray:
+    if length and not any(place % length for place in gaps):
+        note("%s: took its dropped samples to lie between the signals", path)
+        return values
+    if finite or min(gaps.values()) < 0:
+        place, count = next(iter(gaps.items()))
+        raise FileError(
+            f"Its metadata say that {count} samples were dropped after the first {place}. Give a "
+            f"mask that is 0 for every dropped sample, or if the matrix has no rows for them, "
+            f"delete core:global_index from the metadata."
+        )
+    check_size([len(values) + sum(gaps.values()), values.shape[1]], 16)
+    note("%s: put NaN in place of %d dropped samples", path, sum(gaps.values()))
+    places = np.repeat(list(gaps), list(gaps.values()))
+    return np.insert(values.astype(np.result_type(values, np.float32)), places, np.nan, 0)
 
 
 def _read_raw(path: Path, dtype: np.dtype, width: int) -> np.ndarray:
@@ -51,28 +100,3 @@ def _read_raw(path: Path, dtype: np.dtype, width: int) -> np.ndarray:
         raise FileError(f"Its {size} bytes are no whole number of samples. Check the type.")
     check_size([size], 8 // dtype.itemsize)
     return np.fromfile(path, dtype).reshape(-1, width)
-
-
-def _read_wav(path: Path) -> np.ndarray:
-    """Signed codes of the file's own number of bits, or floats."""
-    from scipy.io import wavfile
-
-    check_size([path.stat().st_size], 8)
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore", wavfile.WavFileWarning)  # of chunks that hold no samples
-        warnings.filterwarnings("error", "Reached EOF")
-        try:
-            values = wavfile.read(file)[1]
-        except ValueError as error:
-            if "Unknown wave file format" in str(error):
-                raise FileError("Its samples are compressed. Save it as PCM or floats.") from None
-            raise
-        file.seek(0)
-        header = file.read(1 << 16)
-    if values.dtype == np.uint8:
-        note("%s: subtracted 128, which is the zero of an 8-bit WAV file", path)
-        return values.astype(np.int16) - 128
-    # SciPy leaves 24 bits at the top of 32, and does not say how many there were.
-    at, order = header.index(b"fmt ") + 22, "big" if header[:4] == b"RIFX" else "little"
-    spare = 8 * values.itemsize - int.from_bytes(header[at : at + 2], order)  # type: ignore[arg-type]
-    return values >> spare if values.dtype.kind == "i" and spare > 0 else values

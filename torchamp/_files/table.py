@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchamp._files.base import check_size, note
+from torchamp._files.base import FileError, check_size, note
 from torchamp._files.finding import find_table
 from torchamp._files.lookalikes import as_digits, index_columns
 from torchamp._files.parsing import parse_table
@@ -42,6 +42,13 @@ def read_table(
     if axes and (columns := index_columns(values, "column", length, titles, skipped)):
         skipped += places[columns].tolist()
         values, places = np.delete(values, columns, 1), np.delete(places, columns)
+    if table.remarks:
+        if table.remarks == len(values) > 2 and (np.diff(values.real, axis=0) >= 0).all():
+            raise FileError(
+                "Its numbers only rise, as times do, and its last column holds words. If those are "
+                "the data, write them as numbers. If not, delete them."
+            )
+        note("%s: took the last column as remarks", path)
     for k in sorted(skipped):
         what = "empty or settings" if k in table.margins else "an index or a time"
         note("%s: took %s as %s", path, f"column {k + 1}" if k else "the first column", what)

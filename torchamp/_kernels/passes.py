@@ -141,7 +141,7 @@ def matrix_sums(entries: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None
         column_squares=column_squares,
         rows=rows,
         columns=columns,
-    ).run("matrix_sums", n * _ROWS_IN_A_BLOCK // 64)  # a square is that much cheaper than a score
+    ).run("matrix_sums", n * _ROWS_IN_A_BLOCK // 64)  # a square is that much cheaper than a slope
     column_squares, columns = column_squares.sum((0, 2)), columns.sum(0)
     if order == 1:
         return row_squares, column_squares, rows, columns

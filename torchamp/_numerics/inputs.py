@@ -1,9 +1,10 @@
 """Conversion of the user's arguments to tensors, numbers and shapes, with validation."""
 
+import math
 import reprlib
 import sys
 from collections.abc import Sequence
-from numbers import Integral, Number
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,21 @@ from torch import Tensor
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
-    """A tensor from a tensor, a nested list, or a NumPy array in any layout or byte order."""
+    """A tensor from a tensor, a nested list, or a NumPy array in any layout or byte order.
+
+    Sparse values are made dense, and extended precision becomes double.
+    """
     if isinstance(values, Tensor):
-        return values
+        return values if values.layout == torch.strided else values.to_dense()
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill them; for gaps in y, pass a mask too.")
-    array = np.asarray(values)
+    array = np.asarray(values.toarray() if hasattr(values, "tocoo") else values)
     if array.dtype == object and array.ndim:
         array = _from_objects(array, name)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values)}.")
+    if array.dtype.char in "gG":
+        array = array.astype(complex if array.dtype.kind == "c" else float)
     if not array.dtype.isnative or not array.flags.writeable or min(array.strides, default=0) < 0:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
@@ -60,11 +66,22 @@ def as_analogue(values: Any) -> Tensor:
 
 def as_number(value: Any, name: str) -> float:
     """A setting that must be one real number for the whole batch, as a float."""
+    if isinstance(value, str) or value is None:
+        raise TypeError(f"{name} must be a number, such as 0.001 without quotes, not {value!r}.")
     if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():
         raise ValueError(
             f"{name} must be one real number, which all signals share, not {reprlib.repr(value)}."
         )
     return float(tensor.item())
+
+
+def as_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """A whole number within these bounds, which may be written as 1e3."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value) % 1 == 0)
+    if not (is_whole and least <= value <= most):
+        bounds = f"from {least}" + f" to {most}" * (most < math.inf)
+        raise ValueError(f"{name} must be a whole number {bounds}, not {reprlib.repr(value)}.")
+    return int(value)
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:

@@ -122,7 +122,9 @@ def gives_each_a_matrix(given: Given, model: Model) -> bool:
         given.covariates is not None and given.covariates.ndim > 2
     ):
         return True
-    has_columns = given.covariates is not None or model.background or model.channel.finds_baseline
+    has_columns = (
+        given.covariates is not None or model.background or model.channel.finds_offset_in_levels
+    )
     return has_columns and (weights := _weights(given, model)) is not None and weights.ndim > 1
 
 
@@ -130,7 +132,7 @@ def _with_covariates(design: Design, given: Given, model: Model, inspects: bool)
     A, channel = design.A, model.channel
     is_any = given.covariates is not None or model.background or model.largest is not None
     # A network's offset, and one behind signs, are otherwise left to the channel alone.
-    has_offset = channel.finds_offset and (is_any or (inspects and channel.finds_baseline))
+    has_offset = channel.finds_offset and (is_any or (inspects and channel.finds_offset_in_levels))
     if not (is_any or has_offset):
         return design
     columns = given.size.new_ones(given.A.shape[-2], int(has_offset))

@@ -31,6 +31,9 @@ _NEAR_EDGE = 4.0  # measurements that must lie within a deviation of an edge
 _ROBUST_STEPS = 4  # of reweighted least squares, so that outliers do not spoil the first guess
 # The unit of x is a power of 2¹⁰, so usual data are left alone and no digit is lost. That keeps the
 # squares of variances, which a gradient needs, within float32.
+_OVERLOAD = (
+    1e6  # times a signal's usual value, from which an error blames a value and not the units
+)
 _SIZE_BITS = 10
 
 
@@ -136,7 +139,11 @@ def pose(
     If the choice of the layers' channel `is_free`, an offset that was projected out of A is left to
     the step for covariates, which allows for that.
     """
-    channel = model.channel.without_baseline() if is_free and design.is_projected else model.channel
+    channel = (
+        model.channel.without_offset_in_levels()
+        if is_free and design.is_projected
+        else model.channel
+    )
     posed = _in_units(given, prior, model, design, channel, None)
     power, steps = posed.problem.power, None
     if resizes and posed.anchor is Anchor.MEASUREMENTS:
@@ -144,7 +151,7 @@ def pose(
         steps = (bits / (2 * _SIZE_BITS)).round().nan_to_num(0, 0, 0)
     if given.check:
         seen, *seen_steps = on_host(power) if steps is None else on_host(power, steps)
-        _check_range(seen, power.dtype)
+        _check_range(seen, power.dtype, given)
         steps = steps if seen_steps and seen_steps[0].any() else None
     if steps is not None:
         posed = _in_units(given, prior, model, design, channel, (steps * _SIZE_BITS).exp2())
@@ -193,7 +200,7 @@ def _in_units(
 
     if channel.carries_scale:
         sums, levels = A(x.new_ones(n)), observed
-        if channel.finds_baseline:  # the offset takes the mean
+        if channel.finds_offset_in_levels:  # the offset takes the mean
             start = _starting_estimates(channel, problem, noise_unit, given.y.dtype)
             sums, levels = torch.zeros_like(sums), channel.centred(observed, start)[0]
         levels, row_sums = _without_noisiest((levels, _rows(sums)), problem, q.is_complex())
@@ -284,9 +291,19 @@ def _without_noisiest(rows: Tree, problem: Problem, is_complex: bool) -> Tree:
     return map_tensors(lambda t: t.expand(places.shape).gather(-1, places), rows)
 
 
-def _check_range(power: np.ndarray, dtype: torch.dtype) -> None:
+def _check_range(power: np.ndarray, dtype: torch.dtype, given: Given) -> None:
     largest = torch.finfo(dtype).max ** 0.65
     if not ((power < largest) & (power > 1 / largest)).all():
+        size = given.y.detach().abs().nan_to_num(0, 0)
+        size = size if given.precision is None else size * (given.precision > 0)
+        usual = size.log().nan_to_num(neginf=math.nan).nanmean(-1, keepdim=True).exp()
+        if len(places := (size > _OVERLOAD * usual).nonzero()):
+            place = tuple(places[0].tolist())
+            raise ValueError(
+                f"y holds {given.y[place].item():.3g} at index {place}, which dwarfs its other "
+                f"values. If that is an instrument's code for an overload, pass a mask that is "
+                f"False wherever it stands."
+            )
         raise ValueError(
             f"In these units the variance of x is beyond the range of {dtype}. Rescale A "
             f"so that x is nearer to 1, or use float64."

@@ -55,8 +55,8 @@ def warm_start(earlier: Earlier, posed: Posed) -> Guess:
         0 if problem.profile is None else as_real(q, noise_var * (problem.profile - 1).relu())[1]
     )
     for _ in range(_STEPS):
-        score, _ = channel.infer(problem.observed, parts, (total + louder).sqrt(), estimates)
-        total = (total + newton_step(score, total + louder)).maximum(total / 4)
+        derivatives, _ = channel.infer(problem.observed, parts, (total + louder).sqrt(), estimates)
+        total = (total + newton_step(derivatives, total + louder)).maximum(total / 4)
     total = total * (1 + q.is_complex())
     noise_var = noise_var if channel.fixed else noise_var.minimum(total)
     var = (total - noise_var).maximum(var.minimum(total)) + problem.floor(power)

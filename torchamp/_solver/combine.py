@@ -33,7 +33,7 @@ def combine(
     floor: Tensor | float = 0
     if penalty is not None:
         model = other.posed.model
-        before = old.at.z - old.at.z.mean(-1, keepdim=True) * model.channel.finds_baseline
+        before = old.at.z - old.at.z.mean(-1, keepdim=True) * model.channel.finds_offset_in_levels
         rest = [new.at.z * k] if model.largest is not None else [new.at.z * k, before]
         floor = _FINEST * sum(abs2(z).mean(-1, keepdim=True).nan_to_num(0, 0) for z in rest)
     is_uneven = task.choice.samples_unevenly
@@ -67,12 +67,11 @@ def combine(
 
 
 def _doubted(task: Task, answer: Answer, rival: Answer, chance: Tensor) -> Answer:
-    """If the rival is right, the error is their difference and the rival's own variance. The
-    answer's variance may allow for that rival already."""
+    """If the rival is right, the error is their difference and the rival's own variance."""
     (x, x_var, *_), other = answer.solution, rival.solution
     theirs = other.x_var.minimum((abs2(x) + x_var).amax(-1, keepdim=True))
     doubt = (chance[..., None] * (abs2(other.x - x) + (theirs - x_var).relu())).nan_to_num(0, 0)
-    solution = answer.solution._replace(x_var=x_var.maximum(doubt))
+    solution = answer.solution._replace(x_var=x_var + doubt)
     if task.posed.anchor is Anchor.NOTHING:
         solution = normalised(solution, task.channel, task.problem.pool)[0]
     return answer._replace(solution=solution)

@@ -46,7 +46,7 @@ def may_be_smooth(task: Task, best: Answer) -> Tensor:
     """Whether (...) the columns are coherent, and neighbours are alike in value."""
     choice, model = task.choice, task.posed.model
     is_plain = not (
-        model.background or model.channel.finds_baseline or model.evens_above is not None
+        model.background or model.channel.finds_offset_in_levels or model.evens_above is not None
     )
     if not (is_plain and _is_open(task) and choice.is_coherent and can_factorise(choice.A)):
         return task.each(False)

@@ -28,6 +28,7 @@ from torchamp._solver.candidates import (
 )
 from torchamp._solver.combine import combine
 from torchamp._solver.correlated_noise import with_absorbed_noise
+from torchamp._solver.first import first_answer
 from torchamp._solver.task import Options, Task, in_turns, tasks
 from torchamp._solver.widening import ALONE, Widening, widenings
 
@@ -56,7 +57,7 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     if not task.options.stop.tol or task.places.numel() == 0:
         found, _, layer = task.run(warm=True)
         return [(task.places, task.posed.restore(found, layer.prior))], task.each(False)
-    best = task.answer(warm=True)
+    task, best = first_answer(task)
     is_hopeless = has_lost_sizes(task, best)
     if not task.can_split:
         return [(task.places, best.solution)], is_hopeless

@@ -88,8 +88,8 @@ def _terms(task: Task, squares: Tensor, z: Tensor, rows: Tensor) -> Tensor:
     and those rows must keep their weight. So if x could explain any residual, the only terms are
     those of intensities.
     """
-    # Under a baseline, z may have been centred, and so have lost its zero.
-    if task.posed.model.channel.finds_baseline:
+    # With an offset, z may have been centred, and so have lost its zero.
+    if task.posed.model.channel.finds_offset_in_levels:
         z = z - median(z)
     is_noise = task.choice.separates_noise
     around = (_WINDOW * moving_mean(squares, _WINDOW) - squares).relu()

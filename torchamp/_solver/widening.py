@@ -104,7 +104,7 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
         name, applies = "the largest entries apart", partial(_may_be_dwarfed, suspect, most)
         yield suspect, Widening(name, applies, _largest_apart, _dwarfed_penalty, _has_more)
     for k, (suspect, wider) in enumerate(_doubts(channel, task, best)):
-        if wider.finds_baseline and not channel.finds_baseline:
+        if wider.finds_offset_in_levels and not channel.finds_offset_in_levels:
             suspect = _suggests_offset(suspect, task, best)
             applies, model = partial(_may_have_offset, suspect), partial(_with_offset, wider)
             yield suspect, Widening(repr(wider), applies, model, _offset_penalty, _is_offset_open)
@@ -120,7 +120,9 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
     if can_have_correlated_noise(task):
         row = Widening("correlated noise", is_correlated, with_correlated_noise, filter_penalty)
         yield is_correlated(task, best), row
-    penalty = None if channel.finds_baseline else _background_penalty  # it takes an offset's place
+    penalty = (
+        None if channel.finds_offset_in_levels else _background_penalty
+    )  # it takes an offset's place
     row = Widening("a flat background", _may_have_background, _on_background, penalty)
     yield _may_have_background(task, best), row
 
@@ -332,11 +334,11 @@ def _may_have_background(task: Task, best: Answer) -> Tensor:
     Through a blur, the two differ only at the ends of the record, where it loses part of the level.
     """
     (prior, given, *_), choice, model = task.options, task.choice, task.posed.model
-    is_open = given.observes_levels and not given.finds_baseline and not task.problem.pool
+    is_open = given.observes_levels and not given.finds_offset_in_levels and not task.problem.pool
     # A prior with no compressible form is the user's own statement of what x is like.
     if not is_open or model.background or model.largest is not None or prior.expecting(1) is prior:
         return task.each(False)
-    if model.channel.finds_baseline:
+    if model.channel.finds_offset_in_levels:
         doubted = ~_level_is_offset(task)
     elif choice.is_coherent and not choice.samples_unevenly:
         doubted = (best.is_vague | ~has_few(task, best)) & (_flatness(best.at.z) > _MOSTLY)
@@ -353,7 +355,7 @@ def _background_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Te
 
 def _on_background(task: Task, best: Answer) -> Model:
     model = task.posed.model
-    return model._replace(channel=model.channel.without_baseline(), background=True)
+    return model._replace(channel=model.channel.without_offset_in_levels(), background=True)
 
 
 def _flatness(values: Tensor) -> Tensor:

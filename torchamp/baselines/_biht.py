@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchamp._numerics.complex import join, split
+from torchamp._numerics.inputs import as_count
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import in_full_precision
 from torchamp._simulation import quantize
 from torchamp.baselines._common import (
-    check_iterations,
     check_sparsity,
     checked,
     divide,
@@ -64,7 +64,7 @@ def aop(y: Tensor, A: Tensor, sparsity: int, flips: int, *, max_iterations: int 
     Returns:
         The iterate `(..., N)` that disagrees with the fewest signs. It has unit norm.
     """
-    check_iterations(max_iterations)
+    max_iterations = as_count(max_iterations, "max_iterations")
     y, A = checked(y, A)
     m, n = A.shape[-2:]
     check_sparsity(sparsity, n)

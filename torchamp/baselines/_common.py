@@ -43,11 +43,6 @@ def check_sparsity(sparsity: int, n: int) -> None:
         )
 
 
-def check_iterations(max_iterations: int) -> None:
-    if max_iterations < 1:
-        raise ValueError(f"max_iterations must be 1 or more, not {max_iterations}.")
-
-
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where `denominator` is not positive."""
     return torch.where(denominator > 0, numerator / denominator, 0)

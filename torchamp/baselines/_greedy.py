@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchamp._numerics.inputs import as_count
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import in_full_precision, linalg
 from torchamp.baselines._common import (
-    check_iterations,
     check_sparsity,
     checked,
     divide,
@@ -59,7 +59,7 @@ def iht(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 300) -> Te
     Returns:
         The estimate `(..., N)`.
     """
-    check_iterations(max_iterations)
+    max_iterations = as_count(max_iterations, "max_iterations")
     problem = LeastSquares(y, A)
     check_sparsity(sparsity, problem.n)
     if sparsity == problem.n:
@@ -154,7 +154,7 @@ def cosamp(y: Tensor, A: Tensor, sparsity: int, *, max_iterations: int = 50) -> 
     Returns:
         The estimate `(..., N)`.
     """
-    check_iterations(max_iterations)
+    max_iterations = as_count(max_iterations, "max_iterations")
     problem = LeastSquares(y, A)
     check_sparsity(sparsity, problem.n)
     if sparsity == problem.n:

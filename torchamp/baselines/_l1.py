@@ -6,12 +6,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchamp._numerics.inputs import as_tensor
+from torchamp._numerics.inputs import as_count, as_tensor
 from torchamp._numerics.iterative import inner
 from torchamp._numerics.tensors import in_full_precision
 from torchamp._simulation import seeded, snr_db
 from torchamp._solution import ConvergenceWarning
-from torchamp.baselines._common import check_iterations, divide
+from torchamp.baselines._common import divide
 from torchamp.baselines._least_squares import LeastSquares
 
 _MAX_ITERATIONS = 5000
@@ -44,7 +44,7 @@ def l1(y: Tensor, A: Tensor, penalty: float, *, max_iterations: int = _MAX_ITERA
     Returns:
         The estimate `(..., N)`.
     """
-    check_iterations(max_iterations)
+    max_iterations = as_count(max_iterations, "max_iterations")
     if not 0 <= penalty < math.inf:
         raise ValueError(f"penalty must be finite and 0 or more, not {penalty}.")
     problem = LeastSquares(y, A)

@@ -160,7 +160,7 @@ class Channel(nn.Module, ABC):
     def infer(
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> tuple[Score, Estimates]:
-        """Return the score under the present `estimates`, and better estimates.
+        """Return the slope under the present `estimates`, and better estimates.
 
         The layer damps the step from the old estimates to the new. If you return a new `noise_var`,
         it takes the place of the built-in Newton step. The other arguments are those of `score`.
@@ -200,11 +200,11 @@ class Channel(nn.Module, ABC):
         return False
 
     @property
-    def finds_baseline(self) -> bool:
+    def finds_offset_in_levels(self) -> bool:
         """Whether this channel estimates an offset under analogue or few-bit measurements."""
         return self.finds_offset and self.observes_levels
 
-    def without_baseline(self) -> "Channel":
+    def without_offset_in_levels(self) -> "Channel":
         """Return this channel without the offset that one of its `doubts` added."""
         return self
 
@@ -250,7 +250,7 @@ class Channel(nn.Module, ABC):
 
     @property
     def has_likelihood(self) -> bool:
-        """Whether `log_likelihood` describes this model. If not, `recover` integrates the score."""
+        """Whether `log_likelihood` describes this model. If not, `recover` integrates the slope."""
         return type(self).log_likelihood is not Channel.log_likelihood
 
     def start_offsets(self) -> dict[str, Tensor]:
@@ -298,18 +298,18 @@ class Channel(nn.Module, ABC):
         var = q_var + (noise_var if profile is None else noise_var * profile)
         parts, spread = as_real(q, var)
         std = spread.sqrt()
-        score, new = self.infer(observed, parts, std, estimates)
+        derivatives, new = self.infer(observed, parts, std, estimates)
         if q.is_complex():
-            s = torch.view_as_complex((score.slope / (2 * std)).unflatten(-1, (-1, 2)))
-            s_var = (score.curvature[..., ::2] + score.curvature[..., 1::2]) / (2 * var)
+            s = torch.view_as_complex((derivatives.slope / (2 * std)).unflatten(-1, (-1, 2)))
+            s_var = (derivatives.curvature[..., ::2] + derivatives.curvature[..., 1::2]) / (2 * var)
         else:
-            s, s_var = score.slope / std, score.curvature / var
+            s, s_var = derivatives.slope / std, derivatives.curvature / var
         if self.fixed:
             return s, s_var, new._replace(noise_var=estimates.noise_var)
         if new.noise_var is not estimates.noise_var:
             return s, s_var, new
         spread = spread if profile is None else as_real(q, var / profile)[1]
-        step = newton_step(score, spread, pool)
+        step = newton_step(derivatives, spread, pool)
         noise_var = torch.add(noise_var, step, alpha=1 + q.is_complex()).clamp(min=0)
         return s, s_var, new._replace(noise_var=noise_var[..., 0])
 
@@ -339,7 +339,7 @@ def as_real(q: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
     return interleave(q), (var if var.shape[-1] == 1 else var.repeat_interleave(2, -1)) / 2
 
 
-def newton_step(score: Score, var: Tensor, pool: Tensor | None = None) -> Tensor:
+def newton_step(derivatives: Score, var: Tensor, pool: Tensor | None = None) -> Tensor:
     """The change (..., 1) in `var` from one Newton step on the paper's objective g1.
 
     The step is taken in a = 1/√var, in which g1 is concave. Where `var` differs between
@@ -351,9 +351,13 @@ def newton_step(score: Score, var: Tensor, pool: Tensor | None = None) -> Tensor
         sums = values.sum(-1, keepdim=True)
         return sums if pool is None else sums.flatten()[pool].sum()
 
-    count = score.slope.shape[-1] * (1 if pool is None else len(pool))
-    gradient = torch.addcmul(score.curvature, score.slope, score.slope, value=-1)  # a·∂ℓ/∂a
-    curvature = gradient.square() if score.scale_curvature is None else score.scale_curvature
+    count = derivatives.slope.shape[-1] * (1 if pool is None else len(pool))
+    gradient = torch.addcmul(
+        derivatives.curvature, derivatives.slope, derivatives.slope, value=-1
+    )  # a·∂ℓ/∂a
+    curvature = (
+        gradient.square() if derivatives.scale_curvature is None else derivatives.scale_curvature
+    )
     if var.shape[-1] > 1 or pool is not None:
         var = var.expand_as(gradient)
         usual = total(var) / count

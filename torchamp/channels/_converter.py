@@ -24,7 +24,7 @@ from torchamp.channels._flaws import (
     mixture_odds,
     offset_step,
     outlier_share_step,
-    robust_score,
+    robust_derivatives,
     shifted,
 )
 from torchamp.channels._settings import Flaws
@@ -73,7 +73,7 @@ class Converter(Channel):
     def holds(self) -> tuple[str, ...]:
         """If the edges fix the scale, the offset is measured against them, so it does not follow
         a correction of the scale."""
-        stays = self._known_offset or self.finds_baseline
+        stays = self._known_offset or self.finds_offset_in_levels
         return (*super().holds(), "offset") if stays else super().holds()
 
     def start(self, power: Tensor, unit: Tensor, dtype: torch.dtype) -> Estimates:
@@ -85,15 +85,15 @@ class Converter(Channel):
 
     def centred(self, observed: Observed, estimates: Estimates) -> tuple[Observed, Estimates]:
         """An offset that was given no other start than 0 starts at the median measurement."""
-        if not self.finds_baseline:
+        if not self.finds_offset_in_levels:
             return observed, estimates
         if not self.flaws.offset:
             offset = -median_level(self.levels_of(observed).detach(), estimates.offset)
             estimates = estimates._replace(offset=offset)
         return tuple(shifted(part, -estimates.offset) for part in observed), estimates
 
-    def without_baseline(self) -> Self:
-        return self._with(offset=None) if self.finds_baseline else self
+    def without_offset_in_levels(self) -> Self:
+        return self._with(offset=None) if self.finds_offset_in_levels else self
 
     def lowered(self, observed: Observed, level: Tensor) -> Observed:
         return tuple(part - level for part in observed)
@@ -129,14 +129,14 @@ class Converter(Channel):
         self, observed: Observed, q: Tensor, std: Tensor, estimates: Estimates
     ) -> tuple[Score, Estimates]:
         q = self._shifted(q, estimates) if self.flaws.moves_offset else q
-        score = self.score(observed, q, std)
-        positive_curvature = score.curvature
+        derivatives = self.score(observed, q, std)
+        positive_curvature = derivatives.curvature
         if self.flaws.fault_rate:
             odds = self._odds(observed, q, std)
             share = estimates.fault_rate[..., None] / self._wrong_share
             chance = mixture_odds(odds, share)
-            score, positive_curvature = robust_score(
-                score, (1 - share) * (odds - _LEAST_ODDS) / chance
+            derivatives, positive_curvature = robust_derivatives(
+                derivatives, (1 - share) * (odds - _LEAST_ODDS) / chance
             )
             if self.flaws.moves_rate:
                 gradient = (1 - odds) / chance * (std < _UNTAKEN * std.amin(-1, keepdim=True))
@@ -144,10 +144,10 @@ class Converter(Channel):
                 estimates = estimates._replace(fault_rate=rate)
         if self.flaws.moves_offset:
             offset = estimates.offset + offset_step(
-                score.slope, positive_curvature, std, estimates.offset
+                derivatives.slope, positive_curvature, std, estimates.offset
             )
             estimates = estimates._replace(offset=offset)
-        return score, estimates
+        return derivatives, estimates
 
     def forward(
         self,

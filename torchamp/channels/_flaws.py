@@ -1,11 +1,11 @@
-"""The mathematics of faults and of an unknown offset: scores, Newton steps, and tests for each.
+"""The mathematics of faults and of an unknown offset: slopes, Newton steps, and tests for each.
 
 A share ε of the measurements are outliers, which are drawn from a broad distribution g whatever z
 is. So
 
     p(y) = (1 − ε)·p₀(y) + ε·g(y),
 
-and each measurement's score is that of p₀, times the probability that it is an inlier. For a
+and each measurement's slope is that of p₀, times the probability that it is an inlier. For a
 quantiser with L levels g is uniform, so an outlier is sometimes right by chance, and the fault rate
 is ε·(L − 1)/L.
 """
@@ -21,19 +21,19 @@ from torchamp.channels._base import Score
 _RAREST, _COMMONEST = 1e-7, 0.9  # the range of ε
 
 
-def robust_score(score: Score, inlier: Tensor) -> tuple[Score, Tensor]:
-    """The score of measurements that are inliers with the probability `inlier`, and a positive
+def robust_derivatives(derivatives: Score, inlier: Tensor) -> tuple[Score, Tensor]:
+    """The slope of measurements that are inliers with the probability `inlier`, and a positive
     curvature for Newton steps.
 
     A measurement that may or may not be an outlier has a negative curvature. If the model is right,
     the mean curvature still equals the mean squared slope. Far from the answer it is raised to at
     least half of that, or the next step would be huge.
     """
-    slope, positive_curvature = inlier * score.slope, inlier * score.curvature
-    correction = slope * (score.slope - slope)
+    slope, positive_curvature = inlier * derivatives.slope, inlier * derivatives.curvature
+    correction = slope * (derivatives.slope - slope)
     room = (positive_curvature - slope.square() / 2).sum(-1, keepdim=True).relu()
     correction = correction * (room / (correction.sum(-1, keepdim=True) + 1e-12)).clamp(max=1)
-    by_scale = None if score.scale_curvature is None else inlier * score.scale_curvature
+    by_scale = None if derivatives.scale_curvature is None else inlier * derivatives.scale_curvature
     return Score(slope, positive_curvature - correction, by_scale), positive_curvature
 
 

@@ -20,7 +20,7 @@ _GLITCH_SIZE = 10.0  # the size of an outlier, over the usual size of y
 class Gaussian(Converter):
     """Analogue values with additive white Gaussian noise: y = A·x + w − offset.
 
-    With σ² = τq + γw, the score is s = (y − q)/σ² and its curvature is τs = 1/σ². A fault is an
+    With σ² = τq + γw, the slope is s = (y − q)/σ² and its curvature is τs = 1/σ². A fault is an
     outlier from a Cauchy distribution that is a few times as wide as the usual values.
 
     Args:
@@ -30,8 +30,8 @@ class Gaussian(Converter):
             given.
         fault_rate: The starting value of the share of the values that are outliers. With 0 there
             are none.
-        offset: The starting value of the offset, in the units of A·x. A baseline under the values
-            is a negative offset. With 0, the estimate starts at the median measurement.
+        offset: The starting value of the offset, in the units of A·x. A constant added to the
+            values is a negative offset. With 0, the estimate starts at the median measurement.
         ideal: Rule out faults, an offset, and uneven or correlated noise, as the paper does.
     """
 

@@ -29,7 +29,7 @@ class OneBit(Converter):
     """Signs: y = sign(A·x + w − threshold − offset).
 
     y may be −1/+1, 0/1 or bool, and complex signs are ±1±1j. With σ² = τq + γw, c = y·(q −
-    threshold)/σ and R = φ(c)/Φ(c), the score is s = y·R/σ and its curvature is τs = R·(R + c)/σ².
+    threshold)/σ and R = φ(c)/Φ(c), the slope is s = y·R/σ and its curvature is τs = R·(R + c)/σ².
 
     `recover` estimates a fault rate and an offset for those signals whose measurements call for
     them. A network estimates each only if it is given a starting value.
@@ -122,12 +122,17 @@ class OneBit(Converter):
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
         signs, c = observed[-1], self._margin(observed, q, std)
-        score = _score(signs.detach(), c)
+        derivatives = _derivatives(signs.detach(), c)
         if not signs.requires_grad:
-            return score
-        # The effect of a flip: the score is taken to be linear between its values at −1 and +1.
-        flipped, share = _score(-signs.detach(), -c.detach()), (signs - signs.detach()) * signs / 2
-        return map_tensors(lambda own, other: own + share * (own.detach() - other), score, flipped)
+            return derivatives
+        # The effect of a flip: the slope is taken to be linear between its values at −1 and +1.
+        flipped, share = (
+            _derivatives(-signs.detach(), -c.detach()),
+            (signs - signs.detach()) * signs / 2,
+        )
+        return map_tensors(
+            lambda own, other: own + share * (own.detach() - other), derivatives, flipped
+        )
 
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return torch.erfc(self._margin(observed, q, std) * -math.sqrt(0.5))
@@ -164,6 +169,6 @@ def _signs(y: Tensor) -> Tensor:
     return signs + (y - y.detach()) if y.requires_grad else signs
 
 
-def _score(signs: Tensor, c: Tensor) -> Score:
+def _derivatives(signs: Tensor, c: Tensor) -> Score:
     ratio, _, curvature = tail(c)
     return Score(signs * ratio, curvature, c * c * curvature)

@@ -176,14 +176,14 @@ class Quantized(Converter):
         return tuple(map(join, zip(*found, strict=True)))
 
     def score(self, observed: Observed, q: Tensor, std: Tensor) -> Score:
-        score = _score(observed, q, std)
+        derivatives = _derivatives(observed, q, std)
         if len(observed) == 2:
-            return score
-        # The effect of a move: the score is taken to be linear between its values in the two bins.
+            return derivatives
+        # The effect of a move: the slope is taken to be linear between its values in the two bins.
         lower, upper, far, q, std = (each.detach() for each in (*observed, q, std))
-        other = _score((upper.where(far > upper, far), far.where(far > upper, lower)), q, std)
+        other = _derivatives((upper.where(far > upper, far), far.where(far > upper, lower)), q, std)
         moved = observed[2] - far
-        return map_tensors(lambda own, new: own + moved * (new - own.detach()), score, other)
+        return map_tensors(lambda own, new: own + moved * (new - own.detach()), derivatives, other)
 
     def odds(self, observed: Observed, q: Tensor, std: Tensor) -> Tensor:
         return self.levels * probability(*_standardised(observed, q, std)[1:])
@@ -291,7 +291,7 @@ def _ends(bins: Tensor, edges: Tensor, unit: Tensor) -> tuple[Tensor, ...]:
     ).clamp(-huge, huge)
 
 
-def _score(observed: Observed, q: Tensor, std: Tensor) -> Score:
+def _derivatives(observed: Observed, q: Tensor, std: Tensor) -> Score:
     upward, near, width = _standardised(observed, q, std)
     slope, *rest = interval(near, width)
     return Score((2 * upward - 1) * slope, *rest)

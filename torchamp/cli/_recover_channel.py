@@ -40,7 +40,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "flaws (default: estimated where the data show them)"
     ).add_argument
     add("--fault-rate", type=float, metavar="F", help="start the share of wrong values here")
-    add("--offset", type=_number, metavar="B", help="start the offset here; a baseline is negative")
+    add("--offset", type=_number, metavar="B", help="start the offset here; y is A x less it")
     add("--fixed", nargs="+", choices=("fault-rate", "offset"), default=(), help="hold these")
     add("--ideal", action="store_true", help="rule both out, as the paper does")
 

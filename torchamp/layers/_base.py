@@ -27,7 +27,6 @@ from torchamp.layers._scale import (
     Belief,
     likelihood_scale_step,
     normalising_factor,
-    prior_scale_step,
 )
 from torchamp.layers._state import (
     LOUDEST_NOISE,
@@ -43,7 +42,7 @@ from torchamp.priors import Prior
 
 
 class OutputUpdate(NamedTuple):
-    """The result of the output nonlinear update: the score s, its curvature τs, the channel's
+    """The result of the output nonlinear update: the slope s, its curvature τs, the channel's
     proposed estimates, and the coefficients of any covariates."""
 
     s: Tensor
@@ -399,7 +398,7 @@ class Layer(nn.Module, ABC):
             change = self._detached(self._scale_step(output, state, problem))
             k = problem.pooled(change * step, members).exp()
         elif self.estimate and self.anchor is Anchor.WIDTHS:
-            change = self._detached(prior_scale_step(r, r_var, belief.x, belief.x_var))
+            change = self._detached(self.prior.scale_step(r, r_var, belief.x, belief.x_var))
             k = problem.pooled(change * step, members).exp()
         else:
             return belief, power, torch.ones_like(power)

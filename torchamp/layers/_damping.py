@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchamp._kernels.eligibility import has_native_kernel
+from torchamp._numerics.inputs import as_number
 from torchamp._numerics.iterative import inner
 
 START = "starting_damping"  # its name in a `state_dict`
@@ -21,7 +22,7 @@ class Damping(nn.Module):
 
     def __init__(self, value: float, trainable: bool) -> None:
         super().__init__()
-        if not 0 < value <= 1:
+        if not 0 < as_number(value, "damping") <= 1:
             raise ValueError(f"damping must be above 0 and at most 1 (undamped), not {value}.")
         self.start = float(value)
         self.offset = nn.Parameter(torch.zeros(())) if trainable else None
@@ -38,7 +39,7 @@ class Damping(nn.Module):
         return torch.where(w < 0, w, -w).clamp(min=-10).exp()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """Save the starting damping too, as the trained offset is relative to it."""
+        """Save the starting damping too, as the trained weight is relative to it."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.offset is not None:
             destination[prefix + START] = self.offset.new_full((), self.start)

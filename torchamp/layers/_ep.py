@@ -264,7 +264,7 @@ def _solver_for(A: Operator, levels: float) -> Factorised | Windowed | Iterated:
 
 
 def _floored_curvature(output: OutputUpdate, var: Tensor) -> Tensor:
-    """τs with a floor, since a site with zero precision could not pass on a non-zero score."""
+    """τs with a floor, since a site with zero precision could not pass on a non-zero slope."""
     return output.s_var.maximum(1e-3 * abs2(output.s).minimum(1 / var)) + _NEGLIGIBLE / var
 
 

@@ -20,7 +20,7 @@ class Estimator(nn.Module):
     """Two perceptrons over averages of r and of s, so that the weights fit any M and N.
 
     All inputs are ratios, so they fit any units too. The first moves the prior's starting values,
-    through the offsets that `learn="init"` trains. The second multiplies the noise variance.
+    through the shifts that `learn="init"` trains. The second multiplies the noise variance.
     Untrained, they leave the shape of the prior and the noise where they start.
     """
 
@@ -47,11 +47,11 @@ class Estimator(nn.Module):
         steps = _bounded(self.of_prior(inputs), _LONGEST_PRIOR_STEP)
         parts = steps.split(list(map(math.prod, self.shapes.values())), -1)
         pairs = zip(self.shapes.items(), parts, strict=True)
-        offsets = {name: part.reshape(*r.shape[:-1], *shape) for (name, shape), part in pairs}
-        return prior.move_start(start, offsets)
+        shifts = {name: part.reshape(*r.shape[:-1], *shape) for (name, shape), part in pairs}
+        return prior.move_start(start, shifts)
 
     def fit_noise(self, s: Tensor, s_var: Tensor, q_var: Tensor, noise_var: Tensor) -> Tensor:
-        """The next noise variance (...), from how the squared score compares with its curvature."""
+        """The next noise variance (...), from how the squared slope compares with its curvature."""
         count, usual = 2 * half_dimension(s) * s.shape[-1], q_var.reciprocal().mean(-1).reciprocal()
         var, energy, curvature = usual + noise_var, abs2(s), s_var.mean(-1).abs() + TINY
         information = curvature * var  # 1 for analogue values, and less the coarser they are

@@ -96,7 +96,7 @@ class GAMPLayer(Layer):
 
         Args:
             x: The damped estimate `(..., N)` from the previous iteration.
-            s: The damped score `(..., M)`. For analogue values it is the residual over its
+            s: The damped slope `(..., M)`. For analogue values it is the residual over its
                 variance.
             r_var: The variance of the noise in r.
             A: The scaled operator.
@@ -116,7 +116,7 @@ class GAMPLayer(Layer):
         """Return the Onsager correction `(..., M)`, which is subtracted from that prediction.
 
         Args:
-            s: The damped score `(..., M)`.
+            s: The damped slope `(..., M)`.
             q_var: The variance of the new prediction.
         """
         return q_var * s

@@ -68,15 +68,3 @@ def likelihood_scale_step(
     power = (energy + usual_var).mean(-1, keepdim=True)
     taken = curvature / (s_var.sum(-1, keepdim=True) * power + 1)
     return (gradient / curvature * (1 - taken).clamp(min=0)).clamp(-0.5, 0.5)
-
-
-def prior_scale_step(r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Tensor:
-    """A Newton step (..., 1) on the likelihood of r under a zero-mean prior, in the logarithm of a
-    factor on r.
-
-    It is used for signs, if only the prior's fixed variances set the scale while its non-zero
-    fraction is still being estimated. The curvature is about twice the number of non-zero entries.
-    """
-    freedom = (x_var / r_var).sum(-1, keepdim=True)
-    gradient = freedom - ((x.conj() * (r - x)).real / r_var).sum(-1, keepdim=True)
-    return (gradient / (2 * freedom + 1)).clamp(-0.5, 0.5)

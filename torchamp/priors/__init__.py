@@ -8,6 +8,7 @@ complex signals, and all but a module of your own are saved whole in a checkpoin
 from torchamp.priors._base import Prior
 from torchamp.priors._clustered import Clustered
 from torchamp.priors._denoiser import Denoiser
+from torchamp.priors._diffusion import Diffusion
 from torchamp.priors._groups import Groups
 from torchamp.priors._low_rank import LowRankMixture
 from torchamp.priors._mixture import BernoulliGaussianMixture
@@ -20,6 +21,7 @@ __all__ = [
     "BernoulliGaussianMixture",
     "Clustered",
     "Denoiser",
+    "Diffusion",
     "Groups",
     "LowRankMixture",
     "NonNegative",

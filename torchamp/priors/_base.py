@@ -50,6 +50,10 @@ class Prior(nn.Module, ABC):
     A prior whose `report` describes the posterior can define `following(denoise, estimates)`. If a
     layer has replaced `denoise`, this returns the final estimates that agree with that function.
 
+    A prior that needs white noise can hold a `simpler` one, which must fit any scale. If A has
+    similar or uneven columns, `recover` starts from the answer under that, and claims no less than
+    half of its variance. The prior itself must then fit any scale too, or set `power`.
+
     For inclusion probabilities and fast samples in `torchamp.posterior`, a prior can define
     `mixtures(r, r_var, estimates)`. It returns the weights, the means and the variances, each
     `(..., K, N)`, of K Gaussians that make up each entry's posterior. The first is the spike at
@@ -61,10 +65,10 @@ class Prior(nn.Module, ABC):
         scale_free: True if the prior can fit a signal of any scale equally well. It must then
             define `rescale`. If the measurements carry no scale either, as with signs, the signal
             is returned with unit norm.
-        holds_widths_only: True if the only thing that fixes the signal's scale is the fixed
-            variances of zero-mean components, while the number of entries in them is estimated.
-            Message passing finds such a scale slowly, so the solver corrects it in a step of its
-            own.
+        holds_widths_only: True if the prior fixes the signal's scale only loosely, as the fixed
+            variances of zero-mean components do while the number of entries in them is estimated.
+            Message passing finds such a scale slowly, so the solver corrects it by `scale_step`.
+        scale_doubt: The relative error of the scale, if only this prior fixes it.
         needs_white_noise: True if `r_var` must be the same for every entry. This rules out EP,
             unless the prior has `coefficients`, and the other retries of `recover`, except those
             that change the channel.
@@ -84,6 +88,7 @@ class Prior(nn.Module, ABC):
     power: float | None = None
     scale_free: bool = False
     holds_widths_only: bool = False
+    scale_doubt: float = 0.0
     needs_white_noise: bool = False
     prefers_white_noise: bool = False
     has_structure: bool = False
@@ -195,6 +200,24 @@ class Prior(nn.Module, ABC):
         """
         return hasattr(self, "coefficients") and hasattr(self, "from_basis")
 
+    def scale_step(self, r: Tensor, r_var: Tensor, x: Tensor, x_var: Tensor) -> Tensor:
+        """Return the step `(..., 1)` in the logarithm of the signal's scale that the prior asks
+        for.
+
+        It is called only if `holds_widths_only` is set and the measurements carry no scale. By
+        default it is a Newton step on the likelihood of r under a zero-mean prior, whose curvature
+        is about twice the number of non-zero entries.
+
+        Args:
+            r: The noisy signals `(..., N)`.
+            r_var: The variance of their noise, `(..., 1)` or `(..., N)`.
+            x: Their posterior mean `(..., N)`.
+            x_var: Their posterior variance `(..., N)`.
+        """
+        freedom = (x_var / r_var).sum(-1, keepdim=True)
+        gradient = freedom - ((x.conj() * (r - x)).real / r_var).sum(-1, keepdim=True)
+        return (gradient / (2 * freedom + 1)).clamp(-0.5, 0.5)
+
     def start_offsets(self) -> dict[str, Tensor]:
         """Name the starting values that a network with `learn="init"` can train.
 
@@ -205,7 +228,7 @@ class Prior(nn.Module, ABC):
         return {}
 
     def move_start(self, estimates: Estimates, offsets: Mapping[str, Tensor]) -> Estimates:
-        """Return the starting estimates moved by trained offsets. They must still be valid.
+        """Return the starting estimates moved by trained shifts. They must still be valid.
 
         Args:
             estimates: The estimates that `start` returned.

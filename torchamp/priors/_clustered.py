@@ -137,23 +137,21 @@ class Clustered(Prior):
         """A Newton step on the marginal likelihood of r, with Gaussian priors on the parameters.
 
         The Hessian is approximated by the empirical Fisher information: the sum over the entries of
-        the outer products of their scores.
+        the outer products of their gradients.
         """
         likelihoods = ScaleLikelihoods.of(r, r_var, estimates.power)
         features = self._features(likelihoods, estimates)
         logits = _logits(estimates, features)
         responsibilities = likelihoods.responsibilities(logits)
-        logit_scores = responsibilities - softmax(logits)
-        slope_scores = (_weight_shapes(r_var).mT @ logit_scores)[..., None, :] * features[
-            ..., None, :, :
-        ]
-        scores = torch.cat([logit_scores, slope_scores.flatten(-3, -2)], -2)
+        by_logit = responsibilities - softmax(logits)
+        by_slope = (_weight_shapes(r_var).mT @ by_logit)[..., None, :] * features[..., None, :, :]
+        gradients = torch.cat([by_logit, by_slope.flatten(-3, -2)], -2)
 
         current = torch.cat([estimates.logits, estimates.slopes.flatten(-2)[..., None]], -2)
         is_logit = torch.arange(current.shape[-2], device=current.device) < SCALES
         ridge = torch.where(is_logit, _LOGIT_RIDGE, _SLOPE_RIDGE).to(current)
-        gradient = scores.sum(-1, keepdim=True) - ridge[:, None] * current
-        step = torch.linalg.solve_ex(scores @ scores.mT + ridge.diag(), gradient).result
+        gradient = gradients.sum(-1, keepdim=True) - ridge[:, None] * current
+        step = torch.linalg.solve_ex(gradients @ gradients.mT + ridge.diag(), gradient).result
         new = current + step * _LONGEST_STEP / step.abs().amax(-2, True).clamp(min=_LONGEST_STEP)
         slopes = new[..., SCALES:, 0].unflatten(-1, (_WEIGHT_SHAPES, -1))
         return WeightModel(

@@ -57,8 +57,8 @@ class ColumnScaled(Prior):
         u, u_var = self.inner.posterior(r, r_var, inner)
         # For any inner prior, the posterior moments give the derivative of each entry's log
         # marginal likelihood with respect to α (Tweedie's formula).
-        score = ((u.conj() * (r - u)).real - u_var) / r_var * (1 + r.is_complex()) * self.log_norms
-        step = score.sum(-1, keepdim=True) / (score.square().sum(-1, keepdim=True) + 1)
+        slope = ((u.conj() * (r - u)).real - u_var) / r_var * (1 + r.is_complex()) * self.log_norms
+        step = slope.sum(-1, keepdim=True) / (slope.square().sum(-1, keepdim=True) + 1)
         return Tilt(
             inner,
             (estimates.exponent + (2 * step).clamp(-_LONGEST_STEP, _LONGEST_STEP)).clamp(

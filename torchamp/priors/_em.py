@@ -69,7 +69,7 @@ class _Fit(NamedTuple):
     """Some of the components, and how well each of them explains each entry of r."""
 
     components: Components
-    offset: list[Tensor]  # r − μᵢ, split into real and imaginary parts if it is complex
+    deviation: list[Tensor]  # r − μᵢ, split into real and imaginary parts if it is complex
     distance: Tensor  # |r − μᵢ|²
     marginal_var: Tensor  # γxᵢ + τr
     weight: Tensor  # ψᵢ before it is normalised over the spike and the components
@@ -87,11 +87,11 @@ def _expect(r: Tensor, r_var: Tensor, slab: Components) -> tuple[list[_Fit], Ten
     spike = Components(rest, *(constant(0, like).expand(rest.shape) for like in slab[1:]))
     parts, half, fits = split(r), half_dimension(r), []
     for some in lanes([spike, slab], -2):
-        offset = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
-        distance, marginal_var = sum_of_squares(offset), some.variances + r_var
+        deviation = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
+        distance, marginal_var = sum_of_squares(deviation), some.variances + r_var
         peak = torch.sub(some.mass.log2(), marginal_var.log2(), alpha=half)
         logit = torch.addcdiv(peak, distance, marginal_var, value=-half / math.log(2))
-        fits.append(_Fit(some, offset, distance, marginal_var, logit))
+        fits.append(_Fit(some, deviation, distance, marginal_var, logit))
     top = reduce(torch.maximum, [fit.weight.detach().amax(-2, keepdim=True) for fit in fits])
     fits = [fit._replace(weight=exp2_floored(fit.weight - top)) for fit in fits]
     return fits, _sum_lanes(-2, [fit.weight for fit in fits]), top
@@ -109,8 +109,11 @@ def posterior(
     for candidates, weight_of_candidate in lanes([(components, belief)], -3):
         fits, total, _ = _expect(r, r_var, candidates)
         share = weight_of_candidate / total
-        for some, offset, _, marginal_var, weight in fits:
-            gain, parts = some.variances / marginal_var, zip(split(some.means), offset, strict=True)
+        for some, deviation, _, marginal_var, weight in fits:
+            gain, parts = (
+                some.variances / marginal_var,
+                zip(split(some.means), deviation, strict=True),
+            )
             responsibilities.append(weight * share)
             means.append([torch.addcmul(mean, gain, part) for mean, part in parts])
             variances.append(gain * r_var)
@@ -131,9 +134,9 @@ def posterior(
 def mixtures(r: Tensor, r_var: Tensor, components: Components, belief: Tensor) -> EntryMixtures:
     """The components of that posterior, with one spike for all the candidates."""
     r, r_var = r[..., None, None, :], r_var[..., None, None, :]
-    ((some, offset, _, marginal_var, weight),), total, _ = _expect(r, r_var, components)
+    ((some, deviation, _, marginal_var, weight),), total, _ = _expect(r, r_var, components)
     weights, gain = weight * (belief / total), some.variances / marginal_var
-    slabs = weights, some.means + gain * join(offset), gain * r_var
+    slabs = weights, some.means + gain * join(deviation), gain * r_var
     own, means, variances = (each[..., 1:, :].flatten(-3, -2) for each in slabs)
     return EntryMixtures.of(torch.cat([weights[..., :1, :].sum(-3), own], -2), means, variances)
 
@@ -160,17 +163,17 @@ def summarise(r: Tensor, r_var: Tensor, components: Components) -> Statistics:
 
 
 def _sums(fit: _Fit, responsibility: Tensor, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    _, offset, distance, marginal_var, _ = fit
+    _, deviation, distance, marginal_var, _ = fit
     count = responsibility.sum(-1, True) + _PSEUDO_COUNT
     overlap = (responsibility * zero).sum(-1, True)
     if marginal_var.shape[-1] == 1:
-        shift = join([(responsibility * part).sum(-1, True) / count for part in offset])
+        shift = join([(responsibility * part).sum(-1, True) / count for part in deviation])
         growth = (responsibility * distance).sum(-1, True) / count - marginal_var
         return count, overlap, shift, growth
     # With a variance for each entry, maximum likelihood weights the entries by their precision for
     # the mean, and by its square for the variance. It is scaled to be at most 1.
     precision = marginal_var.amin(-1, keepdim=True).detach() / marginal_var
-    shift = join([_average(part, responsibility * precision) for part in offset])
+    shift = join([_average(part, responsibility * precision) for part in deviation])
     growth = _average(distance - marginal_var, responsibility * precision.square())
     return count, overlap, shift, growth
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-Offsets = list[tuple[int, ...]]
+Steps = list[tuple[int, ...]]
 
 
 class Layout(NamedTuple):
@@ -86,10 +86,10 @@ def _box_radii(dimensions: int) -> tuple[int, ...]:
     return {1: (1, 2, 4, 8), 2: (1, 2)}.get(dimensions, (1,))
 
 
-def _box(dimensions: int, radius: int) -> Offsets:
+def _box(dimensions: int, radius: int) -> Steps:
     steps = itertools.product(range(-radius, radius + 1), repeat=dimensions)
     return [step for step in steps if any(step)]
 
 
-def _shifted(places: np.ndarray, offsets: Offsets) -> np.ndarray:
-    return np.stack([np.roll(places, step, tuple(range(places.ndim))) for step in offsets])
+def _shifted(places: np.ndarray, steps: Steps) -> np.ndarray:
+    return np.stack([np.roll(places, step, tuple(range(places.ndim))) for step in steps])

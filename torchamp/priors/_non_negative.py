@@ -47,7 +47,7 @@ class NonNegative(Prior):
     Each entry is zero, or comes from one of three Gaussians that are truncated at zero. Two of them
     have their peak at zero. The third has a free mean, and finds values that cluster around one
     size. It may hold at most two entries for each entry that is zero, or it would imitate a
-    baseline in the measurements. EM estimates the weights, the variances and that mean from the
+    constant in the measurements. EM estimates the weights, the variances and that mean from the
     measurements.
 
     `Solution.prior` has the same fields as for the default prior, and its `means` and `variances`

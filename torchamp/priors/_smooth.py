@@ -149,17 +149,17 @@ class _PowerLaw(Prior):
         # The power law is pivoted at the mean log frequency, weighted by Fisher information. That
         # decouples the level from the exponent, so that each can take a step of its own.
         information = half_dimension(r) * gain[..., 1:].square()
-        score = half_dimension(r) * (gain * (energy / marginal_var - 1))[..., 1:]
+        each_slope = half_dimension(r) * (gain * (energy / marginal_var - 1))[..., 1:]
         logs, total = self._log_frequencies(gain)[1:], information.sum(-1) + 0.5
         pivot = (information * logs).sum(-1) / total
         centred_logs, prior_precision = pivot[..., None] - logs, _EXPONENT_STD**-2
-        slope = (score * centred_logs).sum(-1) + prior_precision * (
+        slope = (each_slope * centred_logs).sum(-1) + prior_precision * (
             self._usual_exponent - estimates.exponent
         )
         exponent_step = slope / ((information * centred_logs.square()).sum(-1) + prior_precision)
         exponent_step = exponent_step.clamp(-_LONGEST_EXPONENT_STEP, _LONGEST_EXPONENT_STEP)
         exponent = (estimates.exponent + exponent_step).clamp(0, _STEEPEST)
-        growth = (1 + score.sum(-1) / total).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+        growth = (1 + each_slope.sum(-1) / total).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
         level = estimates.level * growth * ((exponent - estimates.exponent) * pivot).exp()
         return Spectrum(level, exponent, mean_var.maximum(level))
 

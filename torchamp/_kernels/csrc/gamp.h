@@ -74,7 +74,7 @@ INLINE Stretch stretch(const real *q, const real *q_var, real noise_var, const r
     return (Stretch){step, (real)gradient, (real)curvature, (real)firmness, (real)(power / m), taken};
 }
 
-/* `prior_scale_step` in layers/_scale.py. */
+/* `Prior.scale_step` in priors/_base.py. */
 static real shrink(const real *r, const real *r_var, const real *x, const real *x_var, int64_t n, int parts,
                    int per_entry) {
     double freedom = 0, fit = 0;
