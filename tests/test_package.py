@@ -15,16 +15,16 @@ ROOT = Path(__file__).parents[1]
 
 # Released names may be added to, and never removed.
 PUBLIC = {
-    "torchamp": "Comparison ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Solution Status "
-    "UnrolledAMP channels compare kernel_info layers load operators priors recover save "
-    "state_evolution",
+    "torchamp": "Comparison ConvergenceWarning EPLayer GAMPLayer GVAMPLayer Posterior Solution "
+    "Status UnrolledAMP channels compare kernel_info layers load operators posterior priors "
+    "recover save state_evolution",
     "torchamp.baselines": "amp_awgn amp_oracle aop back_projection biht cosamp iht l1 omp tune_l1",
     "torchamp.channels": "Channel Gaussian OneBit Quantized Score",
     "torchamp.layers": "EPLayer GAMPLayer GVAMPLayer Layer Problem State",
     "torchamp.operators": "Blocks Convolution Cosine Fourier Hadamard Kronecker Matrix "
     "Operator RandomTransform SVD Samples Wavelet as_operator from_functions",
-    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Groups LowRankMixture "
-    "NonNegative Prior Smooth Symbols UNet",
+    "torchamp.priors": "BernoulliGaussianMixture Clustered Denoiser Diffusion Groups "
+    "LowRankMixture NonNegative Prior Smooth Symbols UNet",
     "torchamp.state_evolution": "Prediction measurements_needed predict",
 }
 
@@ -32,6 +32,7 @@ PUBLIC = {
 ORDER = """_numerics _kernels _solution _simulation _files
 operators priors channels _posing layers _compile
 _calibration _solver _network _recover _held_out _methods _comparison _compare
+_cross_validation _sampling _posterior
 state_evolution _checkpoint baselines training benchmarks cli __main__""".split()  # noqa: SIM905
 
 
@@ -44,7 +45,8 @@ def test_the_public_names(module):
     "program", ["import torchamp", "import torchamp.cli; torchamp.cli.main(['--help'])"]
 )
 def test_nothing_heavy_is_loaded(program):
-    report = "import sys; print(*{'lightning', 'scipy', 'matplotlib', 'h5py'} & set(sys.modules))"
+    heavy = {"lightning", "scipy", "matplotlib", "h5py", "diffusers"}
+    report = f"import sys; print(*{heavy} & set(sys.modules))"
     command = [sys.executable, "-c", f"{program}; {report}"]
     assert subprocess.check_output(command, text=True).splitlines()[-1] == ""
 

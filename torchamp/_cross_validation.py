@@ -27,7 +27,12 @@ def cross_validated(arguments: dict[str, Any]) -> Tensor:
     for fold in range(_FOLDS):
         held_out = HeldOut.of(y, A, channel, partial(_hidden, fold), real=real, **options)
         # A warm start may have seen the hidden rows.
-        again = {"mask": held_out.shown, "start": None, "differentiable": False, "progress": False}
+        again: dict[str, Any] = {
+            "mask": held_out.shown,
+            "start": None,
+            "differentiable": False,
+            "progress": False,
+        }
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = recover(**arguments | again)
         scores.append(

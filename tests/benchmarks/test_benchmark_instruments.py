@@ -18,3 +18,12 @@ def test_the_command_puts_the_rivals_beside_recover(tmp_path):
 def test_an_unknown_kind_lists_the_others(tmp_path, capsys):
     assert main(f"benchmark instruments --kinds blur --output {tmp_path}".split()) == 1
     assert "echoes" in capsys.readouterr().err
+
+
+def test_records_get_a_table_of_their_own(tmp_path):
+    assert main(f"benchmark instruments --quick --kinds coloured --output {tmp_path}".split()) == 0
+    (row,) = csv.DictReader((tmp_path / "instruments.csv").read_text().splitlines())
+    assert float(row["recover_db"]) > float(row["omp_db"])
+    page = (tmp_path / "instruments.md").read_text()
+    assert "## Records with flaws" in page
+    assert "## Matrices" not in page

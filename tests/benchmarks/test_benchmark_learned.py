@@ -7,10 +7,16 @@ import torch
 from PIL import Image
 
 import torchamp
+from diffusion import MEAN, STD, gaussian
+from torchamp._simulation import draw_matrix, seeded
 from torchamp.benchmarks._harness import Options
 from torchamp.benchmarks.learned import _pictures, _run
+from torchamp.benchmarks.learned._diffusion import langevin
 from torchamp.benchmarks.learned._problems import UNSHIFTED, Experiment
+from torchamp.channels import Gaussian
 from torchamp.cli import main
+from torchamp.operators import Matrix
+from torchamp.priors import Diffusion
 
 
 @pytest.mark.slow
@@ -126,3 +132,25 @@ def test_bad_settings_are_explained(tmp_path, monkeypatch, capsys, options, mess
     monkeypatch.chdir(tmp_path)
     assert main(["benchmark", "learned", *options.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_sampler_draws_from_a_gaussian_posterior():
+    A, prior = draw_matrix(seeded(0), 100, 192), gaussian()
+    x = MEAN + STD * torch.randn(2, 192, generator=seeded(1))
+    draws = langevin(x @ A.T, Matrix(A), prior, Gaussian(), 232)
+    unseen = torch.eye(192) - A.pinverse() @ A
+    assert ((draws - x) @ A.T).std() < 0.2 * ((MEAN - x) @ A.T).std()
+    assert ((draws - MEAN) @ unseen).square().sum() / (2 * 92) == pytest.approx(STD**2, rel=0.4)
+
+
+@pytest.mark.slow
+def test_a_diffusion_model_is_measured_with_its_calls(tmp_path, monkeypatch):
+    Image.fromarray(pywt.data.camera()[::32, ::32]).save(tmp_path / "man.png")
+    monkeypatch.setattr(Diffusion, "from_pretrained", lambda _, shape: gaussian(shape))
+    assert pictures_benchmark(tmp_path, "--diffusion", "model") == 0
+    rows = list(csv.DictReader((tmp_path / "out" / "diffusion.csv").read_text().splitlines()))
+    calls = {row["method"]: int(row["calls"]) for row in rows}
+    assert len(rows) == 2 * len(calls) == 8
+    assert (calls["Smooth"], calls["QCS-SGM"]) == (0, 4 * 5 + 1)
+    assert main(["benchmark", "learned", "--diffusion", "model"]) == 1

@@ -1,9 +1,11 @@
 """Records of instruments: correlated noise, rows that repeat others, and long trains of spikes."""
 
 import logging
+import warnings
 
 import numpy as np
 import pytest
+import pywt
 import scipy.linalg
 import scipy.signal
 import torch
@@ -204,3 +206,21 @@ def test_the_error_around_an_entry_is_that_of_an_enumeration(field):
     totals = errors.sum(-1)
     rare = errors[totals.where((totals >= totals[:, None]).double() @ chances >= 0.015, 0).argmax()]
     assert_close(found.error, max(chances @ errors, rare / 9, key=sum), atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_blurred_rows_of_a_photograph_come_back_no_worse_than_they_went_in():
+    """A sparse prior would turn them into spikes."""
+    x = torch.tensor(pywt.data.camera()[60::128, ::4], dtype=torch.float32) / 255
+    A = Convolution((-0.5 * (torch.arange(-6.0, 7) / 1.5) ** 2).exp() / 3.76, 128)
+    y = A(x) + 0.003 * torch.randn(x.shape, generator=seeded("rows"))
+    error = (torchamp.recover(y, A, channel=Gaussian()).x - x).square().sum(-1)
+    assert (error < (y - x).square().sum(-1)).all()
+
+
+def test_signs_in_which_no_entry_stands_out_get_no_sparse_start(caplog):
+    A, x = torch.randn(196, 784, generator=seeded("dense")), torch.rand(784, generator=seeded("x"))
+    with caplog.at_level("DEBUG", "torchamp"), warnings.catch_warnings(action="ignore"):
+        found = torchamp.recover((A @ x).sign(), A)
+    assert "Trying a sparse start" not in caplog.text
+    assert torch.cosine_similarity(found.x, x, dim=0) > 0.3  # back-projection gives 0.37

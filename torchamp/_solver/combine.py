@@ -33,8 +33,8 @@ def combine(
     floor: Tensor | float = 0
     if penalty is not None:
         model = other.posed.model
-        before = old.at.z - old.at.z.mean(-1, keepdim=True) * model.channel.finds_offset_in_levels
-        rest = [new.at.z * k] if model.largest is not None else [new.at.z * k, before]
+        centred = old.at.z - old.at.z.mean(-1, keepdim=True) * model.channel.finds_offset_in_levels
+        rest = [new.at.z * k] if model.largest is not None else [new.at.z * k, centred]
         floor = _FINEST * sum(abs2(z).mean(-1, keepdim=True).nan_to_num(0, 0) for z in rest)
     is_uneven = task.choice.samples_unevenly
     ours = score(new, other.problem, other.channel, floor / k.square(), is_uneven)

@@ -28,7 +28,7 @@ from torchamp._solver.candidates import (
 )
 from torchamp._solver.combine import combine
 from torchamp._solver.correlated_noise import with_absorbed_noise
-from torchamp._solver.first import first_answer
+from torchamp._solver.simpler import needs_simpler_start, no_surer, with_simpler_start
 from torchamp._solver.task import Options, Task, in_turns, tasks
 from torchamp._solver.widening import ALONE, Widening, widenings
 
@@ -45,8 +45,9 @@ def solve(options: Options, given: Given, tries: int | None) -> tuple[Outcome, R
     pieces, remarks = [], []
     for part in without_gaps(given._replace(places=places.view(batch)), options.channel):
         for task in tasks(options, part, Model(options.channel)):
+            task, least = with_simpler_start(task) if needs_simpler_start(task) else (task, None)
             found, is_hopeless = _search(task)
-            pieces += found
+            pieces += found if least is None else [no_surer(task, least, *each) for each in found]
             remarks.append((task.places, Remarks(task.each(task.choice.is_makeshift), is_hopeless)))
     return gather(pieces, batch), gather(remarks, batch)
 
@@ -57,7 +58,7 @@ def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
     if not task.options.stop.tol or task.places.numel() == 0:
         found, _, layer = task.run(warm=True)
         return [(task.places, task.posed.restore(found, layer.prior))], task.each(False)
-    task, best = first_answer(task)
+    best = task.answer(warm=True)
     is_hopeless = has_lost_sizes(task, best)
     if not task.can_split:
         return [(task.places, best.solution)], is_hopeless

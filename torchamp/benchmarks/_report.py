@@ -136,14 +136,19 @@ class Report:
         """A line for each method over a band of its intervals, against the setting or `at`."""
         for method, entries in _by_method(panel).items():
             points = sorted((at(e) if at else x, *value(e)) for x, e in entries.items())
-            color, marker = self._style(method)
             x, means, _ = zip(*points, strict=True)
-            (line,) = axes.plot(x, means, color=color, marker=marker, mfc="none", ms=5, lw=1.1)
+            color = self.line(axes, method, x, means)
             low, high = ([mean + k * (margin or 0) for _, mean, margin in points] for k in (-1, 1))
             axes.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
-            self._handles[method] = line
         axes.set(**{"ylabel": "SNR (dB)"} | settings)
         axes.grid(alpha=0.25)
+
+    def line(self, axes: Axes, method: str, x: Sequence[float], y: Sequence[float]) -> str:
+        """Draw one curve in the method's style, and return its colour."""
+        color, marker = self._style(method)
+        style: Any = {"color": color, "marker": marker, "mfc": "none", "ms": 5, "lw": 1.1}
+        (self._handles[method],) = axes.plot(x, y, **style)
+        return color
 
     def dots(
         self,

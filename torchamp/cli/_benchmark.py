@@ -21,6 +21,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     _add_paper(benchmarks)
     _add_instruments(benchmarks)
     _add_converters(benchmarks)
+    _add_posterior(benchmarks)
     _add_learned(benchmarks)
     _add_unfolding(benchmarks)
     _add_speed(benchmarks)
@@ -124,6 +125,17 @@ def _measure_converters(options: Options, args: argparse.Namespace) -> Sequence[
     return run_converters(options, args.rates, args.checkpoints)
 
 
+def _add_posterior(benchmarks: argparse._SubParsersAction) -> None:
+    summary = "measure the posterior's calibration and cost, and the choices of its score"
+    _add_benchmark(benchmarks, "posterior", summary, _measure_posterior)
+
+
+def _measure_posterior(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks.posterior._run import run_posterior
+
+    return run_posterior(options)
+
+
 def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
     summary = "compare trained networks and priors with built-in estimation"
     add = _add_benchmark(benchmarks, "learned", summary, _measure_learned).add_argument
@@ -134,6 +146,8 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
         metavar="DIR",
         help="measure the PSNR on your own pictures instead; --checkpoints are then denoisers",
     )
+    text = "with --pictures, measure this diffusion model, in a folder or on the hub"
+    add("--diffusion", metavar="NAME", help=text)
     add("--matrices", type=int, metavar="COUNT", help="each with 32 signals (default: 8)")
     add("--size", type=int, metavar="N", help="length of a signal (default: 256)")
     add("--ratio", type=float, metavar="R", help="M/N (default: 3)")
@@ -142,6 +156,7 @@ def _add_learned(benchmarks: argparse._SubParsersAction) -> None:
 
 
 def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Path]:
+    from torchamp.benchmarks.learned._diffusion import run_diffusion
     from torchamp.benchmarks.learned._estimation import FAMILY, run_estimation
     from torchamp.benchmarks.learned._pictures import run_pictures
     from torchamp.benchmarks.learned._problems import FAMILIES, QUICK, REAL, Experiment
@@ -149,9 +164,16 @@ def _measure_learned(options: Options, args: argparse.Namespace) -> Sequence[Pat
     from torchamp.benchmarks.learned._run import run_learned
     from torchamp.training._corpora import are_installed
 
+    if args.diffusion and (args.checkpoints or not args.pictures):
+        raise ValueError(
+            "--diffusion takes no --checkpoints, and needs --pictures with a folder of pictures "
+            "that the model was not trained on."
+        )
     if args.pictures:
         if given := [f.name for f in fields(Experiment) if getattr(args, f.name) is not None]:
             raise ValueError(f"--{given[0]} does not apply to --pictures. Leave out one of them.")
+        if args.diffusion:
+            return run_diffusion(options, args.pictures, args.diffusion)
         return run_pictures(options, args.pictures, args.checkpoints)
     experiment = _with_flags(QUICK if options.quick else Experiment(), args)
     real = [family for family in args.families or REAL if family in REAL]

@@ -28,6 +28,8 @@ _ADVICE = {
     "use --unquantized alone.",
     r"Give codes one": "Give --codes one",
     r"Pass I \+ 1j\*Q as y.*": "If the file holds I and Q, add --iq columns or --iq interleaved.",
+    r"pass a mask that is False": "give a --mask that is 0",
+    r"Use `interval` to see which entries differ from zero": "Use --error-map instead",
     r"Pass y\.real": "Leave out --real",
     r"pass real=True": "add --real",
     r"use Gaussian\(\)": "use --unquantized",
@@ -46,7 +48,7 @@ _ADVICE = {
     r"so it is not read as raw values": "so leave out --raw",
 }
 _ARGUMENT = re.compile(
-    r"(max_iterations|tries|covariates|fault_rate|bits|step|edges|codes|offset)\b"
+    r"(max_iterations|tries|covariates|fault_rate|bits|step|edges|codes|offset|white)\b"
 )
 _MOST_NOTES_OF_A_KIND = 10  # a folder of pictures could otherwise give one for each picture
 _PLAIN = {"\N{MINUS SIGN}": "-", "\N{DOUBLE VERTICAL LINE}": "|", "\N{SQUARE ROOT}": "sqrt"}

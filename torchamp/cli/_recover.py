@@ -33,12 +33,14 @@ from torchamp.cli._recover_report import Results, divergence, summary
 from torchamp.operators import Operator, as_operator
 
 _OUTPUTS = (*ARRAY_OUTPUTS, *pictures.OUTPUTS)
+_ARRAYS = "output", "inclusion", "error_map"  # the options that write a value for each entry
 # The most values, counted as signals times M + N, that are solved at once. A GPU needs more to be
 # kept busy.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**20, 2**24
 # The least memory that a solve needs, in vectors of M + N values. With a sparse matrix it takes
 # from 120 to 250.
 _WORKING_VECTORS = 120
+_HELD_DRAWS = 8  # a posterior's draws take about this many times the memory of a solve
 
 
 def add_parser(subparsers: Any) -> None:
@@ -70,6 +72,13 @@ def add_parser(subparsers: Any) -> None:
     add("--sigma", metavar="FILE", help="the noise's deviations up to a factor, laid out likewise")
     add("--covariates", metavar="FILE", help="M x K: trends or confounders, which have no prior")
     add("--plot", type=_path, metavar="FILE", help="draw the first signals to .png, .pdf or .svg")
+    add("--inclusion", type=_path, metavar="FILE", help="write each entry's chance to be non-zero")
+    add(
+        "--error-map",
+        type=_path,
+        metavar="FILE",
+        help="write the posterior deviation of each of x's values",
+    )
     for part in _recover_inputs, _recover_channel, _recover_model:
         part.add_options(parser)
 
@@ -89,22 +98,18 @@ def run(args: argparse.Namespace) -> int:
     _check_values(args.measurements, signals.rows, mask, solver.channel)
     _check_result(args, shape, count, A, np.iscomplexobj(signals.rows))
 
-    solve = partial(
-        _solve, solver, as_operator(A) if basis is None else A @ basis, basis, args.real
-    )
-    size = count if args.snapshots or args.pool else _chunk_size(sum(A.shape), device)
+    solve = partial(_solve, solver, as_operator(A) if basis is None else A @ basis, basis, args)
+    draws = _HELD_DRAWS if args.error_map or args.inclusion else 1
+    size = count if args.snapshots or args.pool else _chunk_size(sum(A.shape) * draws, device)
     results = _in_chunks(solve, (signals.rows, mask, sigma), size)
+    maps = {name: results.pop(name) for name in _ARRAYS if name in results}
     results |= {name: results[name].reshape(count, *shape) for name in ("x", "x_var")}
 
     if args.plot:
         plot(args.plot, results)
-    if args.output.suffix.lower() in pictures.OUTPUTS:
-        pictures.write_pictures(args.output, results["x"].reshape(count, *shape[shape[0] == 1 :]))
-    else:
-        flat = args.output.suffix.lower() == ".csv" and count > 1
-        written = {"x": results["x"].reshape(count, -1)} if flat else results
-        table = signals._replace(batch=(count,)) if flat else signals
-        _files.write_arrays(args.output, {k: table.arranged(v) for k, v in written.items()})
+    _write(args.output, results, signals)
+    for name, values in maps.items():
+        _write(getattr(args, name), {name: values.reshape(count, *shape)}, signals)
     print(summary(results, m))
     placed = f", with the signals as {'columns' if signals.columns else 'rows'}"
     print(f"Wrote {args.output}" + placed * (count > 1 and len(shape) == 1))
@@ -112,6 +117,18 @@ def run(args: argparse.Namespace) -> int:
         print(f"torchamp recover: {message}", file=sys.stderr)
         return EXIT_DIVERGED
     return 0
+
+
+def _write(path: Path, fields: Results, signals: Signals) -> None:
+    """A format that holds one array gets the first of the `fields`, which is (count, *shape)."""
+    name, first = next(iter(fields.items()))
+    count, *shape = first.shape
+    if path.suffix.lower() in pictures.OUTPUTS:
+        pictures.write_pictures(path, first.reshape(count, *shape[shape[0] == 1 :]))
+        return
+    if path.suffix.lower() == ".csv" and count > 1:
+        fields, signals = {name: first.reshape(count, -1)}, signals._replace(batch=(count,))
+    _files.write_arrays(path, {name: signals.arranged(each) for name, each in fields.items()})
 
 
 def _path(text: str) -> Path:
@@ -124,13 +141,13 @@ def _check_outputs(args: argparse.Namespace) -> None:
     Outputs are parsed as paths and inputs as strings, so comparing with all string arguments covers
     every input option.
     """
-    outputs = ("--output", args.output, _OUTPUTS), ("--plot", args.plot, PLOT_FORMATS)
-    for option, path, suffixes in outputs:
-        if path:
-            _files.check_output(path, suffixes=suffixes)
-            _files.check_not_an_input(path, option, vars(args).values())
-    if args.plot and args.plot.resolve() == args.output.resolve():
-        raise ValueError("--plot and --output name the same file. Give each its own.")
+    taken = dict[Path, str]()
+    for name in (name for name in (*_ARRAYS, "plot") if getattr(args, name)):
+        path, option = getattr(args, name), "--" + name.replace("_", "-")
+        _files.check_output(path, suffixes=PLOT_FORMATS if name == "plot" else _OUTPUTS)
+        _files.check_not_an_input(path, option, vars(args).values())
+        if (other := taken.setdefault(path.resolve(), option)) != option:
+            raise ValueError(f"{option} and {other} name the same file. Give each its own.")
 
 
 def _check_result(
@@ -141,17 +158,19 @@ def _check_result(
     task = f"Solving with {args.matrix}, which is {format_shape(A.shape)},"
     remedy = "Leave out its empty columns, or split the problem into smaller ones."
     check_memory(_WORKING_VECTORS * sum(A.shape) * itemsize, task, remedy)
-    _files.check_output(args.output, size=count * math.prod(shape) * itemsize, suffixes=_OUTPUTS)
-    if (suffix := args.output.suffix.lower()) not in pictures.OUTPUTS:
-        return
-    if not is_image(shape):
-        raise ValueError(f"{args.output} needs a picture's sides. Add --shape HEIGHT WIDTH.")
-    if is_complex and not (args.real or args.prior == "non-negative"):
-        raise ValueError(
-            f"{args.output} cannot hold complex values. Add --real, or write .npy and a --plot."
-        )
-    if count > 1 and suffix == ".png":
-        raise ValueError(f"{args.output} holds one picture, and there are {count}. Write a .tif.")
+    is_complex = is_complex and not (args.real or args.prior == "non-negative")
+    for path in filter(None, (getattr(args, name) for name in _ARRAYS)):
+        _files.check_output(path, size=count * math.prod(shape) * itemsize, suffixes=_OUTPUTS)
+        if (suffix := path.suffix.lower()) not in pictures.OUTPUTS:
+            continue
+        if not is_image(shape):
+            raise ValueError(f"{path} needs a picture's sides. Add --shape HEIGHT WIDTH.")
+        if is_complex and path == args.output:
+            raise ValueError(
+                f"{path} cannot hold complex values. Add --real, or write .npy and a --plot."
+            )
+        if count > 1 and suffix == ".png":
+            raise ValueError(f"{path} holds one picture, and there are {count}. Write a .tif.")
 
 
 def _inputs(args: argparse.Namespace) -> tuple[Patterns, Signals]:
@@ -187,19 +206,24 @@ def _solve(
     solver: Solver,
     A: Operator,
     basis: Operator | None,
-    real: bool,
+    args: argparse.Namespace,
     y: np.ndarray,
     mask: Any,
     sigma: Any,
 ) -> Results:
-    solution = solver.solve(as_floats(y, A.device), A, mask=mask, real=real, sigma=sigma)
-    # An orthonormal basis preserves the total variance, but how that is divided among the signal's
-    # entries is unknown, so each gets the mean.
+    found = solver.solve(as_floats(y, A.device), A, mask=mask, real=args.real, sigma=sigma)
+    solution, maps = found.solution if isinstance(found, torchamp.Posterior) else found, {}
+    if isinstance(found, torchamp.Posterior) and args.inclusion:
+        maps["inclusion"] = found.inclusion.cpu().numpy()
+    # An orthonormal basis preserves the total variance, but only the posterior says how that is
+    # divided among the signal's entries.
+    x_var = solution.x_var.mean(-1, keepdim=True).expand(solution.x.shape)
+    if isinstance(found, torchamp.Posterior) and args.error_map:
+        maps["error_map"] = found.variance(basis).sqrt().cpu().numpy()
     if basis is not None:
-        x_var = solution.x_var.mean(-1, keepdim=True).expand(solution.x.shape)
         solution = solution._replace(x=basis(solution.x), x_var=x_var)
     # Snapshots share one status and one set of estimates, which are repeated for each signal.
-    return {k: v if v.ndim else v.repeat(len(y)) for k, v in arrays(solution).items()}
+    return {k: v if v.ndim else v.repeat(len(y)) for k, v in arrays(solution).items()} | maps
 
 
 def _in_chunks(solve: Callable[..., Results], tables: tuple[Any, ...], size: int) -> Results:

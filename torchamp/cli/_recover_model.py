@@ -2,8 +2,11 @@
 
 import argparse
 import math
+import os
+import re
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +20,12 @@ from torchamp._files.pictures import colours_and_sides
 from torchamp.channels import Channel, OneBit
 from torchamp.cli._recover_channel import as_floats, numbers_of
 from torchamp.cli._recover_inputs import flattened
+from torchamp.cli._recover_plot import is_image
 from torchamp.operators import Cosine, Kronecker, Operator, Wavelet
 from torchamp.priors import (
     Clustered,
     Denoiser,
+    Diffusion,
     Groups,
     LowRankMixture,
     NonNegative,
@@ -33,7 +38,7 @@ from torchamp.priors import (
 class Solver(NamedTuple):
     """A function of y, A, `mask` and `sigma`, and the channel that it assumes."""
 
-    solve: Callable[..., torchamp.Solution]
+    solve: Callable[..., torchamp.Solution | torchamp.Posterior]
     channel: Channel
 
 
@@ -43,11 +48,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--shape", type=int, nargs="+", metavar="SIDE", help="of a picture: [3] HEIGHT WIDTH")
     add("--basis", metavar="NAME", help="in which it is sparse: cosine, or haar, db4, sym8, ...")
     add("--real", action="store_true", help="it is real, though A is complex")
+    add("--white", type=float, default=1.0, metavar="V", help="for a diffusion model; default: 1")
     add = group.add_mutually_exclusive_group().add_argument
     add(
         "--prior",
         metavar="NAME",
-        help="non-negative, smooth or clustered; or photographs, digits or a network's file",
+        help="non-negative, smooth or clustered; photographs, digits or a network's file; or a "
+        "diffusion model's folder or name on the hub, such as google/ddpm-cifar10-32",
     )
     add("--symbols", nargs="+", metavar="P", help="each entry is one of these, or of a file's")
     add("--groups", metavar="FILE", help="N labels: entries with the same one are zero together")
@@ -87,12 +94,23 @@ def solver_of(
 ) -> Solver:
     names = "algorithm", "max_iterations", "tries"
     options = {name: value for name in names if (value := getattr(args, name)) is not None}
+    asks = bool(args.inclusion or args.error_map)
     if args.checkpoint is None:
         prior = _prior(args, shape, basis, device)
         options |= {"prior": prior and prior.to(device), "snapshots": args.snapshots}
         return Solver(
-            partial(torchamp.recover, channel=channel, pool=args.pool, **options),
+            partial(
+                torchamp.posterior if asks else torchamp.recover,
+                channel=channel,
+                pool=args.pool,
+                **options,
+            ),
             channel or OneBit(),
+        )
+    if asks:
+        raise ValueError(
+            "A checkpoint runs a fixed number of layers, and has no posterior. Give the network as "
+            "--prior, or leave out --inclusion and --error-map."
         )
     network = _network(args.checkpoint, shape, basis)
     if options or (channel and not isinstance(network.prior, Denoiser)):
@@ -133,13 +151,29 @@ def _prior(
         if isinstance(basis, Kronecker):
             raise ValueError("--prior clustered takes no colour basis. Use --prior photographs.")
         return Clustered(basis if isinstance(basis, Wavelet) else shape)
+    if args.prior and _is_diffusion(args.prior):
+        if basis is not None or not is_image(shape):
+            raise ValueError(
+                f"{args.prior} works on a picture itself. Give its sides with --shape [3] HEIGHT "
+                f"WIDTH, and no --basis."
+            )
+        return Diffusion.from_pretrained(os.path.expanduser(args.prior), shape, white=args.white)
     try:
         return _network(args.prior, shape, basis).prior if args.prior else None
     except FileNotFoundError:
         raise ValueError(
-            f"--prior takes non-negative, smooth, clustered, photographs, digits or a network's "
-            f"file, not {args.prior!r}."
+            f"--prior takes non-negative, smooth, clustered, photographs, digits, a network's "
+            f"file or a diffusion model, not {args.prior!r}."
         ) from None
+
+
+def _is_diffusion(name: str) -> bool:
+    """Whether the name is that of a folder, or has the form owner/model of a name on the hub."""
+    path = Path(name).expanduser()
+    is_named = re.fullmatch(r"\w[\w.-]*/[\w.-]+", name) and path.suffix != ".safetensors"
+    return any(map(Path.is_file, (path / "model_index.json", path / "config.json"))) or bool(
+        is_named and not path.exists()
+    )
 
 
 def _examples(source: str, shape: tuple[int, ...], column_major: bool) -> np.ndarray:

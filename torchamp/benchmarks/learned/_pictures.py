@@ -32,26 +32,23 @@ _QUICK_SIDE = 32
 
 def run_pictures(options: Options, folder: Path, checkpoints: Sequence[str] = ()) -> list[Path]:
     """Measure every method on each picture in `folder`, then report those pictures."""
-    pictures = _read(folder, options.quick)
+    pictures = read_folder(folder, options.quick, grey=True)
     settings = dict(list(_SETTINGS.items())[1::2]) if options.quick else _SETTINGS
     shape = 1, _SIDES[0], _SIDES[0]  # with which a network that has no denoiser is refused
     networks = {name: load(name, shape=shape) for name in ("photographs", *checkpoints)}
     digests = {f"network {name}": digest(network) for name, network in networks.items()}
-    for name, picture in pictures.items():
-        digests[f"picture {name}"] = hashlib.sha256(picture.numpy().tobytes()).hexdigest()[:16]
-    run = Run("pictures", options, digests)
+    run = Run("pictures", options, digests | digests_of(pictures))
     methods = {method: (method, "photographs") for method in _METHODS}
     methods |= {f"{name} (checkpoint)": ("Trained, 10 layers", name) for name in checkpoints}
 
     def score(picture: Tensor, setting: Setting, method: str, network: str) -> Iterator[Row]:
         x = picture.flatten()[None].to(options.device)
         y, A, channel = measure(x, setting, options.seed)
-        trial = run_method(solver(method, network, (1, *picture.shape), A, channel), y, A, {})
+        trial = run_method(solver(method, network, tuple(picture.shape), A, channel), y, A, {})
         estimate, seconds = trial.x, trial.seconds
         if not channel.carries_scale:
             estimate = x.norm() * torch.nn.functional.normalize(estimate, dim=-1)
-        error = (estimate.clamp(0, 1) - x).square().mean().clamp(min=1e-10)
-        yield {"psnr_db": round(-10 * float(error.log10()), 2), "seconds": round(seconds, 3)}
+        yield {"psnr_db": psnr_db(estimate, x), "seconds": round(seconds, 3)}
 
     run.complete(
         Task(
@@ -77,8 +74,21 @@ def run_pictures(options: Options, folder: Path, checkpoints: Sequence[str] = ()
     return report.write(rows)
 
 
-def _read(folder: Path, quick: bool) -> dict[str, Tensor]:
-    """The luminance (height, width) of each picture, from 0 to 1, by its file's name."""
+def psnr_db(estimate: Tensor, x: Tensor) -> float:
+    """The estimate is clipped to the range from black to white, which is the peak."""
+    error = (estimate.clamp(0, 1) - x).square().mean().clamp(min=1e-10)
+    return round(-10 * float(error.log10()), 2)
+
+
+def digests_of(pictures: dict[str, Tensor]) -> dict[str, str]:
+    return {
+        f"picture {name}": hashlib.sha256(picture.numpy().tobytes()).hexdigest()[:16]
+        for name, picture in pictures.items()
+    }
+
+
+def read_folder(folder: Path, quick: bool, grey: bool) -> dict[str, Tensor]:
+    """Each picture (colours, height, width) or its luminance, from 0 to 1, by its file's name."""
     if not (paths := sorted(filter(is_picture, folder.iterdir()))):
         raise ValueError(f"{folder} holds no pictures. Give a folder of {', '.join(SUFFIXES)}.")
     paths = paths[:2] if quick else paths
@@ -86,18 +96,19 @@ def _read(folder: Path, quick: bool) -> dict[str, Tensor]:
         colours = [torch.from_numpy(picture) for picture in read_pictures(paths)]
     pictures = {}
     for path, planes in zip(paths, colours, strict=True):
-        grey = planes[0] if len(planes) == 1 else planes.movedim(0, -1) @ torch.tensor(_LUMA)
-        if not all(_SIDES[0] <= side <= _SIDES[1] for side in grey.shape):
+        if grey and len(planes) > 1:
+            planes = (planes.movedim(0, -1) @ torch.tensor(_LUMA))[None]
+        if not all(_SIDES[0] <= side <= _SIDES[1] for side in planes.shape[1:]):
             raise ValueError(
-                f"{path} has the sides {tuple(grey.shape)}. Resize it so that each is from "
+                f"{path} has the sides {tuple(planes.shape[1:])}. Resize it so that each is from "
                 f"{_SIDES[0]} to {_SIDES[1]} pixels."
             )
-        top, left = (max(side - _QUICK_SIDE, 0) // 2 for side in grey.shape)
-        grey = grey[top : top + _QUICK_SIDE, left : left + _QUICK_SIDE] if quick else grey
-        if not (grey.any() and grey.min() >= 0 and grey.max() <= 1 + 1e-6):
+        top, left = (max(side - _QUICK_SIDE, 0) // 2 for side in planes.shape[1:])
+        planes = planes[:, top : top + _QUICK_SIDE, left : left + _QUICK_SIDE] if quick else planes
+        if not (planes.any() and planes.min() >= 0 and planes.max() <= 1 + 1e-6):
             raise ValueError(
-                f"{path} has values from {grey.min():g} to {grey.max():g}, but PSNR needs a "
+                f"{path} has values from {planes.min():g} to {planes.max():g}, but PSNR needs a "
                 f"picture between 0 and 1 that is not all black. Rescale it or remove it."
             )
-        pictures[path.name] = grey.contiguous()
+        pictures[path.name] = planes.contiguous()
     return pictures
