@@ -11,7 +11,7 @@ from diffusion import MEAN, STD, gaussian
 from torchamp._simulation import draw_matrix, seeded
 from torchamp.benchmarks._harness import Options
 from torchamp.benchmarks.learned import _pictures, _run
-from torchamp.benchmarks.learned._diffusion import langevin
+from torchamp.benchmarks.learned._diffusion import diffpir
 from torchamp.benchmarks.learned._problems import UNSHIFTED, Experiment
 from torchamp.channels import Gaussian
 from torchamp.cli import main
@@ -135,13 +135,12 @@ def test_bad_settings_are_explained(tmp_path, monkeypatch, capsys, options, mess
 
 
 @pytest.mark.slow
-def test_the_sampler_draws_from_a_gaussian_posterior():
-    A, prior = draw_matrix(seeded(0), 100, 192), gaussian()
-    x = MEAN + STD * torch.randn(2, 192, generator=seeded(1))
-    draws = langevin(x @ A.T, Matrix(A), prior, Gaussian(), 232)
-    unseen = torch.eye(192) - A.pinverse() @ A
-    assert ((draws - x) @ A.T).std() < 0.2 * ((MEAN - x) @ A.T).std()
-    assert ((draws - MEAN) @ unseen).square().sum() / (2 * 92) == pytest.approx(STD**2, rel=0.4)
+def test_the_sampler_comes_near_the_mean_of_a_gaussian_posterior():
+    A, x = draw_matrix(seeded(0), 100, 192), MEAN + STD * torch.randn(2, 192, generator=seeded(1))
+    found = diffpir(x @ A.T, Matrix(A), gaussian(), Gaussian(), 100)
+    mean = MEAN + (x - MEAN) @ (A.pinverse() @ A)
+    assert ((found - x) @ A.T).std() < 0.2 * ((MEAN - x) @ A.T).std()
+    assert (found - x).std() < 1.5 * (mean - x).std()
 
 
 @pytest.mark.slow
@@ -152,5 +151,5 @@ def test_a_diffusion_model_is_measured_with_its_calls(tmp_path, monkeypatch):
     rows = list(csv.DictReader((tmp_path / "out" / "diffusion.csv").read_text().splitlines()))
     calls = {row["method"]: int(row["calls"]) for row in rows}
     assert len(rows) == 2 * len(calls) == 8
-    assert (calls["Smooth"], calls["QCS-SGM"]) == (0, 4 * 5 + 1)
+    assert (calls["Smooth"], calls["DiffPIR"]) == (0, 4)
     assert main(["benchmark", "learned", "--diffusion", "model"]) == 1

@@ -71,4 +71,4 @@ def test_the_prior_may_be_a_diffusion_model():
     assert run("--prior model --shape 8 8 --white 4 --max-iterations 3 --tries 1") in (0, 3)
     y = np.load("y.npy").T
     wanted = torchamp.recover(y, A, prior=prior, channel=Gaussian(), max_iterations=3, tries=1)
-    assert np.allclose(np.load("x.npy").reshape(2, 64), wanted.x, atol=1e-4)
+    assert np.allclose(np.load("x.npy").reshape(64, 2).T, wanted.x, atol=1e-4)

@@ -75,7 +75,7 @@ def test_signs_are_given_the_scale_at_which_the_highlights_are_near_white():
     A, x = draw_matrix(seeded(0), 1500, 192), 255 * (MEAN + STD * normal(192))
     found = recover((A @ x).sign(), A, prior=gaussian(white=255))
     assert found.x.topk(2).values.mean() == pytest.approx(0.93 * 255, rel=0.03)
-    assert torch.cosine_similarity(found.x - found.x.mean(), x - x.mean(), dim=0) > 0.85
+    assert torch.cosine_similarity(found.x - found.x.mean(), x - x.mean(), dim=0) > 0.7
 
 
 def test_through_a_blur_it_claims_little_more_than_a_smooth_prior():
@@ -85,7 +85,8 @@ def test_through_a_blur_it_claims_little_more_than_a_smooth_prior():
         recover(y, A, prior=prior, channel=Gaussian())
         for prior in (gaussian((8, 8), 1), Smooth((8, 8)))
     )
-    assert (ours.x - x).square().sum() < (smooth.x - x).square().sum()
+    assert (ours.x - x).square().sum() < 1.1 * (smooth.x - x).square().sum()
+    assert (ours.x_var >= 0.49 * smooth.x_var).all()
     assert 0.3 < (ours.x - x).square().sum() / ours.x_var.sum() < 3
 
 

@@ -214,7 +214,7 @@ def test_blurred_rows_of_a_photograph_come_back_no_worse_than_they_went_in():
     x = torch.tensor(pywt.data.camera()[60::128, ::4], dtype=torch.float32) / 255
     A = Convolution((-0.5 * (torch.arange(-6.0, 7) / 1.5) ** 2).exp() / 3.76, 128)
     y = A(x) + 0.003 * torch.randn(x.shape, generator=seeded("rows"))
-    error = (torchamp.recover(y, A, channel=Gaussian()).x - x).square().sum(-1)
+    error = (recover(y, A, channel=Gaussian()).x - x).square().sum(-1)
     assert (error < (y - x).square().sum(-1)).all()
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchamp._calibration.assess import Answer
 from torchamp._numerics.complex import abs2, half_dimension, median
 from torchamp._numerics.host import count_each
 from torchamp._posing.given import Given
@@ -53,11 +54,18 @@ _NO_FIXED_POINT = (
 
 
 class Remarks(NamedTuple):
-    """What only the search knows of each signal (...): that no method suited its matrix, and that
-    it gave up on the sizes of its entries."""
+    """What only the search knows of each signal (...): that no method suited its matrix, that it
+    gave up on the sizes of its entries, and that a Gaussian prior left some of y to be noise."""
 
     is_makeshift: Tensor
     has_lost_sizes: Tensor
+    leaves_noise: Tensor
+
+    @classmethod
+    def of(cls, best: Answer, is_makeshift: Tensor, has_lost_sizes: Tensor) -> "Remarks":
+        """Under a Gaussian prior no entry is zero, so the rows' leverages count the unknowns."""
+        leverage = (best.left_out.z_var / best.left_out.var).mean(-1)
+        return cls(is_makeshift, has_lost_sizes, best.is_gaussian & (leverage < _MOST_FITTED))
 
 
 def warn(
@@ -110,7 +118,7 @@ def _reasons(
     yield remarks.has_lost_sizes, _SIZELESS
     is_sparse = prior.scale_free and not prior.has_structure
     if channel.levels == math.inf and not channel.fixed and is_sparse:
-        yield _interpolates(found, given) & ~is_lost, _INTERPOLATED
+        yield _interpolates(found, given) & ~(is_lost | remarks.leaves_noise), _INTERPOLATED
 
 
 def _interpolates(found: Outcome, given: Given) -> Tensor:

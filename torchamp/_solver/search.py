@@ -46,36 +46,37 @@ def solve(options: Options, given: Given, tries: int | None) -> tuple[Outcome, R
     for part in without_gaps(given._replace(places=places.view(batch)), options.channel):
         for task in tasks(options, part, Model(options.channel)):
             task, least = with_simpler_start(task) if needs_simpler_start(task) else (task, None)
-            found, is_hopeless = _search(task)
+            found, said = _search(task)
             pieces += found if least is None else [no_surer(task, least, *each) for each in found]
-            remarks.append((task.places, Remarks(task.each(task.choice.is_makeshift), is_hopeless)))
+            remarks.append((task.places, said))
     return gather(pieces, batch), gather(remarks, batch)
 
 
-def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Tensor]:
-    """The best answers, in pieces that each come with their signals' places, and whether (...) no
-    further try could help."""
+def _search(task: Task) -> tuple[list[tuple[Tensor, Outcome]], Remarks]:
+    """The best answers, in pieces that each come with their signals' places."""
+    is_makeshift = task.each(task.choice.is_makeshift)
     if not task.options.stop.tol or task.places.numel() == 0:
         found, _, layer = task.run(warm=True)
-        return [(task.places, task.posed.restore(found, layer.prior))], task.each(False)
+        said = Remarks(is_makeshift, task.each(False), task.each(False))
+        return [(task.places, task.posed.restore(found, layer.prior))], said
     best = task.answer(warm=True)
     is_hopeless = has_lost_sizes(task, best)
     if not task.can_split:
-        return [(task.places, best.solution)], is_hopeless
+        return [(task.places, best.solution)], Remarks.of(best, is_makeshift, is_hopeless)
     is_open = ~is_hopeless
     if may_lose_sizes(task):  # the hopeless may be pixels of a picture
         best = _improved(task, best, is_hopeless, [COMPRESSIBLE])
     best = _improved(task, best, is_open)
     groups = list(_widened(task, best, (), is_open))
-    is_hopeless = is_hopeless | has_lost_sizes(task, best)
+    said = Remarks.of(best, is_makeshift, is_hopeless | has_lost_sizes(task, best))
     if not task.problem.pool:
-        return [_piece(*group) for group in groups], is_hopeless
+        return [_piece(*group) for group in groups], said
     # A signal that fails under the pooled estimates, or has faults of its own, is solved alone.
     ((pool, best, _),) = groups
     apart = _widened(pool.apart(), best, [ALONE], is_open.view_as(pool.places), is_pooled=True)
     found, pooled = gather([_piece(*group) for group in apart], pool.places.shape), best.solution
     channel = found.channel._replace(noise_var=pooled.channel.noise_var)
-    return [(pool.places, found._replace(prior=pooled.prior, channel=channel))], is_hopeless
+    return [(pool.places, found._replace(prior=pooled.prior, channel=channel))], said
 
 
 def _improved(

@@ -21,7 +21,7 @@ _USUAL_RMS = 0.53  # of photographs whose values lie from 0 to 1
 # The brightest hundredth of a photograph's values lies near white. The model's own likelihood would
 # give the scale less well, and a model that is off by 7% in its noise level lets it collapse.
 _BRIGHTEST, _HIGHLIGHT = 0.01, 0.93
-_FINEST_DETAIL = 5e-3  # the most variance that a photograph has in its finest half of frequencies
+_FINEST_DETAIL = 0.02  # the most variance of a texture's finest frequencies; a photograph has 0.002
 _MOST_MISMATCH = (
     4.0  # the factor by which the noise in r is taken to differ from its stated variance
 )

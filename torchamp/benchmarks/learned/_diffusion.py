@@ -22,10 +22,12 @@ from torchamp.priors import Denoiser, Diffusion, Prior, Smooth
 _SETTINGS = {"Signs": (2000 / 3072, OneBit()), "Analogue": (500 / 3072, Gaussian())}
 _NOISE_STD = 1e-3
 _MOST_DENSE = 2**25  # entries of A, beyond which a `RandomTransform` takes its place
-_METHODS = "Smooth", "photographs", "Diffusion", "QCS-SGM"
-# The sampler's published settings for CIFAR-10: its noise levels, the steps at each, and the size
-# of a step at the last.
-_LOUDEST, _QUIETEST, _LEVELS, _STEPS, _LAST_STEP = 50.0, 0.01, 232, 5, 6.2e-6
+_METHODS = "Smooth", "photographs", "Diffusion", "DiffPIR"
+# The sampler's noise levels. The range was chosen on a picture outside the manual's table.
+_LOUDEST, _QUIETEST, _LEVELS = 1.0, 0.02, 400
+# Its proximal step takes the noise to be at least this share of its own, so that few steps solve
+# it.
+_SOFTNESS, _PROXIMAL_STEPS = 0.3, 15
 _QUICK_LEVELS = 4
 
 
@@ -46,8 +48,8 @@ def run_diffusion(options: Options, folder: Path, model: str) -> list[Path]:
 
         def solve(y: Tensor, A: Operator) -> Tensor:
             calls.clear()
-            if method == "QCS-SGM" and isinstance(prior, Denoiser):
-                return langevin(y, A, prior, channel, _QUICK_LEVELS if options.quick else _LEVELS)
+            if method == "DiffPIR" and isinstance(prior, Denoiser):
+                return diffpir(y, A, prior, channel, _QUICK_LEVELS if options.quick else _LEVELS)
             return recover(y, A, prior=prior, channel=channel).x
 
         trial = run_method(solve, y, A, {})
@@ -75,7 +77,7 @@ def run_diffusion(options: Options, folder: Path, model: str) -> list[Path]:
         "# A diffusion model as the prior",
         f"Each of {len(pictures)} pictures is measured by 0.65 signs or 0.16 analogue values for "
         f"each of its values, with noise of deviation {_NOISE_STD}. The first three methods are "
-        f"priors of `recover`, and the last two use {model}. QCS-SGM is told the noise, and gives "
+        f"priors of `recover`, and the last two use {model}. DiffPIR is told the noise, and gives "
         "one draw. An estimate from signs gets the scale that fits the picture best; the CSV also "
         "has the PSNR without that. ± is a 95% confidence interval, and the gain is over the "
         "shipped prior, paired by picture.",
@@ -97,25 +99,27 @@ def _prior(method: str, model: str, shape: tuple[int, ...]) -> Prior:
 
 
 @torch.no_grad()
-def langevin(y: Tensor, A: Operator, prior: Denoiser, channel: Channel, levels: int) -> Tensor:
-    """One draw (B, N) by QCS-SGM (Meng and Kabashima, 2023), which is annealed Langevin dynamics.
+def diffpir(y: Tensor, A: Operator, prior: Denoiser, channel: Channel, levels: int) -> Tensor:
+    """One estimate (B, N) by DiffPIR (Zhu and others, 2023), with fresh noise in every step.
 
-    At each level, the noise on x is taken to reach the measurements as independent noise.
+    Each step adds noise, denoises, and moves to the nearest picture that fits the measurements.
     """
-    (m, n), generator = A.shape, seeded("langevin")
-    observed, row_power = channel.observe(y, y.new_ones(1)), A.norm().square() / m
-
-    def denoised(x: Tensor, sigma: float) -> Tensor:
-        return prior.denoise(x.view(-1, *prior.shape or ()), x.new_full([len(x)], sigma)).flatten(1)
-
-    x = torch.rand(len(y), n, generator=generator).to(y)
+    generator, x = seeded("DiffPIR"), y.new_zeros(len(y), A.shape[1])
     for sigma in torch.logspace(math.log10(_LOUDEST), math.log10(_QUIETEST), levels).tolist():
-        step, std = (
-            _LAST_STEP * (sigma / _QUIETEST) ** 2,
-            (_NOISE_STD**2 + sigma**2 * row_power).sqrt(),
-        )
-        for _ in range(_STEPS):
-            pull = A.H(channel.score(observed, A(x), std).slope / std)
-            noise = math.sqrt(2 * step) * torch.randn(x.shape, generator=generator).to(x)
-            x = x + step * ((denoised(x, sigma) - x) / sigma**2 + pull) + noise
-    return denoised(x, _QUIETEST)
+        noisy = x + sigma * torch.randn(x.shape, generator=generator).to(x)
+        found = prior.denoise(noisy.view(-1, *prior.shape or ()), x.new_full([len(x)], sigma))
+        x = _nearest(found.flatten(1), sigma, y, A, channel)
+    return x
+
+
+def _nearest(start: Tensor, sigma: float, y: Tensor, A: Operator, channel: Channel) -> Tensor:
+    """The proximal step of the log-likelihood, by Nesterov's method."""
+    (m, n), observed = A.shape, channel.observe(y, y.new_ones(1))
+    std = (_SOFTNESS * sigma * A.norm() / m**0.5).clamp(min=_NOISE_STD)
+    condition = 1 + (sigma / std) ** 2 * A.norm().square() * (m**-0.5 + n**-0.5) ** 2
+    momentum, x, last = 1 - 2 / (condition.sqrt() + 1), start, start
+    for _ in range(_PROXIMAL_STEPS):
+        ahead = x + momentum * (x - last)
+        pull = sigma**2 * A.H(channel.score(observed, A(ahead), std).slope / std)
+        x, last = ahead + (pull + start - ahead) / condition, x
+    return x

@@ -94,7 +94,7 @@ def choice(options: Options, name: str, number: int) -> Iterator[Row]:
     y = channel.measure(add_noise(generator, z, _NOISE * float(z.square().mean())))
     if gaps:
         mask = (torch.rand(len(z) // gaps, generator=generator) > 0.25).repeat_interleave(gaps)
-    shape, A = tuple(x.shape), as_operator(A).to(device=device)
+    shape, A = tuple(x.shape), as_operator(A).to(device)
     db4, haar = (Wavelet(shape, kind, device=device) for kind in ("db4", "haar"))
     models = {
         "sparse": (None, None),
