@@ -11,7 +11,7 @@ from torchamp._recover import recover
 from torchamp._solution import ConvergenceWarning, Solution, Status
 from torchamp.layers import EPLayer, GAMPLayer, GVAMPLayer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",

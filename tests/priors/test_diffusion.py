@@ -73,7 +73,9 @@ def test_recovery_and_its_draws_are_those_of_the_gaussian_posterior(white):
 
 def test_signs_are_given_the_scale_at_which_the_highlights_are_near_white():
     A, x = draw_matrix(seeded(0), 1500, 192), 255 * (MEAN + STD * normal(192))
-    found = recover((A @ x).sign(), A, prior=gaussian(white=255))
+    doubts = posterior((A @ x).sign(), A, prior=gaussian(white=255))
+    found, means = doubts.solution, doubts.sample(32, generator=seeded(0)).mean(-1)
+    assert 0.05 < means.log().std() < 0.2
     assert found.x.topk(2).values.mean() == pytest.approx(0.93 * 255, rel=0.03)
     assert torch.cosine_similarity(found.x - found.x.mean(), x - x.mean(), dim=0) > 0.7
 

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchamp
+from problems import case
 from solver.test_instruments import normal, spikes
 from torchamp._simulation import add_noise, draw_matrix, draw_signals, seeded, snr_db
 from torchamp.channels import Gaussian, Quantized
@@ -184,3 +185,14 @@ def test_precise_rows_do_not_tie_the_signal_to_the_offset(is_shared):
     assert ((got.x - best[..., :6]).square().sum(-1) < variances.sum(-1)).all()
     assert 0.5 < (got.x_var.sum(-1) / variances.sum(-1)).median() < 4
     assert_close(got.channel.offset, -best[..., 6], atol=0.02, rtol=0)
+
+
+def test_values_that_were_centred_without_their_matrix_get_their_mean_back():
+    """The offset is too small to show in the residual, but it is certain."""
+    c = case("linear", 0.05, double=True, m=60, n=100, count=12)
+    found = torchamp.recover(c.y - c.y.mean(-1, keepdim=True), c.A, channel=Gaussian())
+    torch.testing.assert_close(
+        found.channel.offset, (found.x @ c.A.T).mean(-1), rtol=0.05, atol=1e-4
+    )
+    both = torchamp.recover(c.y - c.y.mean(-1, keepdim=True), c.A - c.A.mean(0), channel=Gaussian())
+    assert not both.channel.offset.any()

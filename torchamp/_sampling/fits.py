@@ -13,6 +13,7 @@ from torchamp._calibration.support import Regression
 from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import widest_dtype
 from torchamp._numerics.trees import map_tensors, select
+from torchamp._posing.scale import Anchor
 from torchamp._sampling import gaussian
 from torchamp._sampling.coherent import MOST_COLUMNS, by_gibbs
 from torchamp._sampling.draws import Random
@@ -119,6 +120,8 @@ class Fit:
             x = x + (posed.model.largest != 0) * self.regression.energy.rsqrt() * random.normal(
                 x, *x.shape
             )
+        if posed.anchor is Anchor.WIDTHS and self.prior.scale_doubt:
+            x = x * (self.prior.scale_doubt * random.normal(x.real, *x.shape[:-1], 1)).exp()
         if (values := found.coefficients) is not None:
             std = self.regression.weights.sum(-1, keepdim=True).rsqrt()
             found = found._replace(

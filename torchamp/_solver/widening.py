@@ -42,6 +42,7 @@ _SUSPECTED_GAIN = 3.0  # the gain in log-likelihood for which a wider channel is
 _PEAKY = 10.0  # a kurtosis of A·x that marks a picture; that of Gaussian values is 3
 _ROUNDING = 1e-12  # the squared norm that a transform leaves in a column which it does not sample
 _EXACT = 1e-5  # the relative squared error within which columns reproduce a constant
+_CENTRED = 1e-9  # a squared sum over the sum of squares, which chance gives once in 40,000 times
 _CANCELLING = 3.0  # the most power that those columns may have apart, over that of their sum
 _MOSTLY = 0.5  # the share of the measurements' energy from which their mean may be an offset
 _SPARSE = 0.25  # the share of non-zero entries up to which the zeros of x define its level
@@ -252,7 +253,21 @@ def _suggests_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
         return task.each(False)
     if not task.options.prior.has_structure and not choice.is_random:
         suspect = suspect | _passes_constants(task) | (_flatness(best.at.z) > _MOSTLY)
-    return suspect if choice.is_affordable else suspect & ~is_picture(task, best)
+    suspect = suspect if choice.is_affordable else suspect & ~is_picture(task, best)
+    return suspect | _was_centred(task, best)
+
+
+def _was_centred(task: Task, best: Answer) -> Tensor | bool:
+    """Whether (...) analogue values add up to zero, though their prediction does not. Their mean
+    was then taken off them and not off A, so an offset is certain."""
+    is_zero = _is_centred(task)
+    return is_zero is not False and is_zero & (task.choice.m * _flatness(best.at.z) > _CENTRED**0.5)
+
+
+def _is_centred(task: Task) -> Tensor | bool:
+    if task.channel.levels < math.inf:
+        return False
+    return task.choice.m * _flatness(task.channel.levels_of(task.problem.observed)) < _CENTRED
 
 
 def _may_have_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
@@ -310,7 +325,7 @@ def _is_offset_clear(task: Task, answer: Answer) -> Tensor:
 
 
 def _is_offset_open(task: Task, answer: Answer) -> Tensor:
-    return _is_offset_clear(task, answer) | ~answer.is_converged
+    return _is_offset_clear(task, answer) | ~answer.is_converged | _is_centred(task)
 
 
 def _level_penalty(task: Task, new: Answer) -> Tensor:
@@ -325,7 +340,8 @@ def _offset_penalty(task: Task, old: Answer, other: Task, new: Answer) -> Tensor
     is_sparse = (new.entries.number[..., 0] <= _SPARSE * task.choice.n) & ~new.is_dense
     is_arbitrary = _level_is_offset(task) & ~is_sparse
     penalty = _level_penalty(task, new)
-    return penalty.masked_fill(is_arbitrary | ~_is_offset_clear(other, new), math.inf)
+    penalty = penalty.masked_fill(is_arbitrary | ~_is_offset_clear(other, new), math.inf)
+    return penalty.masked_fill(new.is_converged & _was_centred(task, old), -math.inf)
 
 
 def _may_have_background(task: Task, best: Answer) -> Tensor:
