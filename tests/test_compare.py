@@ -14,7 +14,7 @@ import torchamp
 from problems import case, every_channel, real_and_complex
 from torchamp import UnrolledAMP, baselines, compare, recover
 from torchamp._simulation import seeded
-from torchamp.channels import Gaussian
+from torchamp.channels import Gaussian, OneBit
 from torchamp.operators import RandomTransform
 
 
@@ -184,3 +184,12 @@ def test_a_method_that_finds_outliers_gains_nothing_from_the_rows_that_it_was_sh
 
     methods = {"plain": torchamp.recover, "faults": with_faults}
     assert abs(torchamp.compare(methods, y, A, channel=Gaussian())["faults"].gain_db) < 0.5
+
+
+def test_a_network_with_other_thresholds_gets_a_warning(recwarn):
+    c = case("dither", count=2)
+    same = torchamp.UnrolledAMP(2, channel=OneBit(thresholds=c.channel.thresholds, noise_var=0.1))
+    torchamp.compare({"same": same}, c.y, c.A, c.x, channel=c.channel)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="'other' keeps its own OneBit"):
+        torchamp.compare({"other": torchamp.UnrolledAMP(2)}, c.y, c.A, c.x, channel=c.channel)

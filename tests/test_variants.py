@@ -84,7 +84,7 @@ def test_methods_can_follow_each_other(kinds):
 @pytest.mark.parametrize(
     ("layers", "error", "message"),
     [
-        ([], ValueError, "from 1"),
+        ([], ValueError, "at least one"),
         ([GAMPLayer], TypeError, "instances"),
         ([GAMPLayer(), GAMPLayer(channel=Gaussian())], ValueError, "every layer"),
         ([GAMPLayer(), GAMPLayer(Mixture(variances=[1], fixed=True))], ValueError, "scale"),

@@ -1,6 +1,7 @@
 """`compare`: any methods on the same problems, with paired gains."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -112,6 +113,7 @@ def compare(
         except Exception as error:
             error.add_note(f"This came from the method {name!r}.")
             raise
+        _warn_of_another_channel(name, method, channel, given)
         _check_answers(name, trial, (*batch, n))
         with torch.no_grad():
             scores = [score(answer).cpu() for answer in trial.answers]
@@ -149,6 +151,23 @@ def _channel_of(method: Any) -> Channel | None:
     given = getattr(method, "keywords", {})
     owner = given.get("algorithm", method)
     return owner.channel if isinstance(owner, UnrolledAMP | Layer) else given.get("channel")
+
+
+def _warn_of_another_channel(name: str, method: Any, channel: Channel, given: Given) -> None:
+    """A network keeps its own channel. With other thresholds it would lose, and not by its
+    fault."""
+    if not isinstance(method, UnrolledAMP | Layer) or method.channel is channel:
+        return
+    unit = torch.ones_like(given.size)
+    ours, theirs = (given.observe(each, unit) for each in (channel, method.channel))
+    pairs = zip(ours, theirs, strict=False)
+    if not all(torch.isclose(a, b.to(a), equal_nan=True).all() for a, b in pairs):
+        warnings.warn(
+            f"The network {name!r} keeps its own {type(method.channel).__name__}, which reads y "
+            f"differently from the channel of this comparison. Give it that channel, as in "
+            f"torchamp.load(path, channel=...).",
+            stacklevel=3,
+        )
 
 
 def _as_truth(x: Any, given: Given) -> Tensor:

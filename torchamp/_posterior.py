@@ -1,5 +1,6 @@
 """`posterior`: the answer of `recover`, with what can be asked of the distribution behind it."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from functools import cached_property
@@ -21,12 +22,15 @@ from torchamp._recover import recover, recovered
 from torchamp._sampling.describe import described
 from torchamp._sampling.draws import Random
 from torchamp._sampling.fits import Fit, Sampler
+from torchamp._sampling.samplers import draw
 from torchamp._simulation import seeded
 from torchamp._solution import Solution
 from torchamp.operators import as_operator
+from torchamp.operators._base import probe_vectors
 
 _MOST_DRAWS, _FEWEST_DRAWS = 512, 32  # from which the intervals and the variances come
 _DRAWN_ENTRIES = 2**22  # of one signal, up to which there are the most
+_CHANGED = 1e-4  # the relative change in a product with A that rounding cannot give
 
 
 def posterior(y: Any, A: Any, **options: Any) -> "Posterior":
@@ -48,6 +52,9 @@ def posterior(y: Any, A: Any, **options: Any) -> "Posterior":
     if under_vmap():
         raise ValueError("`posterior` does not work under vmap. Pass the whole batch without it.")
     (call := inspect.signature(recover).bind(y, as_operator(A), **options)).apply_defaults()
+    for name in "y", "mask", "sigma", "covariates":  # the caller may reuse these buffers
+        value = call.arguments[name]
+        call.arguments[name] = value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
     fits = list[Fit]()
     solution = recovered(**call.arguments, keep=lambda *tries: fits.extend(Fit.each(*tries)))
     return Posterior(solution, fits, call.arguments)
@@ -65,6 +72,7 @@ class Posterior:
 
     def __init__(self, solution: Solution, fits: list[Fit], arguments: dict[str, Any]) -> None:
         self.solution, self._fits, self._arguments = solution, fits, arguments
+        self._mark = self._mark_of_matrix()
 
     @cached_property
     def methods(self) -> Any:
@@ -85,6 +93,7 @@ class Posterior:
         `held_out_db`, averaged over four more recoveries that each hide a tenth of the rows. If a
         `mask` has gaps, the hidden rows come in runs as long as those.
         """
+        self._check_matrix()
         return cross_validated(self._arguments)
 
     @cached_property
@@ -130,7 +139,7 @@ class Posterior:
             generator: The source of the random numbers. By default it is torch's own.
         """
         count, random = as_count(count, "count"), Random(generator)
-        return self._samples(lambda fit: fit.restore(fit.draw(count, random), random))
+        return self._samples(lambda fit: fit.restore(draw(fit, count, random), random))
 
     def interval(self, level: float = 0.95, W: Any = None) -> tuple[Tensor, Tensor]:
         """Return the lower and the upper end `(..., N)` of each entry's credible interval.
@@ -156,14 +165,30 @@ class Posterior:
         It comes from up to 512 draws, and is then right to about 6%.
 
         Args:
-            W: A matrix `(K, N)` or an operator. By default it is the identity.
+            W: A matrix `(K, N)`, one row `(N,)` or an operator. By default it is the identity.
         """
         values = self._through(W)
         return abs2(values - values.mean(0)).sum(0) / (len(values) - 1)
 
+    @torch.no_grad()
+    def _mark_of_matrix(self) -> Tensor:
+        """One product stands for A, of which a copy could be too large."""
+        A = self._arguments["A"]
+        with full_precision(A.device):
+            return A(probe_vectors(A, 1)[0])
+
+    def _check_matrix(self) -> None:
+        if torch.dist(self._mark_of_matrix(), self._mark) > _CHANGED * self._mark.norm():
+            raise ValueError(
+                "A has been changed in place since `posterior` was called. Ask before you change "
+                "it, or pass a copy of A."
+            )
+
     def _through(self, W: Any) -> Tensor:
         if W is None:
             return self._kept
+        if getattr(W, "ndim", 2) == 1:
+            return self._through(W[None])[..., 0]
         W, x = as_operator(W), self.solution.x
         if W.shape[-1] != x.shape[-1]:
             raise ValueError(
@@ -178,14 +203,14 @@ class Posterior:
         count = max(min(_DRAWN_ENTRIES // self.solution.x.shape[-1], _MOST_DRAWS), _FEWEST_DRAWS)
         if any(fit.sampler is Sampler.LOCALISATION for fit in self._fits):
             count = _FEWEST_DRAWS
-        return {fit: fit.draw(count, Random(seeded("posterior"))) for fit in self._fits}
+        return {fit: draw(fit, count, Random(seeded("posterior"))) for fit in self._fits}
 
     @cached_property
     def _kept(self) -> Tensor:
         return self._samples(lambda fit: fit.restore(self._drawn[fit], Random(seeded("rest"))))
 
-    def _samples(self, draw: Callable[[Fit], Tensor]) -> Tensor:
-        found = self._gathered(lambda fit: draw(fit).movedim(0, 1)).movedim(
+    def _samples(self, drawn: Callable[[Fit], Tensor]) -> Tensor:
+        found = self._gathered(lambda fit: drawn(fit).movedim(0, 1)).movedim(
             self.solution.status.ndim, 0
         )
         is_free = all(fit.task.posed.anchor is Anchor.NOTHING for fit in self._fits)
@@ -198,6 +223,7 @@ class Posterior:
             raise ValueError(
                 "The batch holds no signal, so there is no posterior. Pass one or more."
             )
+        self._check_matrix()
         with torch.no_grad(), full_precision(x.device):
             found = gather([(fit.task.places, each(fit)) for fit in self._fits], batch)
         return found.unflatten(-1, x.shape[len(batch) :])

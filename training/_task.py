@@ -84,7 +84,7 @@ class RecoveryTask(LightningModule):
         denoiser_rate: The learning rate of the denoiser's weights. By default it is 0.002, or
             `learning_rate` if that is lower. After pre-training, they are fine-tuned inside the
             network at a fiftieth of this rate.
-        A: The matrix or operator for every item that has none.
+        A: The matrix or operator for every item that has none. It is not trained.
         hidden: The share of each signal's rows that `"splitting"` hides. A larger one gives a less
             noisy gradient, and a problem that is less like the whole one.
     """
@@ -138,6 +138,12 @@ class RecoveryTask(LightningModule):
             raise ValueError(f'loss takes "splitting", a function or a module, not {loss!r}.')
         if not 0 < hidden < 1:
             raise ValueError(f"hidden must be above 0 and below 1, not {hidden}.")
+        if isinstance(A, Tensor) and A.requires_grad:
+            warnings.warn(
+                "RecoveryTask takes A as data, and does not train it. To learn a matrix, use a "
+                "loop of your own, as examples/learn_sensing_matrix.py does.",
+                stacklevel=2,
+            )
         self.loss, self.hidden, self._reader = loss, float(hidden), Reader(A)
         # The untrained copy is the rival in validation. The tuple hides it from `nn.Module`, and
         # so keeps it out of the optimiser and the checkpoints.

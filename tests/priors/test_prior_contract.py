@@ -70,7 +70,8 @@ def given(request):
 
 def test_every_built_in_prior_is_here():
     tested = {type(make()).__name__ for make in PRIORS.values()}
-    assert set(priors.__all__) - tested == {"Prior", "UNet"}  # the last is a module for Denoiser
+    # UNet is a module for Denoiser, and Diffusion is a Denoiser that needs an extra.
+    assert set(priors.__all__) - tested == {"Prior", "UNet", "Diffusion"}
 
 
 def test_shapes_and_types(given):

@@ -229,3 +229,15 @@ def test_mistakes_are_explained(ask, message):
     A, x = draw(120, 60, 2)
     with pytest.raises(ValueError, match=message):
         ask(posterior(x @ A.T > 0, A))
+
+
+def test_a_reused_buffer_changes_nothing_and_a_changed_matrix_is_noticed():
+    A, x = draw(120, 40, 2)
+    y, A = noisy(x @ A.T).numpy(), A.numpy()
+    found, wanted = (posterior(each, A, channel=Gaussian()) for each in (y, y.copy()))
+    y[:] = 1
+    assert_close(found.score, wanted.score)
+    assert_close(found.variance(np.ones(40)), wanted.variance(np.ones((1, 40)))[:, 0])
+    A[:, 0] *= 2
+    with pytest.raises(ValueError, match="changed in place"):
+        found.sample(1)

@@ -89,6 +89,7 @@ def test_clipping_in_runs_is_mended_and_its_error_is_known():
     assert (error / got.x_var.sum(-1)).median() > 0.01
 
 
+@pytest.mark.slow
 def test_a_compressible_signal_near_the_phase_transition_knows_its_error():
     """Tones between the bins have tails that go on far below the smallest entry that is found."""
     A, time = dense(Cosine(256)).T, torch.arange(256)[:, None]

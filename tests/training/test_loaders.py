@@ -255,3 +255,8 @@ def test_two_processes_train_and_test_as_one(tmp_path):
         abs_tol=1e-3,
     )
     assert wanted.gain_db > 2
+
+
+def test_a_matrix_that_would_not_be_trained_gets_a_warning():
+    with pytest.warns(UserWarning, match="does not train it"):
+        RecoveryTask(torchamp.UnrolledAMP(2, learn="damping"), A=torch.nn.Parameter(torch.eye(3)))

@@ -27,7 +27,7 @@ _MAKESHIFT = (
 )
 _DIVERGED = (
     "{} diverged or do not fit their measurements; see Solution.status. Check that y was measured "
-    "with this A and channel.{}"
+    "with this A and channel, and that a trained prior expects x in these units.{}"
 )
 _UNFINISHED = (
     "{} had not converged when the iterations ran out; see Solution.status. Raise max_iterations, "

@@ -66,6 +66,8 @@ def as_analogue(values: Any) -> Tensor:
 
 def as_number(value: Any, name: str) -> float:
     """A setting that must be one real number for the whole batch, as a float."""
+    if isinstance(value, Real):
+        return float(value)
     if isinstance(value, str) or value is None:
         raise TypeError(f"{name} must be a number, such as 0.001 without quotes, not {value!r}.")
     if (tensor := as_tensor(value, name)).numel() != 1 or tensor.is_complex():

@@ -3,7 +3,6 @@
 import itertools
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,11 +13,9 @@ from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import widest_dtype
 from torchamp._sampling import gibbs
 from torchamp._sampling.draws import Random
+from torchamp._sampling.fits import Fit
 from torchamp._sampling.model import Exact, Model
 from torchamp._solver.score import log_likelihood
-
-if TYPE_CHECKING:
-    from torchamp._sampling.fits import Fit
 
 MOST_COLUMNS = 1024
 # An answer to signs of a blur fits those of the noise with faint entries, and so finds no noise.
@@ -26,7 +23,7 @@ MOST_COLUMNS = 1024
 _RESTARTED_NOISE = 0.1
 
 
-def by_gibbs(fit: "Fit", count: int, random: Random) -> Tensor:
+def by_gibbs(fit: Fit, count: int, random: Random) -> Tensor:
     """Draws (count, B, N). The sampler gets the columns that the answer uses, doubts or resembles
     most, and any others keep their values."""
     (found, at), problem, channel, regression = (
@@ -54,7 +51,7 @@ def by_gibbs(fit: "Fit", count: int, random: Random) -> Tensor:
 
 
 def _model(
-    fit: "Fit",
+    fit: Fit,
     regression: Regression,
     at: Prediction,
     places: Tensor,
@@ -84,7 +81,7 @@ def _model(
     )
 
 
-def _likelihood(fit: "Fit", at: Prediction, z: Tensor, noise_var: Tensor) -> Tensor:
+def _likelihood(fit: Fit, at: Prediction, z: Tensor, noise_var: Tensor) -> Tensor:
     floor, estimates = (
         fit.problem.floor(fit.state.progress.power),
         at.estimates._replace(noise_var=noise_var),

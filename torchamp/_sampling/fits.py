@@ -10,24 +10,17 @@ from torch import Tensor
 
 from torchamp._calibration.residual import Prediction, Residual
 from torchamp._calibration.support import Regression
-from torchamp._numerics.complex import abs2
 from torchamp._numerics.tensors import widest_dtype
 from torchamp._numerics.trees import map_tensors, select
 from torchamp._posing.scale import Anchor
-from torchamp._sampling import gaussian
-from torchamp._sampling.coherent import MOST_COLUMNS, by_gibbs
 from torchamp._sampling.draws import Random
-from torchamp._sampling.localisation import localised
 from torchamp._solver.task import Try
-from torchamp.layers._basis import in_basis
 from torchamp.layers._steps import is_replaced
-from torchamp.operators._energies import Energies
 from torchamp.priors._base import EntryMixtures, Prior
 from torchamp.priors._envelope import Envelope, Stationary
 
 _FEWEST_AVERAGED = 32  # rows and columns, up to which even random ones are sampled as similar
-_UNSEEN = 1e8  # times the signal's power: the noise of a look that says nothing
-_HELD = 2**23  # numbers in the largest array of one turn
+UNSEEN = 1e8  # times the signal's power: the noise of a look that says nothing
 
 
 class Sampler(Enum):
@@ -96,22 +89,7 @@ class Fit:
             or is_replaced(self.layer, "forward")
         ):
             return None
-        return cast(Any, self.prior).mixtures(*self._cavity, self.state.prior)
-
-    def draw(self, count: int, random: Random) -> Tensor:
-        """Draws (count, B, N) in the solver's terms."""
-        signals, (m, n) = len(self.state.x), self.problem.A.shape[-2:]
-        if self.sampler is Sampler.GIBBS:
-            turn = max(_HELD // (min(n, MOST_COLUMNS) * (max(m, n) + 2**10)), 1)
-            turns = torch.arange(signals, device=self.state.x.device) // turn
-            return torch.cat(
-                [by_gibbs(self.select(turns == k), count, random) for k in turns.unique()], 1
-            )
-        if self.sampler is Sampler.GAUSSIAN:
-            return self._gaussian(count, random)
-        draw = self._marginal if self.sampler is Sampler.MARGINALS else self._localised
-        turn = max(_HELD // (16 * signals * max(m, n)), 1)
-        return torch.cat([draw(min(turn, count - k), random) for k in range(0, count, turn)])
+        return cast(Any, self.prior).mixtures(*self.cavity, self.state.prior)
 
     def restore(self, x: Tensor, random: Random) -> Tensor:
         """The draws `x` in the user's terms, with those of what the covariates add to them."""
@@ -157,37 +135,8 @@ class Fit:
         return self.layer.init(self.task.posed.guess, self.problem)[1]
 
     @cached_property
-    def _cavity(self) -> tuple[Tensor, Tensor]:
+    def cavity(self) -> tuple[Tensor, Tensor]:
         return self.layer.cavity(self.state, self.prepared)
-
-    def _marginal(self, count: int, random: Random) -> Tensor:
-        return gaussian.from_marginals(
-            self.regression, cast(Any, self.mixtures), *self._cavity, count, random
-        )
-
-    def _localised(self, count: int, random: Random) -> Tensor:
-        layer, problem = self.layer, self.prepared._replace(pool=False)
-        state = localised(
-            layer, layer.rebased(self.state, problem), problem, self.choice.n, count, random
-        )
-        x = state.x[..., : self.choice.n]
-        return cast(Any, self.prior).from_basis(x) if layer.in_basis else x
-
-    def _gaussian(self, count: int, random: Random) -> Tensor:
-        (r, r_var), prior, regression = self._cavity, cast(Any, self.prior), self.regression
-        if prior.has_basis:
-            A = in_basis(self.problem.A, prior)
-            regression = regression._replace(A=A, energy=Energies(A).weigh(regression.weights)[1])
-            var = prior.coefficients.posterior(
-                0 * r, _UNSEEN * self.problem.power, self.state.prior
-            )[1]
-        else:
-            x, var = prior.posterior(r, r_var, self.state.prior)
-            var = gaussian.site_variance(var, r_var).minimum(
-                4 * (abs2(x) + var).amax(-1, keepdim=True)
-            )
-        found = gaussian.deviations(regression, var, count, random)
-        return self.found[0].x + (prior.from_basis(found) if prior.has_basis else found)
 
     @cached_property
     def prior_mixture(self) -> EntryMixtures:
@@ -200,7 +149,7 @@ class Fit:
         if self.is_compressible:
             prior = self.task.options.prior
             estimates = prior.start(x, power)
-        wide = map_tensors(lambda t: t.to(widest_dtype(t)), (0 * x, _UNSEEN * power, estimates))
+        wide = map_tensors(lambda t: t.to(widest_dtype(t)), (0 * x, UNSEEN * power, estimates))
         return map_tensors(lambda t: t[..., :1], prior.mixtures(*wide))
 
 

@@ -249,7 +249,7 @@ def _may_discount_rows(task: Task, best: Answer) -> Tensor:
 def _suggests_offset(suspect: Tensor, task: Task, best: Answer) -> Tensor:
     """An offset shows as a mean in the residual, unless x can explain that mean, or has."""
     choice, posed = task.choice, task.posed
-    if posed.model.background or posed.model.sigma is not None:
+    if posed.model.background or posed.model.sigma is not None or choice.m == 1:
         return task.each(False)
     if not task.options.prior.has_structure and not choice.is_random:
         suspect = suspect | _passes_constants(task) | (_flatness(best.at.z) > _MOSTLY)

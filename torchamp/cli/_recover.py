@@ -113,6 +113,11 @@ def run(args: argparse.Namespace) -> int:
     print(summary(results, m))
     placed = f", with the signals as {'columns' if signals.columns else 'rows'}"
     print(f"Wrote {args.output}" + placed * (count > 1 and len(shape) == 1))
+    for name, values in maps.items():
+        print(
+            f"Wrote {getattr(args, name)}, with values from {values.min():.3g} to "
+            f"{values.max():.3g}"
+        )
     if message := divergence(results):
         print(f"torchamp recover: {message}", file=sys.stderr)
         return EXIT_DIVERGED

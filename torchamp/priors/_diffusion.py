@@ -83,6 +83,11 @@ class Diffusion(Denoiser):
         self.simpler = Smooth(shape)
 
     def start(self, x: Tensor, power: Tensor) -> Gain:
+        if math.prod(self.shape or ()) != x.shape[-1]:
+            raise ValueError(
+                f"Pictures of {self.shape} do not have the {x.shape[-1]} values that A has columns "
+                f"for. Give yours, as in Diffusion.from_pretrained(name, shape=(32, 32)) for grey."
+            )
         return Gain(super().start(x, power).gain / self.white)
 
     def posterior(self, r: Tensor, r_var: Tensor, estimates: Gain) -> tuple[Tensor, Tensor]:
