@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.autograd import forward_ad
+from torch.utils.flop_counter import FlopCounterMode
 
 from torchamp._numerics import products
 from torchamp._numerics.products import multiply
@@ -41,3 +42,9 @@ def test_gradients_in_every_mode(dtype, transposed):
 
     expected = derivatives(lambda x, A: x @ A.T)
     torch.testing.assert_close(derivatives(multiply), expected, atol=5e-3, rtol=1e-3)
+
+
+def test_a_counter_of_operations_sees_the_product():
+    with FlopCounterMode(display=False) as counter:
+        multiply(torch.ones(3, 500), torch.ones(400, 500))
+    assert counter.get_total_flops() == 2 * 3 * 400 * 500

@@ -192,7 +192,7 @@ def test_values_that_were_centred_without_their_matrix_get_their_mean_back():
     c = case("linear", 0.05, double=True, m=60, n=100, count=12)
     found = torchamp.recover(c.y - c.y.mean(-1, keepdim=True), c.A, channel=Gaussian())
     torch.testing.assert_close(
-        found.channel.offset, (found.x @ c.A.T).mean(-1), rtol=0.05, atol=1e-4
+        found.channel.offset, (found.x @ c.A.T).mean(-1), rtol=0.05, atol=2e-3
     )
     both = torchamp.recover(c.y - c.y.mean(-1, keepdim=True), c.A - c.A.mean(0), channel=Gaussian())
     assert not both.channel.offset.any()

@@ -109,6 +109,8 @@ def _suits_onednn(x: Tensor, A: Tensor) -> bool:
         and (A.is_contiguous() or A.mT.is_contiguous())
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
+        # A dispatch mode, such as a counter of operations, does not know oneDNN's operator.
+        and (torch.compiler.is_compiling() or not torch._C._len_torch_dispatch_stack())
         and not torch.jit.is_tracing()
         and not is_exporting()
         and bool(torch.backends.mkldnn.enabled)
