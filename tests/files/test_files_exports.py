@@ -94,6 +94,7 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         (rows("{v},{u},{v}") + rows("{v},,{u}"), "Line 1 has 3 cells where others have 2"),
         (rows("12:00,{u},{v}") + rows("12:01,,{u}"), "Line 1 has 3 cells where others have 2"),
         (rows("{v},{u},{v}") + "a,b\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
+        ("a,b,c,Note\nOVER,1,2,hot\n" + rows("{v},{u},{v},"), "Line 2, column 1: 'OVER'"),
         (rows("{v},{u}") + rows("OVER,{u}"), "Line 41, column 1: 'OVER'"),
         (rows("TRUE,{u}") + "TRUEE,1", "Line 41, column 1"),
         ("1,2,or,3\n" + rows("{v},{u}"), "Line 1 has 4 cells"),
@@ -106,7 +107,7 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         ("Zeit;A\n" + rows("{t};{v}", times=UNEVEN), "first column rises all the way"),
         (rows("{t:.5f},{v}", times=T * 0.6), "first column rises all the way"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_data_are_not_taken_for_settings(read, text, message):
     with pytest.raises(FileError, match=message):

@@ -67,7 +67,7 @@ def find_table(text: str, integers: bool, axes: bool = True) -> Table:
     body, header = text[first.start : footer and footer.start], _names(heading, separator)
     if any(mark in body for mark in "#%/`"):
         body = COMMENT.sub("", body)
-    is_titled = len(header) == width + 1 and bool(_REMARKS_NAME.fullmatch(header[-1]))
+    is_titled = _ends_in_remarks(header, width)
     body, remarks = _without_remarks(body, separator, width, is_titled)
     named = width if remarks or is_titled else None
     header, first = (
@@ -98,6 +98,10 @@ def _names(heading: str, separator: str) -> list[str]:
     while len(cells) > 1 and _SETTING.fullmatch(cells[-1]) and not _SETTING.fullmatch(cells[0]):
         cells.pop()
     return cells
+
+
+def _ends_in_remarks(header: list[str], width: int) -> bool:
+    return len(header) == width + 1 and bool(_REMARKS_NAME.fullmatch(header[-1]))
 
 
 def _are_remarks(kinds: list[str]) -> bool:
@@ -154,6 +158,7 @@ def _first_row(
     labelled, first, heading = kinds[0] in _LABELS, None, ""
     for line in content_lines(text, start=start):
         cells = split(line.text, separator)
+        cells = cells[:width] if _ends_in_remarks(split(heading, separator), width) else cells
         own = _kinds(cells, is_complex)
         under = [kind for kind, usual in zip(own, kinds, strict=False) if usual == "number"]
         if "number" not in under:
