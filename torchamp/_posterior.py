@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 from torchamp._cross_validation import cross_validated
 from torchamp._numerics.complex import abs2, join, split
-from torchamp._numerics.inputs import as_count
+from torchamp._numerics.inputs import as_count, as_tensor, broadcast
 from torchamp._numerics.tensors import full_precision, under_vmap
 from torchamp._numerics.trees import gather
 from torchamp._posing.scale import Anchor
@@ -187,12 +187,14 @@ class Posterior:
     def _through(self, W: Any) -> Tensor:
         if W is None:
             return self._kept
+        W = as_tensor(W, "W") if isinstance(W, list | tuple) else W
         if getattr(W, "ndim", 2) == 1:
             return self._through(W[None])[..., 0]
         W, x = as_operator(W), self.solution.x
-        if W.shape[-1] != x.shape[-1]:
+        if W.shape[-1] != x.shape[-1] or broadcast(W.shape[:-2], x.shape[:-1]) != x.shape[:-1]:
             raise ValueError(
-                f"W is {W.shape} and x is {tuple(x.shape)}. Give W a column for each entry of x."
+                f"W is {W.shape} and x is {tuple(x.shape)}. Give W a column for each entry of x, "
+                f"and no batch axis that x lacks."
             )
         with torch.no_grad(), full_precision(x.device):
             return W.to(x.real.dtype, x.device)(self._kept)

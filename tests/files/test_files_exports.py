@@ -73,6 +73,7 @@ TWO_CHANNELS = {
     "a few remarks": "a,b,state\n" + rows("{v},{u},").replace(",\n", ',"hot, too"\n', 3),
     "no remarks under their title": "a\tb\tNotes\n" + rows("{v}\t{u}\t"),
     "remarks after spaces": rows("{v} {u} seems fine"),
+    "names like settings": "time,T=300K,ai:1\n" + rows("{t},{v},{u}", times=UNEVEN),
     "numbered channels": "Time(s), 0, 3\n" + rows("{t},{v},{u}"),
     "units over dates": "date,a,b\n-,-,-\n" + rows("2020-01-{k},{v},{u}"),
     "a setting named ID": "ID,1234\n" + rows("{v},{u}"),
@@ -95,6 +96,7 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         (rows("12:00,{u},{v}") + rows("12:01,,{u}"), "Line 1 has 3 cells where others have 2"),
         (rows("{v},{u},{v}") + "a,b\n" + rows("{v},{u}"), "Line 1 has 3 cells"),
         ("a,b,c,Note\nOVER,1,2,hot\n" + rows("{v},{u},{v},"), "Line 2, column 1: 'OVER'"),
+        (rows("{v},{u}V"), "Line 1, column 2"),
         (rows("{v},{u}") + rows("OVER,{u}"), "Line 41, column 1: 'OVER'"),
         (rows("TRUE,{u}") + "TRUEE,1", "Line 41, column 1"),
         ("1,2,or,3\n" + rows("{v},{u}"), "Line 1 has 4 cells"),
@@ -107,7 +109,7 @@ def test_the_table_is_found(read, monkeypatch, name, block):
         ("Zeit;A\n" + rows("{t};{v}", times=UNEVEN), "first column rises all the way"),
         (rows("{t:.5f},{v}", times=T * 0.6), "first column rises all the way"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_data_are_not_taken_for_settings(read, text, message):
     with pytest.raises(FileError, match=message):

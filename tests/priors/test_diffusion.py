@@ -43,7 +43,7 @@ def test_a_variance_exploding_model_gives_it_too():
     unet.forward = lambda r, s: SimpleNamespace(
         sample=(MEAN - r) / (STD**2 + s**2)[:, None, None, None]
     )
-    prior = Diffusion(unet, {"_class_name": "ScoreSdeVeScheduler"})
+    prior = Diffusion(unet, pytest.importorskip("diffusers").ScoreSdeVeScheduler())
     assert_close(prior.denoise(r, SIGMA), shrunk(r))
 
 
@@ -76,6 +76,7 @@ def test_signs_are_given_the_scale_at_which_the_highlights_are_near_white():
     doubts = posterior((A @ x).sign(), A, prior=gaussian(white=255))
     found, means = doubts.solution, doubts.sample(32, generator=seeded(0)).mean(-1)
     assert 0.05 < means.log().std() < 0.2
+    assert 0.92 < means.mean() / found.x.mean() < 1.08
     assert found.x.topk(2).values.mean() == pytest.approx(0.93 * 255, rel=0.03)
     assert torch.cosine_similarity(found.x - found.x.mean(), x - x.mean(), dim=0) > 0.7
 
@@ -138,3 +139,12 @@ def test_the_real_model_beats_a_smooth_prior_and_knows_its_error():
     )
     assert (ours.x - x).square().sum() < (smooth.x - x).square().sum() / 2
     assert 0.3 < (ours.x - x).square().sum() / ours.x_var.sum() < 3
+
+
+def test_a_model_with_whole_time_steps_and_odd_batches():
+    unet = tiny(time_embedding_type="learned", num_train_timesteps=1000)
+    prior, A = Diffusion(unet, pytest.importorskip("diffusers").DDPMScheduler()), normal(50, 192)
+    assert prior.denoise(normal(2, 3, 8, 8), SIGMA).isfinite().all()
+    assert recover(normal(2, 50)[:0], A, prior=prior, channel=Gaussian()).x.shape == (0, 192)
+    with pytest.raises(ValueError, match=r"Pass y\.real"):
+        recover(1j * normal(50), A, prior=prior, channel=Gaussian())

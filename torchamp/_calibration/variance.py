@@ -70,7 +70,8 @@ def with_sparse_terms(
             inflation = (joint / alone).sum(-1, keepdim=True) / count.clamp(min=1)
             inflation = inflation.clamp(1, _MOST_HIDING).maximum(_noise_sensitivity(count, survey))
             weight = inflation.where(compared, weight)
-    if not is_quantised and survey.is_coherent and (survey.band or survey.energies.is_small):
+    is_fine = channel.levels >= FINE_LEVELS
+    if is_fine and survey.is_coherent and (survey.band or survey.energies.is_small):
         values = entries.values if survey.band else entries.values * (count <= FEW)
         regression = residual.regression(survey.energies, 0.0)
         x_var = x_var.maximum(nearby(regression, values, survey.band).error)
@@ -80,7 +81,7 @@ def with_sparse_terms(
         x_var = x_var + saturation.hidden_peaks(
             entries, residual, left_out, inside, problem, survey.energies
         )
-        if channel.levels >= FINE_LEVELS:
+        if is_fine:
             x_var = x_var + saturation.hidden_band(entries, residual, inside, problem)
     # More rows than columns reveal faint entries, but a weak column hides even large ones.
     reach = torch.full_like(columns := survey.energies.columns, min(survey.n / survey.m, 1))

@@ -26,6 +26,7 @@ INDEX_NAME = re.compile(r"(?i)|index|idx|id|row|unnamed: 0|time(stamp)?( ?[(\[].
 _UNIT = re.compile(r"[(\[]?(|1|-+|%|°)[)\]]?")  # those that have no letter
 _REMARKS_NAME = re.compile(r"(?i)(remark|comment|note|annotation|description)s?")
 _SETTING = re.compile(r"[^=:]+[=:] *[-+.]?\d.*")  # within one cell, as in "tInc = 1e-09s"
+_WITH_A_UNIT = re.compile(r"[-+]?[.,]?\d")  # the start of a number that only looks like a word
 _LABELS = ("word", "time")
 _NUMERIC = b"0123456789.,;+-eE \t\n"  # a table with no other character has no words
 _SAMPLE_LINES = 9
@@ -64,7 +65,7 @@ def find_table(text: str, integers: bool, axes: bool = True) -> Table:
     # Under a table without labels, a last line of one cell of words, such as "END", is no row.
     is_footer = kinds[0] != "word" and _kinds(split(tail[-1].text, separator), False) == ["word"]
     footer = tail[-1] if is_footer and width > 1 else None
-    body, header = text[first.start : footer and footer.start], _names(heading, separator)
+    body, header = text[first.start : footer and footer.start], _names(heading, separator, width)
     if any(mark in body for mark in "#%/`"):
         body = COMMENT.sub("", body)
     is_titled = _ends_in_remarks(header, width)
@@ -86,16 +87,18 @@ def find_table(text: str, integers: bool, axes: bool = True) -> Table:
     if len(header) >= width:
         _check_unnamed([*margins, *[width] * is_open], header, split(first.text, separator))
     above = filter(str.strip, reversed(text[start : first.start].split("\n")[-2 * _HEADINGS :]))
-    headings = [_names(COMMENT.sub(r"\1", line), separator)[:named] for line in above][:_HEADINGS]
+    headings = [_names(COMMENT.sub(r"\1", line), separator, width)[:named] for line in above][
+        :_HEADINGS
+    ]
     return Table(
         body, first, separator, width, labels, margins, is_complex, headings, footer, remarks
     )
 
 
-def _names(heading: str, separator: str) -> list[str]:
-    """The cells of a heading, without the settings behind them."""
+def _names(heading: str, separator: str, width: int) -> list[str]:
+    """The cells of a heading, without any settings behind the table's own."""
     cells = split(heading, separator)
-    while len(cells) > 1 and _SETTING.fullmatch(cells[-1]) and not _SETTING.fullmatch(cells[0]):
+    while len(cells) > width and _SETTING.fullmatch(cells[-1]):
         cells.pop()
     return cells
 
@@ -104,8 +107,9 @@ def _ends_in_remarks(header: list[str], width: int) -> bool:
     return len(header) == width + 1 and bool(_REMARKS_NAME.fullmatch(header[-1]))
 
 
-def _are_remarks(kinds: list[str]) -> bool:
-    return kinds[:1] == ["word"] and "number" not in kinds
+def _are_remarks(cells: list[str]) -> bool:
+    kinds = _kinds(cells, False)
+    return kinds[0] == "word" and "number" not in kinds and not _WITH_A_UNIT.match(cells[0])
 
 
 def _without_remarks(body: str, separator: str, width: int, is_titled: bool) -> tuple[str, int]:
@@ -118,7 +122,7 @@ def _without_remarks(body: str, separator: str, width: int, is_titled: bool) -> 
 
     def cut(row: re.Match[str]) -> str:
         nonlocal count
-        is_remark = is_titled or _are_remarks(_kinds(split(row[2], separator), False))
+        is_remark = is_titled or _are_remarks(split(row[2], separator))
         count += is_remark
         return row[1] if is_remark else row[0]
 
@@ -131,17 +135,21 @@ def _columns(tail: list[Line], separator: str) -> tuple[int, list[str], bool]:
     sample = [(len(cells), cells[:_SAMPLE_CELLS]) for cells in lines]
     numbers = (parse_number(cell) for _, cells in sample for cell in cells if len(cell) > 1)
     is_complex = any(isinstance(number, complex) for number in numbers)
-    rows = [(count, _kinds(cells, is_complex)) for count, cells in sample]
+    rows = [_before_remarks(count, cells, is_complex) for count, cells in sample]
     if not (rows := [(count, kinds) for count, kinds in rows if "number" in kinds]):
         number, text, _ = tail[-1]
         raise FileError(f"It does not end in a table of numbers: line {number} is {text[:40]!r}.")
-    for k, (count, kinds) in enumerate(rows):
-        end = len(kinds) - kinds[::-1].index("number")
-        if count == len(kinds) and _are_remarks(kinds[end:]):
-            rows[k] = end, kinds[:end]
     width = mode(count for count, _ in rows)
     usual = (kinds for count, kinds in rows if count == width)
     return width, max(usual, key=lambda kinds: kinds[1:].count("number")), is_complex
+
+
+def _before_remarks(count: int, cells: list[str], is_complex: bool) -> tuple[int, list[str]]:
+    """The number and the kinds of a row's cells, up to any words behind its numbers."""
+    kinds = _kinds(cells, is_complex)
+    end = max((k for k, kind in enumerate(kinds, 1) if kind == "number"), default=count)
+    has_remarks = count == len(cells) and _are_remarks(cells[end:])
+    return (end, kinds[:end]) if has_remarks else (count, kinds)
 
 
 def _kinds(cells: list[str], is_complex: bool) -> list[str]:

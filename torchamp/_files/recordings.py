@@ -65,13 +65,15 @@ def read_recording(path: Path, raw: str | None, length: int | None, finite: bool
 
 def _gaps(captures: list[dict[str, Any]], first: int, count: int) -> dict[int, int]:
     """How many samples of the original stream were dropped before each place in the file."""
-    gaps, lead = {}, 0
+    gaps, lead = {}, None
     for capture in captures:
         start = capture.get("core:sample_start", first)
         if start - first > count:
             raise damaged(f"a capture starts at sample {start}, which is beyond its end")
-        before, lead = lead, capture.get("core:global_index", start + lead) - start
-        if lead != before and first < start < first + count:
+        # The specification takes a missing index to be the start. After a stated one, that would be
+        # a step back, which drops nothing.
+        before, lead = lead, capture.get("core:global_index", start) - start
+        if before is not None and lead > before and first < start < first + count:
             gaps[start - first] = lead - before
     return gaps
 
@@ -82,7 +84,7 @@ def _with_gaps(
     if length and not any(place % length for place in gaps):
         note("%s: took its dropped samples to lie between the signals", path)
         return values
-    if finite or min(gaps.values()) < 0:
+    if finite:
         place, count = next(iter(gaps.items()))
         raise FileError(
             f"Its metadata say that {count} samples were dropped after the first {place}. Give a "

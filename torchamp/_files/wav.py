@@ -23,8 +23,8 @@ def read_wav(path: Path) -> np.ndarray:
     order = ">" if content[:4] == b"RIFX" else "<"
     form, start, size = _chunks(content, order)
     kind, block, bits = struct.unpack_from(f"{order}H10xHH", form)
-    if _is_piped(content, order, start, size):
-        note("%s: read it to its end, because its header states no length", path)
+    if _has_no_length(content, order, start, size):
+        note("%s: read it to its end, because its header does not give its length", path)
         size = (len(content) - start) // block * block
         del content[start + size :]
         struct.pack_into(f"{order}I", content, 4, len(content) - 8)
@@ -67,10 +67,12 @@ def _chunks(content: bytearray, order: str) -> tuple[bytes, int, int]:
     raise damaged("it has no format followed by samples")
 
 
-def _is_piped(content: bytearray, order: str, start: int, size: int) -> bool:
+def _has_no_length(content: bytearray, order: str, start: int, size: int) -> bool:
+    """Whether the size of the samples is a placeholder, or is wrong in a file that is whole."""
     whole = 8 + struct.unpack_from(f"{order}I", content, 4)[0]
     if content[:4] == b"RF64":  # whose sizes stand in a chunk of their own
         return False
     if size == 0:
         return whole != len(content)
-    return start + size > len(content) and any(abs(size - 2**k) <= _NEARLY for k in (31, 32))
+    is_unstated = whole == len(content) or any(abs(size - 2**k) <= _NEARLY for k in (31, 32))
+    return start + size > len(content) and is_unstated

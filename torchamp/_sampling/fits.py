@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchamp._calibration.residual import Prediction, Residual
 from torchamp._calibration.support import Regression
-from torchamp._numerics.tensors import widest_dtype
+from torchamp._numerics.iterative import inner
+from torchamp._numerics.tensors import TINY, widest_dtype
 from torchamp._numerics.trees import map_tensors, select
 from torchamp._posing.scale import Anchor
 from torchamp._sampling.draws import Random
@@ -99,6 +100,8 @@ class Fit:
                 x, *x.shape
             )
         if posed.anchor is Anchor.WIDTHS and self.prior.scale_doubt:
+            # The sampler holds the estimates, so its draws may have drifted to another scale.
+            x = x * (inner(found.x, found.x) / (inner(x, found.x).abs() + TINY))
             x = x * (self.prior.scale_doubt * random.normal(x.real, *x.shape[:-1], 1)).exp()
         if (values := found.coefficients) is not None:
             std = self.regression.weights.sum(-1, keepdim=True).rsqrt()

@@ -42,7 +42,7 @@ class Diffusion(Denoiser):
 
     Args:
         unet: A `UNet2DModel` of diffusers, which works on pixels and takes no condition.
-        scheduler: The configuration of its scheduler.
+        scheduler: Its scheduler, or the configuration of that.
         shape: The pictures' `(height, width)` if they are grey, or `(channels, height, width)`. By
             default it is the model's own. Other sizes are denoised in overlapping tiles.
         white: The value of a white pixel, such as 255.
@@ -56,14 +56,15 @@ class Diffusion(Denoiser):
     def __init__(
         self,
         unet: Any,
-        scheduler: dict[str, Any],
+        scheduler: Any,
         shape: Sequence[int] | None = None,
         *,
         white: float = 1.0,
     ) -> None:
+        scheduler = dict(getattr(scheduler, "config", scheduler))
         _check(dict(unet.config) | {"_class_name": type(unet).__name__}, scheduler, "This model")
         sigmas = None
-        if scheduler.get("_class_name") != _EXPLODING:
+        if not _is_exploding(scheduler):
             kept = _diffusers().DDPMScheduler.from_config(scheduler).alphas_cumprod.double()
             sigmas = (1 / kept[kept > 0] - 1).sqrt().float()
         module = Tweedie(unet, sigmas, scheduler.get("prediction_type", "epsilon")).eval()
@@ -83,6 +84,8 @@ class Diffusion(Denoiser):
         self.simpler = Smooth(shape)
 
     def start(self, x: Tensor, power: Tensor) -> Gain:
+        if x.is_complex():
+            raise ValueError("A and a picture are real, so Q holds only noise. Pass y.real.")
         if math.prod(self.shape or ()) != x.shape[-1]:
             raise ValueError(
                 f"Pictures of {self.shape} do not have the {x.shape[-1]} values that A has columns "
@@ -96,6 +99,8 @@ class Diffusion(Denoiser):
         Told a level that is a little off, the network has a far smaller or larger divergence, and
         message passing then swings from side to side.
         """
+        if not r.numel():
+            return r, r_var.expand(r.shape)
         stated = r_var.mean(-1, keepdim=True)
         pictures = r.unflatten(-1, cast(Any, self.shape))
         down, across = (torch.fft.fftfreq(n, device=r.device).abs() for n in pictures.shape[-2:])
@@ -157,11 +162,17 @@ def _check(network: dict[str, Any], scheduler: dict[str, Any], name: str) -> Non
         )
     has_betas = "beta_schedule" in scheduler or scheduler.get("trained_betas")
     is_known = has_betas and predicts in ("epsilon", "v_prediction", "sample")
-    if not (is_known or scheduler.get("_class_name") == _EXPLODING):
+    if not (is_known or _is_exploding(scheduler)):
         raise ValueError(
-            f"{name} has a {scheduler.get('_class_name')} that predicts {predicts!r}. Use a model "
-            f"with a schedule of betas or a {_EXPLODING}, or wrap yours in a Denoiser."
+            f"{name} has a {scheduler.get('_class_name', 'scheduler')} that predicts "
+            f"{predicts!r}. Use a model with a schedule of betas or a {_EXPLODING}, or wrap yours "
+            f"in a Denoiser."
         )
+
+
+def _is_exploding(scheduler: dict[str, Any]) -> bool:
+    """A configuration names its class only once it is saved."""
+    return scheduler.get("_class_name") == _EXPLODING or "correct_steps" in scheduler
 
 
 def _config(folder: Path, *names: str) -> dict[str, Any]:

@@ -72,6 +72,8 @@ class Tweedie(nn.Module):
         level = wanted.clamp(known[0], known[-1])
         after = torch.searchsorted(known, level).clamp(1, len(known) - 1)
         step = after - (known[after] - level) / (known[after] - known[after - 1])
+        if self.unet.config.time_embedding_type == "learned":  # which has whole steps alone
+            level = known[step := step.round().long()]
         u, std = 2 * r - 1, level.exp()[:, None, None, None]
         gain = (1 + std.square()).rsqrt()
         found = self.unet(gain * u, step).sample[:, : self.channels]  # the rest is a variance
@@ -80,7 +82,7 @@ class Tweedie(nn.Module):
                 u - std * found if self.predicts == "epsilon" else gain * (gain * u - std * found)
             )
         # Below the least noise that the model knows, its correction fades with the variance.
-        share = (2 * (wanted - level)).exp().clamp(max=1)[:, None, None, None]
+        share = (2 * (wanted - known[0])).exp().clamp(max=1)[:, None, None, None]
         return r.lerp((found + 1) / 2, share).clamp(0, 1)
 
 
