@@ -65,7 +65,7 @@ def read_recording(path: Path, raw: str | None, length: int | None, finite: bool
 
 def _gaps(captures: list[dict[str, Any]], first: int, count: int) -> dict[int, int]:
     """How many samples of the original stream were dropped before each place in the file."""
-    gaps, lead = {}, None
+    gaps, lead = dict[int, int](), None
     for capture in captures:
         start = capture.get("core:sample_start", first)
         if start - first > count:

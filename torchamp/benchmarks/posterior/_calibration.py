@@ -28,8 +28,10 @@ def calibration(options: Options, matrix: str, channel: str, number: int) -> Ite
     n, count = (32, 2) if options.quick else (128, 16)
     if matrix == "blur":
         A = (-0.5 * ((torch.arange(2 * n)[:, None] / 2 - torch.arange(n)) / _BLUR) ** 2).exp()
+    elif matrix == "correlated":
+        A = draw_matrix(generator, 2 * n, n, "correlated", _CORRELATION)
     else:
-        A = draw_matrix(generator, 2 * n, n, *("correlated", _CORRELATION) * (matrix != "random"))
+        A = draw_matrix(generator, 2 * n, n)
     x = normalize(draw_signals(generator, count, n, _FRACTION), dim=-1)
     z = x @ A.T
     y = CHANNELS[channel].measure(add_noise(generator, z, _NOISE * float(z.square().mean())))
