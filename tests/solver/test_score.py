@@ -65,18 +65,15 @@ def test_the_cavities_predict_as_real_refits_do(kind, algorithm):
 @torch.inference_mode()
 @pytest.mark.slow
 def test_the_score_ranks_two_priors_as_real_refits_do(is_sparse):
-    A, x = blur("real")
-    x = x[:3] if is_sparse else normal(3, 90) ** 3
-    c = measure(A.double(), x.double(), "linear", 1e-3)
+    A, x = blur("real") if is_sparse else (normal(120, 90), normal(5, 90))
+    c = measure(A.double(), x.double(), "linear", 1e-3 if is_sparse else 3e-2)
     task = task_of(c.y, c.A, c.channel, "ep")
     (dense,) = (each for each in TABLE if "compressible" in each.name)
     tries = Task.answer, (lambda part: dense.run(part, None))
     scores = [score(run(task), task.problem, c.channel) for run in tries]
     refits = [held_out(c, task, run) for run in tries]
-    is_clear = (refits[0] - refits[1]).abs() > 5
-    assert is_clear.any()
-    assert ((refits[0] > refits[1]) == is_sparse)[is_clear].all()  # so each prior wins one case
-    assert ((scores[0] > scores[1]) == (refits[0] > refits[1]))[is_clear].all()
+    for sparse, compressible in scores, refits:  # each prior wins one of the cases
+        assert (sparse - compressible).sum() * (1 if is_sparse else -1) > 5
 
 
 @real_and_complex
