@@ -218,9 +218,18 @@ def test_blurred_rows_of_a_photograph_come_back_no_worse_than_they_went_in():
     assert (error < (y - x).square().sum(-1)).all()
 
 
-def test_signs_in_which_no_entry_stands_out_get_no_sparse_start(caplog):
-    A, x = torch.randn(196, 784, generator=seeded("dense")), torch.rand(784, generator=seeded("x"))
+@pytest.mark.parametrize("A", [Matrix(normal(196, 784)), RandomTransform(196, 784)])
+def test_signs_in_which_no_entry_stands_out_get_no_sparse_start(A, caplog):
+    x = torch.rand(784, generator=seeded("x"))
     with caplog.at_level("DEBUG", "torchamp"), warnings.catch_warnings(action="ignore"):
-        found = torchamp.recover((A @ x).sign(), A)
-    assert "Trying a sparse start" not in caplog.text
+        found = torchamp.recover(A(x).sign(), A)
+    assert " start on" not in caplog.text
     assert torch.cosine_similarity(found.x, x, dim=0) > 0.3  # back-projection gives 0.37
+
+
+@pytest.mark.filterwarnings("ignore:.*iterations ran out")  # some still gain at the limit
+def test_light_clipping_of_a_broad_spectrum_has_no_padded_variance():
+    A, x = dense(Cosine(192)).T, normal(8, 192) / (1 + (torch.arange(192) / 6) ** 3)
+    x, channel = x / (x @ A.T).abs().quantile(0.9, -1, keepdim=True), Quantized.uniform(8, 1 / 127)
+    found = ratios(recover(channel.measure(x @ A.T), A, channel=channel), x)
+    assert 0.03 < found.median() <= found.max() < 10

@@ -86,7 +86,7 @@ def test_clipping_in_runs_is_mended_and_its_error_is_known():
     )
     assert error.sum() < (clipped - x).square().sum() / 2
     assert (error < 10 * got.x_var.sum(-1)).all()
-    assert (error / got.x_var.sum(-1)).median() > 0.01
+    assert (error / got.x_var.sum(-1)).median() > 0.05
 
 
 @pytest.mark.slow

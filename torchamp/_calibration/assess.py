@@ -71,12 +71,13 @@ def assess(
     *,
     is_dense: bool,
     sees_coherence: bool,
+    sees_peaks: bool = False,
 ) -> Answer:
     """What the `layer` found, with its `x_var` completed, and flagged if the
     measurements contradict it.
 
     An answer that `is_dense` expects no zeros. Similar columns are no failure if the solver
-    `sees_coherence`, as EP does.
+    `sees_coherence`, as EP does. It `sees_peaks` if its prior says how far a clipped value may go.
     """
     problem, prior, channel, energies = posed.problem, layer.prior, posed.channel, survey.energies
     residual = Residual.of(Prediction.of(solution, problem, energies), problem, channel)
@@ -94,7 +95,7 @@ def assess(
     if posed.model.largest is not None:  # only their common factor was estimated again
         x_var = x_var + entries.alone * (posed.model.largest != 0)
     failed = ~(error <= _MARGIN * entries.var.sum(-1) + problem.resolution**2 * size)
-    if is_dense and 2 < channel.levels < math.inf:
+    if is_dense and not sees_peaks and 2 < channel.levels < math.inf:
         x_var = x_var + hidden_peak(residual.at, in_range(residual.at, problem, channel), energies)
         solution = solution._replace(x_var=x_var)  # so that a picture with no known scale is shrunk
     solution = with_scale_error(solution, x_var, residual, problem, energies, prior, channel)

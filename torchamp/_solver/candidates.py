@@ -124,9 +124,9 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
 
 
 def _shows_an_entry(task: Task, best: Answer) -> Tensor | bool:
-    """Whether (...) any column stands out. If none does behind signs, a sparse start would fit
-    their noise, and slowly."""
-    if task.channel.levels > 2 or not (task.choice.is_wide and task.choice.is_random):
+    """Whether (...) any column stands out. If none does behind signs, a sparse or a greedy start
+    would fit their noise, and slowly."""
+    if task.channel.levels > 2 or not task.choice.is_wide or task.choice.has_similar_columns:
         return True
     match = abs2(task.problem.A.H(Residual.of(best.left_out, task.problem, task.channel).s))
     by_chance = (math.log(task.choice.n) + _STANDING_OUT) / half_dimension(best.at.z)
@@ -163,7 +163,11 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
     if task.problem.pool:  # a pursuit is each signal's own
         return task.each(False)
     is_poor = best.is_vague | (best.solution.x_var.sum(-1) > _POOR * abs2(best.solution.x).sum(-1))
-    doubted = has_failed(task, best) | choice.is_coherent | is_poor & choice.is_wide
+    doubted = (
+        has_failed(task, best)
+        | choice.is_coherent
+        | is_poor & choice.is_wide & _shows_an_entry(task, best)
+    )
     may_be_few = has_few(task, best) | best.is_gaussian & choice.energies.is_small
     return doubted & (may_be_few | (choice.band is not None)) & ~is_picture(task, best)
 

@@ -33,7 +33,9 @@ def under_envelope(task: Task, best: Answer) -> Answer:
     The prior takes the record to be alike throughout, and no score can show whether its gaps are.
     So the answer keeps the variance of the last one, and some of their difference.
     """
-    answer = task.answer(EP, Envelope(task.options.prior.expecting(1)), is_dense=True)
+    answer = task.answer(
+        EP, Envelope(task.options.prior.expecting(1)), is_dense=True, sees_peaks=True
+    )
     cost = torch.full_like(answer.gaussian_optimism, task.choice.n / SHARING)
     (x, x_var, *_), last = answer.solution, best.solution
     doubt = last.x_var + _UNLIKE * abs2(last.x - x)

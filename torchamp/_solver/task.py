@@ -184,14 +184,25 @@ class Task(NamedTuple):
         left_out = Prediction(q, q_var, state.channel, self.problem.profile, rest)
         return layer.solution(state, self.problem, status, count), left_out, layer
 
-    def answer(self, *how: Any, is_dense: bool = False, **more: Any) -> Answer:
+    def answer(
+        self, *how: Any, is_dense: bool = False, sees_peaks: bool = False, **more: Any
+    ) -> Answer:
         """The checked answer of a `run`. A dense one expects no zeros."""
-        return self.assessed(*self.run(*how, **more), is_dense)
+        return self.assessed(*self.run(*how, **more), is_dense, sees_peaks)
 
     def assessed(
-        self, found: Outcome, left_out: Prediction, layer: Layer, is_dense: bool = False
+        self,
+        found: Outcome,
+        left_out: Prediction,
+        layer: Layer,
+        is_dense: bool = False,
+        sees_peaks: bool = False,
     ) -> Answer:
-        kind = {"is_dense": is_dense, "sees_coherence": self.choice.suits_ep}
+        kind = {
+            "is_dense": is_dense,
+            "sees_peaks": sees_peaks,
+            "sees_coherence": self.choice.suits_ep,
+        }
         return assess(found, left_out, self.posed, self.choice, layer, **kind)
 
     @property

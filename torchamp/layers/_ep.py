@@ -75,8 +75,9 @@ class EPLayer(ExactLayer):
 
     It suits matrices with high mutual coherence, such as blurs and fine grids, and uneven sampling.
     GAMP and GVAMP fail on those. For each signal it takes a Cholesky factorisation, at a cost of
-    M·N·min(M, N). A long analogue record through a short pulse is solved in overlapping windows.
-    Otherwise, if that cost exceeds 2³⁰, it uses conjugate gradients, at 200 to 700 products.
+    M·N·min(M, N). A long record of three bits or more through a short pulse is solved in
+    overlapping windows. Otherwise, if that cost exceeds 2³⁰, it uses conjugate gradients, at 200 to
+    700 products.
 
     The arguments are those of `Layer`, and `per_entry` is always in effect. A subclass may replace
     the same steps as one of `GVAMPLayer`. One solve gives both linear steps and the layer's x, so
