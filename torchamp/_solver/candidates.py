@@ -125,11 +125,14 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
 
 def _shows_an_entry(task: Task, best: Answer) -> Tensor | bool:
     """Whether (...) any column stands out. If none does behind signs, a sparse or a greedy start
-    would fit their noise, and slowly."""
-    if task.channel.levels > 2 or not task.choice.is_wide or task.choice.has_similar_columns:
+    would fit their noise, and slowly. A factor that the columns share would hide one that does."""
+    choice = task.choice
+    if task.channel.levels > 2 or not choice.is_wide or choice.has_similar_columns:
+        return True
+    if not (choice.is_white or choice.energies.is_orthonormal):
         return True
     match = abs2(task.problem.A.H(Residual.of(best.left_out, task.problem, task.channel).s))
-    by_chance = (math.log(task.choice.n) + _STANDING_OUT) / half_dimension(best.at.z)
+    by_chance = (math.log(choice.n) + _STANDING_OUT) / half_dimension(best.at.z)
     return (best.entries.number[..., 0] > 0) | (match.amax(-1) > by_chance * match.mean(-1))
 
 
