@@ -48,8 +48,8 @@ class _LAMP(nn.Module):
         x, residual = y.new_zeros(len(y), n), y
         for threshold, gain in self.weights:
             noise = residual.norm(dim=-1, keepdim=True) / m**0.5
-            x = gain * _shrunk(x + residual @ A, threshold * noise)
-            residual = y - x @ A.mT + (x != 0).sum(-1, keepdim=True) / m * residual
+            x = gain * _shrunk(x + multiply(residual, A.mT), threshold * noise)
+            residual = y - multiply(x, A) + (x != 0).sum(-1, keepdim=True) / m * residual
         return (x,)
 
 
