@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchamp
 from problems import case, every_method, measure
@@ -222,3 +223,15 @@ def test_a_small_cycle_between_the_sites_and_the_prior_ends():
     got = torchamp.recover(y, A.to(x.dtype), channel=channel, algorithm="ep", tries=1)
     assert (got.iterations > EPLayer.patience).any()
     assert snr_db(got.x, x, unit_norm=False).min() > 25
+
+
+def test_a_named_algorithm_without_checks_does_not_probe_the_spectrum():
+    """A Gaussian matrix gets GAMP in any case, but the choice costs four products."""
+    c, products, answers = case(m=768, n=256, count=1), [], []
+    for algorithm in "auto", "gamp":
+        with FlopCounterMode(display=False) as counter:
+            answers.append(torchamp.recover(c.y, c.A, algorithm=algorithm, tol=0, max_iterations=3))
+        products.append(counter.get_total_flops() / (2 * c.A.numel()))
+    assert_close(*answers)
+    assert products[0] >= products[1] + 4
+    assert products[1] < 10

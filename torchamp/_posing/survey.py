@@ -38,13 +38,13 @@ class _Seen(NamedTuple):
         rows: The squared norms (..., M) of its rows, and `columns` has those of its columns.
         sums: The norms (..., 2) of its row sums and of its column sums.
         moments: The central moments (3, ...) of order 0, 2 and 4 of its Gram matrix's spectrum, up
-            to a common factor.
+            to a common factor. They cost four products, so they may be left out.
     """
 
     rows: np.ndarray
     columns: np.ndarray
     sums: np.ndarray
-    moments: np.ndarray
+    moments: np.ndarray | None = None
 
 
 class Survey:
@@ -56,7 +56,10 @@ class Survey:
     Attributes:
         disagreement: The first property (...) in which the matrices were seen to differ. The solver
             splits the batch by it, so that no signal's matrix affects another signal.
+        needs_spectrum: Whether `is_white` is sure to be asked, so that it can share a transfer.
     """
+
+    needs_spectrum = True
 
     def __init__(
         self, A: Scaled, allows_gains: bool, pool: bool, allows_windows: bool = False
@@ -199,7 +202,8 @@ class Survey:
         if self.energies.is_orthonormal or self.has_mean:
             return False
         n, m = sorted((self.m, self.n))
-        zeroth, second, fourth = self._even.moments
+        moments = self._even.moments
+        zeroth, second, fourth = on_host(_moments(self.A))[0] if moments is None else moments
         # The law's second and fourth central moments are c and c²·(2 + c), with c = N/M.
         c, chance = n / m, 0.25 + 4 / n**0.5
         has_spread = abs(second / zeroth / c - 1) < chance
@@ -215,30 +219,37 @@ class Survey:
     @cached_property
     def _seen(self) -> _Seen:
         """All that the usual matrix is judged by, in one transfer."""
-        return _Seen(*on_host(self.energies.rows, self.energies.columns, *_probed(self.A)))
+        moments = [_moments(self.A)] if self.needs_spectrum else []
+        return _Seen(*on_host(self.energies.rows, self.energies.columns, _sums(self.A), *moments))
 
     @cached_property
     def _even(self) -> _Seen:
         """The same, with the sums and the moments of A without its gains."""
         if not self.has_gains or (squared := self.energies.squared) is None:
             return self._seen
-        sums, moments = on_host(*_probed(_Divided(self.A, *gains(squared))))
+        even = _Divided(self.A, *gains(squared))
+        sums, moments = on_host(_sums(even), _moments(even))
         return self._seen._replace(sums=sums, moments=moments)
 
 
-def _probed(A: Operator) -> tuple[Tensor, Tensor]:
-    """The `sums` and the `moments` of `_Seen`."""
+def _sums(A: Operator) -> Tensor:
+    """The `sums` of `_Seen`."""
     m, n = A.shape[-2:]
     if isinstance(A, Scaled) and isinstance(A.inner, MatrixWithSums):
         rows, columns = A.inner.sums.rows * A.factor, A.inner.sums.columns * A.factor
     else:
         rows, columns = A(empty(A).new_ones(n)), A.H(empty(A).new_ones(m))
-    sums = torch.stack([torch.linalg.vector_norm(each, dim=-1) for each in (rows, columns)], -1)
+    return torch.stack([torch.linalg.vector_norm(each, dim=-1) for each in (rows, columns)], -1)
+
+
+def _moments(A: Operator) -> Tensor:
+    """The `moments` of `_Seen`."""
+    m, n = A.shape[-2:]
     A, unit = tall(A), max(m / n, 1)  # the Gram matrix's mean eigenvalue
     probes = probe_vectors(A, min(math.ceil(_PROBED_ENTRIES / min(m, n)), _MOST_PROBES))
     once = torch.add(probes, A.H(A(probes)), alpha=-1 / unit)
     twice = torch.add(once, A.H(A(once)), alpha=-1 / unit)
-    return sums, abs2(torch.stack([probes.expand_as(once), once, twice])).sum((1, -1))
+    return abs2(torch.stack([probes.expand_as(once), once, twice])).sum((1, -1))
 
 
 class _Divided(Operator):

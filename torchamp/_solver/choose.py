@@ -35,6 +35,7 @@ class Choice(Survey):
     ) -> None:
         super().__init__(problem.A, not prior.needs_white_noise, problem.pool, allows_windows)
         self.prior, self.algorithm, self._signals = prior, algorithm, (x, problem.power)
+        self.needs_spectrum = algorithm == "auto"
 
     def differences(self) -> Tensor | None:
         """A property (...) that matters and that only some of the matrices have, if any."""
