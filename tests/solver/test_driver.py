@@ -16,6 +16,7 @@ from solver.test_instruments import bell, blur, normal, spikes, told_the_support
 from torchamp import ConvergenceWarning, EPLayer, GAMPLayer, GVAMPLayer, Status, UnrolledAMP
 from torchamp._kernels.library import switched_off
 from torchamp._simulation import snr_db
+from torchamp._solver import search
 from torchamp.channels import Gaussian, OneBit, Quantized
 from torchamp.operators import Convolution
 from torchamp.operators._inspection import dense
@@ -95,6 +96,14 @@ def test_tries_limits_the_runs_of_each_signal(tries, caplog):
     with caplog.at_level(logging.DEBUG, "torchamp"):
         caught(c.y + 3, A, channel=c.channel, tries=tries)
     assert sum(message.startswith("Running") for message in caplog.messages) == tries
+
+
+def test_no_wider_model_is_looked_for_without_a_try_left(monkeypatch):
+    c, looks = case("linear"), []
+    monkeypatch.setattr(search, "widenings", lambda *at: looks.append(at) or [])
+    last, spare = (torchamp.recover(c.y, c.A, channel=c.channel, tries=k) for k in (1, 2))
+    assert len(looks) == 1
+    assert_close(last, spare)
 
 
 @pytest.mark.parametrize("tries", [0, -1, 1.5, "all"])

@@ -85,7 +85,7 @@ def _improved(
     """The best answer for each signal, once those `among` them have been down the table."""
     if task.choice.needs_one_try and not has_failed(task, best).any():
         return best
-    while table:
+    while table and task.has_tries:
         # One transfer finds the first row that applies. Its answer may change what the rest say.
         wanted = [row.applies(task, best) & among for row in table]
         if (first := next((k for k, n in enumerate(count_each(wanted)) if n), None)) is None:
@@ -111,7 +111,7 @@ def _widened(
     pending = [(task, best, first, among)]
     while pending:
         task, best, first, among = pending.pop()
-        rows, gone = [*first, *widenings(task, best, is_pooled)], None
+        rows, gone = [*first, *widenings(task, best, is_pooled)] if task.has_tries else [], None
         for number, row in enumerate(rows, 1):
             if (wanted := row.applies(task, best)) is None:
                 continue

@@ -134,6 +134,11 @@ class Task(NamedTuple):
         return torch.full_like(self.places, flag, dtype=torch.bool)
 
     @property
+    def has_tries(self) -> bool:
+        """Whether any signal has a try left. If none has, what might call for one is not tested."""
+        return self.options.tries is None or bool((self.options.tries[self.places] > 0).any())
+
+    @property
     def sparse_prior(self) -> Prior:
         """The prior, started at about as many non-zeros as M measurements are sure to recover."""
         m, n = self.choice.m, self.choice.n
