@@ -63,20 +63,20 @@ class Factorised(NamedTuple):
     def exactly(
         self, row: Tensor, column: Tensor, last: Tensor, t: Tensor
     ) -> tuple[Posterior, Posterior]:
-        wide = t.to(widest_dtype(t))[..., None]
+        wide = t.to(widest_dtype(t))[..., None, :]  # as a row, a vector is far faster to multiply
         B = row.to(real_dtype(wide.dtype))[..., None] * self.entries
         B = torch.cat([B, last[..., None, :]], -2) * column[..., None, :]
         if B.shape[-2] <= B.shape[-1]:
             inverse, noise_left, noise_known, known = _inverse_diagonals(B)
-            noise = inverse.mH @ (inverse @ wide)
-            u, left = B.mH @ noise, 1 - known
+            noise = wide @ inverse.mT @ inverse.conj()
+            u, left = noise @ B.conj(), 1 - known
         else:
             inverse, known, left, noise_left = _inverse_diagonals(B.mH)
-            u = inverse.mH @ (inverse @ (B.mH @ wide))
-            noise, noise_known = wide - B @ u, 1 - noise_left
+            u = wide @ B.conj() @ inverse.mT @ inverse.conj()
+            noise, noise_known = wide - u @ B.mT, 1 - noise_left
         return (
-            Posterior(u[..., 0].to(t), known.to(row), left.to(row)),
-            Posterior(noise[..., 0].to(t), noise_known.to(row), noise_left.to(row)),
+            Posterior(u[..., 0, :].to(t), known.to(row), left.to(row)),
+            Posterior(noise[..., 0, :].to(t), noise_known.to(row), noise_left.to(row)),
         )
 
 
@@ -90,7 +90,7 @@ def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B."""
     gram, identity = B @ B.mH, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
     factor = linalg(torch.linalg.cholesky_ex, gram + identity).L
-    inverse = linalg(torch.linalg.solve_triangular, factor, identity, upper=False)
+    inverse = linalg(torch.linalg.solve_triangular, factor, identity, upper=False).contiguous()
     below = abs2(inverse.tril(-1)).sum(-2)
     excess = (
         gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)
