@@ -164,8 +164,7 @@ def _under(
 
 def _portions(task: Task, chosen: Tensor) -> Iterator[Tensor]:
     """Those of the `chosen` signals that have a try left, in as few masks as memory allows."""
-    if task.options.tries is not None:
-        chosen = chosen & (task.options.tries[task.places] > 0)
+    chosen = task.with_tries(chosen)
     if not chosen.any():
         return
     if task.problem.pool:  # then one model is chosen for all

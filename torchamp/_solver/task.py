@@ -133,10 +133,15 @@ class Task(NamedTuple):
         # The mask is filled in on the device, because a copy from the host would wait.
         return torch.full_like(self.places, flag, dtype=torch.bool)
 
+    def with_tries(self, among: Tensor) -> Tensor:
+        """Those `among` the signals (...) that have a try left."""
+        tries = self.options.tries
+        return among if tries is None else among & (tries[self.places] > 0)
+
     @property
     def has_tries(self) -> bool:
         """Whether any signal has a try left. If none has, what might call for one is not tested."""
-        return self.options.tries is None or bool((self.options.tries[self.places] > 0).any())
+        return self.options.tries is None or bool(self.with_tries(self.each(True)).any())
 
     @property
     def sparse_prior(self) -> Prior:

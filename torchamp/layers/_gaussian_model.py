@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchamp._numerics.complex import abs2, real_dtype
 from torchamp._numerics.iterative import conjugate_gradients, inner, preconditioner
+from torchamp._numerics.products import multiply
 from torchamp._numerics.tensors import linalg, probes, widest_dtype
 from torchamp._numerics.trees import map_in_chunks
 from torchamp.operators import Operator
@@ -63,20 +64,20 @@ class Factorised(NamedTuple):
     def exactly(
         self, row: Tensor, column: Tensor, last: Tensor, t: Tensor
     ) -> tuple[Posterior, Posterior]:
-        wide = t.to(widest_dtype(t))[..., None, :]  # as a row, a vector is far faster to multiply
+        wide = t.to(widest_dtype(t))
         B = row.to(real_dtype(wide.dtype))[..., None] * self.entries
         B = torch.cat([B, last[..., None, :]], -2) * column[..., None, :]
         if B.shape[-2] <= B.shape[-1]:
             inverse, noise_left, noise_known, known = _inverse_diagonals(B)
-            noise = wide @ inverse.mT @ inverse.conj()
-            u, left = noise @ B.conj(), 1 - known
+            noise = multiply(multiply(wide, inverse), inverse.mH)
+            u, left = multiply(noise, B.mH), 1 - known
         else:
             inverse, known, left, noise_left = _inverse_diagonals(B.mH)
-            u = wide @ B.conj() @ inverse.mT @ inverse.conj()
-            noise, noise_known = wide - u @ B.mT, 1 - noise_left
+            u = multiply(multiply(multiply(wide, B.mH), inverse), inverse.mH)
+            noise, noise_known = wide - multiply(u, B), 1 - noise_left
         return (
-            Posterior(u[..., 0, :].to(t), known.to(row), left.to(row)),
-            Posterior(noise[..., 0, :].to(t), noise_known.to(row), noise_left.to(row)),
+            Posterior(u.to(t), known.to(row), left.to(row)),
+            Posterior(noise.to(t), noise_known.to(row), noise_left.to(row)),
         )
 
 

@@ -183,7 +183,5 @@ def _parts(A: Operator) -> list[Operator]:
     """The operators that A is built from."""
     if type(A) in (Matrix, MatrixWithSums):
         return []
-    if type(A) is Scaled:
-        return [A.inner]
     held = [value for name, value in A.__dict__.items() if name != KEPT]
     return [leaf for leaf in tree_leaves(held) if isinstance(leaf, Operator)]
