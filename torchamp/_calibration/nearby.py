@@ -16,13 +16,14 @@ from torchamp._numerics.tensors import TINY, linalg, widest_dtype
 from torchamp._numerics.trees import map_in_chunks
 from torchamp.layers._windows import Windowed
 from torchamp.operators._band import Band
-from torchamp.operators._inspection import dense
+from torchamp.operators._inspection import dense_without_underflow
 
 _NEAR = 9  # columns around an entry, which are those most like its own
 _CHOSEN = 3  # the most entries that an alternative has among those
 _REFITTED = 6  # other entries, whose values follow each alternative
 _RARE, _RARE_SHARE = 0.015, 1 / 9  # of the error that is exceeded with this chance, so much counts
 _HELD_ENTRIES = 2**21  # of the Gram matrices that exist at one time
+_CACHED_ENTRIES = 2**18  # the same on a CPU, where fresh memory costs more than further calls
 
 
 class Nearby(NamedTuple):
@@ -40,7 +41,7 @@ def nearby(regression: Regression, x: Tensor, band: Band | None, rounds: int = 1
     count = (x != 0).sum(-1, keepdim=True).clamp(min=1).to(x.real)
     prior = torch.cat([abs2(x).sum(-1, True) / count + TINY**0.5, (count / x.shape[-1]).log()], -1)
     if band is None:
-        entries, kept = dense(A)[..., None, :, :], slice(None)
+        entries, kept = dense_without_underflow(A)[..., None, :, :], slice(None)
         parts = [each[..., None, :] for each in (target, weights, x)]
     else:
         entries, rows, columns, _, kept = Windowed.of(A, band)  # type: ignore[assignment]
@@ -61,7 +62,8 @@ def nearby(regression: Regression, x: Tensor, band: Band | None, rounds: int = 1
             found = _around(gram, pull, found.x, *prior.to(gram.real).unbind(-1))
         return Nearby(found.x.to(x), first.error.to(weights))
 
-    at_once = max(_HELD_ENTRIES // (size * max(entries.shape[-2:]) + 2**15), 1)
+    held = _CACHED_ENTRIES if x.is_cpu else _HELD_ENTRIES
+    at_once = max(held // (size * max(entries.shape[-2:]) + 2**15), 1)
     found = map_in_chunks(some, [matrices.expand(batch).flatten(), *parts], at_once)
     return Nearby(*(each.reshape(*batch[:-1], batch[-1] * size)[..., kept] for each in found))
 

@@ -29,6 +29,8 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
     """A times each vector in `x`: (..., N) by (..., M, N) gives (..., M), in `x`'s precision."""
     if A.dtype == torch.bfloat16 and x.dtype != A.dtype:
         return multiply(x.to(A.dtype), A).to(x.dtype)
+    if A.ndim > 2 and x.shape[:-1] == A.shape[:-2]:
+        return (x.unsqueeze(-2) @ A.mT).squeeze(-2)
     if A.ndim > 2:
         return torch.einsum("...n,...mn->...m", x, A)  # broadcasts without copying A
     if x.dtype == A.dtype == torch.complex64 and _suits_onednn(x, A):

@@ -25,7 +25,7 @@ from torchamp.layers._windows import Windowed
 from torchamp.operators import Operator
 from torchamp.operators._balance import row_energy
 from torchamp.operators._band import band_of
-from torchamp.operators._inspection import can_factorise, dense
+from torchamp.operators._inspection import can_factorise, dense_without_underflow
 
 _NEGLIGIBLE = 1e-8  # the share of a precision or a variance that counts as none
 _ITERATED_TOL_FACTOR = 300  # widens `tol`, as conjugate gradients never bring x fully to rest
@@ -261,7 +261,7 @@ def _solver_for(A: Operator, levels: float) -> Factorised | Windowed | Iterated:
     """Behind a coarse quantiser, a window alone would not know the scale of its entries."""
     if levels >= FINE_LEVELS and (band := band_of(A)):
         return Windowed.of(A, band)
-    return Factorised(dense(A)) if can_factorise(A) else Iterated(A)
+    return Factorised(dense_without_underflow(A)) if can_factorise(A) else Iterated(A)
 
 
 def _floored_curvature(output: OutputUpdate, var: Tensor) -> Tensor:

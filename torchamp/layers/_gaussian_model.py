@@ -88,16 +88,26 @@ def signals_at_once(entries: Tensor) -> int:
 
 
 def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B."""
-    gram, identity = B @ B.mH, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
-    factor = linalg(torch.linalg.cholesky_ex, gram + identity).L
-    inverse = linalg(torch.linalg.solve_triangular, factor, identity, upper=False).contiguous()
-    below = abs2(inverse.tril(-1)).sum(-2)
-    excess = (
-        gram.diagonal(dim1=-2, dim2=-1).real - abs2(factor.tril(-1)).sum(-1)
-    ).relu()  # Lᵢᵢ² − 1
+    """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B.
+
+    torch's products do not know that a matrix is Hermitian or triangular. So they are taken in two
+    halves of the rows, and the block above the diagonal is left out.
+    """
+    half, identity = B.shape[-2] // 2, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
+    top, bottom = B[..., :half, :], B[..., half:, :] @ B.mH
+    gram = torch.cat([torch.cat([top @ top.mH, bottom[..., :half].mH], -1), bottom], -2)
+    factor = linalg(torch.linalg.cholesky_ex, (gram + identity).mH).L
+    first, last = (
+        linalg(torch.linalg.solve_triangular, factor[..., k, k], identity[k, k], upper=False)
+        for k in (slice(half), slice(half, None))
+    )
+    lower = torch.cat([last @ -factor[..., half:, :half] @ first, last], -1)
+    inverse = torch.cat([pad(first, (0, last.shape[-1])), lower], -2)
+    beside = 1 - identity.real  # as a mask, several times faster than `tril`
+    below, left = ((abs2(each) * beside).sum(-2) for each in (inverse, factor.mT))
+    excess = (gram.diagonal(dim1=-2, dim2=-1).real - left).relu()  # Lᵢᵢ² − 1
     rest, diagonal = excess / (1 + excess) - below, 1 / (1 + excess) + below
-    return inverse, rest, diagonal, abs2(inverse @ B).sum(-2)
+    return inverse, rest, diagonal, abs2(first @ top).sum(-2) + abs2(lower @ B).sum(-2)
 
 
 class Iterated(NamedTuple):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchamp._numerics.complex import real_dtype
 from torchamp._numerics.products import reduced_precision
-from torchamp._numerics.tensors import has_values, norm
+from torchamp._numerics.tensors import TINY, has_values, norm
 from torchamp._numerics.trees import select_own
 from torchamp.operators._base import KEPT, Operator, empty, probe_vectors
 from torchamp.operators._checks import check_adjoint
@@ -135,6 +135,12 @@ def dense(A: Operator) -> Tensor:
     if m < n:
         return dense(A.H).mH.resolve_conj()
     return A(probe_vectors(A, n)).movedim(0, -1)
+
+
+def dense_without_underflow(A: Operator) -> Tensor:
+    """A scaled A as a dense matrix for factorising. The products of a blur's tails would be
+    subnormal numbers, on which processors are slow, so a negligible constant is added."""
+    return dense(A) + TINY
 
 
 def matrices_of(A: Operator, mask: Tensor) -> Any:
