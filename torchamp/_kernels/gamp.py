@@ -150,6 +150,7 @@ def gamp_call(layer: Any, state: Any, problem: Any) -> Call:
         channel=passes.channel_fields(layer.channel, problem.observed, state.channel, q),
         prior=passes.mixture_fields(layer.prior, leaves(state.prior), x.shape[-1]),
         scale_free=layer.prior.scale_free,
+        anchor=layer.anchor.value,
         holds_offset="offset" in layer.channel.holds(),
         expected_power=passes.packed(problem.power),
         taken=None if problem.taken is None else passes.packed(problem.taken),
@@ -168,11 +169,11 @@ def gamp_call(layer: Any, state: Any, problem: Any) -> Call:
 
 def adopt(call: Call, layer: Any, like: Tensor) -> None:
     """Copy the layer's settings, such as its damping, into the kernels' arguments."""
-    fields = call.fields
-    fields.estimates, fields.adapts = bool(layer.estimate), layer.damping is None
-    fields.anchor, fields.least_damping = layer.anchor.value, layer.least_damping
-    if layer.damping is not None:
-        fields.step = float(layer.damping.forward(like))
+    fields, damping = call.fields, layer.damping
+    fields.estimates, fields.adapts = bool(layer.estimate), damping is None
+    fields.least_damping = layer.least_damping
+    if damping is not None:
+        fields.step = float(damping.forward(like))
         fields.update_step = float(layer.update_damping.forward(like))
 
 
@@ -200,14 +201,13 @@ def obstacle(layers: Sequence[Any], state: Any, problem: Any) -> str | None:
         return "there are covariates"
     if any(layer.estimator is not None for layer in layers):
         return "the estimator is learned"
-    parts = dict.fromkeys(part for layer in layers for part in layer.children())
+    # A module's attributes are slow to look up, and a network has many layers.
+    first_parts, *others = each = [vars(layer)["_modules"] for layer in layers]
+    parts = dict.fromkeys(part for own in each for part in own.values() if part is not None)
     if reason := reason_to_use_torch([*layers[1:], *parts], _tensors(state, problem)):
         return reason
-    if not all(
-        are_alike(layer.prior, first.prior)
-        and are_alike(layer.channel, first.channel)
-        and layer.per_entry == first.per_entry
-        for layer in layers[1:]
+    if any(layer.per_entry != first.per_entry for layer in layers) or not all(
+        are_alike(own[name], first_parts[name]) for own in others for name in ("prior", "channel")
     ):
         return "the layers differ in their parts"
     if not (

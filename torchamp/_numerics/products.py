@@ -42,11 +42,12 @@ def multiply(x: Tensor, A: Tensor) -> Tensor:
 
 
 def multiplier(A: Tensor) -> Product:
-    """A function that multiplies vectors (B, N) by the matrix A (M, N) of the same dtype."""
-    if _PREFERS_ONEDNN:
-        return lambda x: multiply(x, A).contiguous()
-    transposed = A.mT
-    return lambda x: x.mm(transposed)
+    """A function that multiplies vectors (B, N) by the matrix A (M, N) of the same dtype. It is for
+    the kernels, which need no gradient of it, and it looks at torch's modes only once."""
+    transposed, product = A.mT, _by_real_product if A.is_complex() else _onednn
+    if not (A.dtype in (torch.float32, torch.complex64) and _allows_onednn(A)):
+        return lambda x: x.mm(transposed)
+    return lambda x: product(x, A).contiguous() if _is_large(x, A) else x.mm(transposed)
 
 
 def reduced_precision(device: torch.device, kind: Literal["matmul", "conv"] = "matmul") -> float:
@@ -101,12 +102,16 @@ _onednn_custom_op.register_autograd(_backward, setup_context=_save)
 
 
 def _suits_onednn(x: Tensor, A: Tensor) -> bool:
+    return _PREFERS_ONEDNN and x.ndim == 2 and _is_large(x, A) and x.is_cpu and _allows_onednn(A)
+
+
+def _is_large(x: Tensor, A: Tensor) -> bool:
+    return x.shape[0] > 0 and A.numel() >= (_SMALL if x.shape[0] > 1 else 8 * _SMALL)
+
+
+def _allows_onednn(A: Tensor) -> bool:
     return (
         _PREFERS_ONEDNN
-        and x.ndim == 2
-        and x.shape[0] > 0
-        and A.numel() >= (_SMALL if x.shape[0] > 1 else 8 * _SMALL)
-        and x.is_cpu
         and A.is_cpu
         and (A.is_contiguous() or A.mT.is_contiguous())
         and not torch._C._are_functorch_transforms_active()

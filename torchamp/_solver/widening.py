@@ -61,7 +61,7 @@ class Widening(NamedTuple):
     """A row of the table.
 
     Attributes:
-        name: What the log calls it.
+        name: What the log calls it, or a channel for the log to print.
         applies: Returns the signals (...) of a task for which to try, given their best answer, or
             None if it has seen that there are none.
         model: Returns the model for those.
@@ -71,7 +71,7 @@ class Widening(NamedTuple):
         has_rivals: Whether later rows of this kind are still tried if this one wins.
     """
 
-    name: str
+    name: str | Channel
     applies: Callable[[Task, Answer], Tensor | None]
     model: Callable[[Task, Answer], Model]
     penalty: Callable[[Task, Answer, Task, Answer], Tensor] | None = _no_penalty
@@ -108,10 +108,10 @@ def _table(task: Task, best: Answer, is_pooled: bool) -> Iterator[tuple[Tensor, 
         if wider.finds_offset_in_levels and not channel.finds_offset_in_levels:
             suspect = _suggests_offset(suspect, task, best)
             applies, model = partial(_may_have_offset, suspect), partial(_with_offset, wider)
-            yield suspect, Widening(repr(wider), applies, model, _offset_penalty, _is_offset_open)
+            yield suspect, Widening(wider, applies, model, _offset_penalty, _is_offset_open)
         else:
             applies, model = partial(_is_still_suspect, channel, k), partial(_through, wider)
-            others.append((suspect, Widening(repr(wider), applies, model, has_rivals=True)))
+            others.append((suspect, Widening(wider, applies, model, has_rivals=True)))
     if task.posed.model.reflections is None:  # a filter spreads each flaw over several rows
         if can_have_uneven_noise(task):
             suspect = has_heavy_tails(task, best, squares := squared_residuals(task, best))

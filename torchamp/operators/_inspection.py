@@ -26,6 +26,8 @@ _MOST_WORK = 2**30  # M·N·min(M, N) up to which each signal can have a factori
 
 def resolution(A: Operator) -> float:
     """The relative rounding error of a product: the largest machine epsilon of any part of A."""
+    if type(A) is Scaled:
+        return resolution(A.inner)
     dtypes = [A.dtype, A.native_dtype] if isinstance(A, Functions) else [A.dtype]
     if isinstance(A, Matrix) and A.entries.dtype == torch.bfloat16:
         dtypes = [torch.bfloat16]
