@@ -32,6 +32,7 @@ class Answer(NamedTuple):
     Attributes:
         solution: The solution in the user's terms. All the rest is in the solver's.
         at: Its in-sample prediction of the measurements, A·x.
+        slope: The slope s (..., M) of the log-likelihood there.
         left_out: Its leave-one-out prediction of each measurement, from the cavities.
         entries: Its entries, compared with their detection thresholds.
         is_dense: Whether (...) the prior was that for compressible signals.
@@ -41,6 +42,7 @@ class Answer(NamedTuple):
 
     solution: Outcome
     at: Prediction
+    slope: Tensor
     left_out: Prediction
     entries: Entries
     is_dense: Tensor
@@ -50,6 +52,11 @@ class Answer(NamedTuple):
     @property
     def is_converged(self) -> Tensor:
         return self.solution.status == Status.CONVERGED.value
+
+    @property
+    def miss(self) -> Tensor:
+        """The in-sample residual (..., M), in the units of z."""
+        return self.slope * self.at.var
 
     @property
     def is_gaussian(self) -> Tensor:
@@ -108,7 +115,9 @@ def assess(
         solution = with_own_units(solution, entries.found, at, posed)
     flags = torch.full_like(failed, is_dense), solution.iterations > layer.patience
     unknown = torch.full_like(size, math.nan)
-    return Answer(posed.restore(solution, prior), at, left_out, entries, *flags, unknown)
+    return Answer(
+        posed.restore(solution, prior), at, residual.s, left_out, entries, *flags, unknown
+    )
 
 
 def _revealed_error(

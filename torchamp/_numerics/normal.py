@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchamp._numerics.tensors import constant, exp_floored, largest_exponent
+from torchamp._numerics.tensors import constant, exp2_floored, exp_floored
 
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_LOG2_PEAK = -math.log2(2 * math.pi) / 2  # of φ
 # Laplace's continued fraction for the inverse Mills ratio is φ(t)/Φ(−t) = t + 1/(t + 2/(t + k(t))).
 # Its remainder is approximated as k = 3·P/Q, with these monic polynomials (highest power first, the
 # leading 1 left out), fitted for the least relative error over t ≥ 0.
@@ -41,10 +41,10 @@ def tail(c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     positive = c.detach().sign().clamp(min=0)  # a float mask: `lerp` is far cheaper than `where`
     t = torch.lerp(-c, c, positive)  # |c|, but with a gradient at 0
     below, h, bend = _lower_tail(t)
-    # Above zero, 1/R = Φ(t)/φ(t) = 1/φ(t) − Φ(−t)/φ(t).
-    exponent = torch.addcmul(constant(_LOG_ROOT_2PI, t), t, t, value=0.5)
-    inverse_density = exponent.clamp(max=largest_exponent(t) + _LOG_ROOT_2PI).exp()
-    above = _plus_inverse(inverse_density, -1, below).reciprocal()
+    # Above zero, R = φ(t)/(1 − Φ(−t)), and Φ(−t) is φ(t) over the ratio below zero.
+    exponent = torch.addcmul(constant(_LOG2_PEAK, t), t, t, value=-0.5 / math.log(2))
+    density = exp2_floored(exponent, _LOG2_PEAK)
+    above = density / torch.addcdiv(constant(1.0, t), density, below, value=-1)
     ratio, excess = torch.lerp(below, above, positive), torch.lerp(h, above + t, positive)
     return ratio, excess, torch.lerp(bend, above * excess, positive)
 

@@ -120,9 +120,9 @@ def exp_floored(exponent: Tensor) -> Tensor:
     return exponent.clamp(min=-largest_exponent(exponent)).exp()
 
 
-def exp2_floored(exponent: Tensor) -> Tensor:
-    """The same in base 2, which is faster on a CPU."""
-    exponent = exponent.clamp(min=-largest_exponent(exponent) / math.log(2))
+def exp2_floored(exponent: Tensor, top: float = 0) -> Tensor:
+    """The same in base 2, which is faster on a CPU, for exponents up to `top`."""
+    exponent = exponent.clamp(min=top - largest_exponent(exponent) / math.log(2))
     if torch.compiler.is_compiling():  # which would compute `exp2` again for each use
         return (exponent * math.log(2)).exp()
     return exponent.exp2_()

@@ -39,7 +39,7 @@ def is_correlated(task: Task, best: Answer) -> Tensor:
     """Whether (...) the residual is correlated with either of the two rows before it."""
     if task.posed.model.reflections is None and not task.choice.separates_noise:
         return _absorbed(task, best).any(-1)
-    residual = _residual(task, best)
+    residual = _in_rows(task, best.miss)
     sums = (abs2((residual[..., k:] * residual[..., :-k].conj()).sum(-1)) for k in (1, 2))
     share = sum(sums) / (abs2(residual).sum(-1).square() + TINY)
     return share * (half_dimension(residual) * residual.shape[-1]) > _suspected(task)
@@ -109,7 +109,7 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
     cuts = _CUT_RATIO ** -torch.arange(_CUTS + 1.0).to(energy).view(-1, *[1] * x.ndim)
     is_kept = torch.cat([energy > cuts * energy.amax(-1, keepdim=True), best.entries.found[None]])
     z = _in_rows(task, A(x * is_kept))
-    noise = _residual(task, best) + _in_rows(task, best.at.z) - z
+    noise = _in_rows(task, best.miss + best.at.z) - z
     reflections, count = whitening.fitted(noise, 2), is_kept.sum(-1).to(energy)
     gain, var = whitening.log_determinant(reflections, noise.shape[-1]), abs2(noise).mean(-1) + TINY
     snr = abs2(z).sum(-1) / count.clamp(min=1) / var
@@ -139,13 +139,6 @@ def _reference(task: Task, answer: Answer, std: Tensor) -> Tensor:
     )
     perfect = at._replace(z=z, z_var=(std / problem.unit).square(), estimates=clean, rest=None)
     return log_likelihood(perfect, problem, task.channel)
-
-
-def _residual(task: Task, best: Answer) -> Tensor:
-    at = best.at
-    return _in_rows(
-        task, task.problem.measure(task.channel, at.total, at.z_var, at.estimates)[0] * at.var
-    )
 
 
 def _in_rows(task: Task, values: Tensor) -> Tensor:

@@ -160,13 +160,12 @@ def _has_huge_entry(task: Task, best: Answer) -> tuple[Tensor, Tensor]:
     """Whether (...) one of a few entries is far above the residual, and the power (...) of a
     residual up to which it is. The more entries there are, the wider the range that the prior
     spans by itself."""
-    entries, at = best.entries, best.at
+    entries = best.entries
     count = entries.number[..., 0].to(entries.energy) / task.given.snapshots
     largest = (entries.energy * task.choice.energies.columns).amax(-1) / task.choice.n
     most = largest / (_DWARFING * (10 ** (count - 1)).clamp(1, _DWARFING))
     # The residual itself is the measure, since a run can stop with its noise estimate far too high.
-    s = task.problem.measure(task.channel, at.total, at.z_var, at.estimates)[0]
-    return (count <= FEW) & (abs2(s * at.var).mean(-1) < most), most
+    return (count <= FEW) & (abs2(best.miss).mean(-1) < most), most
 
 
 def _may_be_dwarfed(is_huge: Tensor, most: Tensor, task: Task, best: Answer) -> Tensor:

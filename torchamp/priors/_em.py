@@ -90,7 +90,7 @@ def _expect(r: Tensor, r_var: Tensor, slab: Components) -> tuple[list[_Fit], Ten
         deviation = [part - mean for part, mean in zip(parts, split(some.means), strict=True)]
         distance, marginal_var = sum_of_squares(deviation), some.variances + r_var
         peak = torch.sub(some.mass.log2(), marginal_var.log2(), alpha=half)
-        logit = torch.addcdiv(peak, distance, marginal_var, value=-half / math.log(2))
+        logit = torch.addcmul(peak, distance, marginal_var.reciprocal(), value=-half / math.log(2))
         fits.append(_Fit(some, deviation, distance, marginal_var, logit))
     top = reduce(torch.maximum, [fit.weight.detach().amax(-2, keepdim=True) for fit in fits])
     fits = [fit._replace(weight=exp2_floored(fit.weight - top)) for fit in fits]
