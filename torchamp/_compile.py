@@ -18,9 +18,12 @@ Step = Callable[..., Any]
 # Each dtype, shape of problem and kind of layer is compiled separately, and torch's default of 8
 # such variants is soon reached.
 _RECOMPILE_LIMIT = 64
-# A layer is a few hundred small operations, which Inductor would fuse only 64 at a time. It would
-# also unroll the sums over a mixture's components, and then give each shape a kernel of its own.
-_FUSION = {"max_fusion_size": 256, "unroll_reductions_threshold": 1}
+# A layer is a few hundred small operations, which Inductor would fuse only 64 at a time.
+_FUSION = {"max_fusion_size": 256}
+# A GPU pays for each launch, and Inductor would unroll the sums over a mixture's components and
+# then give each shape a kernel of its own. A CPU pays for each array, and Inductor would store the
+# parts of a long formula.
+_ON_GPU, _ON_CPU = {"unroll_reductions_threshold": 1}, {"realize_opcount_threshold": 200}
 
 
 def iterate(layer: Layer, state: State, problem: Problem) -> State:
@@ -36,7 +39,8 @@ class Compiled:
 
     def __init__(self, step: Step, **options: Any) -> None:
         self.step, self.options = step, options
-        self.compiled: Step | None = _compile(step, **options) if options else _compile_once(step)
+        make = partial(_compile if options else _compile_once, step, **options)
+        self.compiled: dict[bool, Step] | None = {is_cpu: make(is_cpu) for is_cpu in (False, True)}
         self.had_batches = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,7 +63,7 @@ class Compiled:
             state = map_tensors(_requiring_grad, state)
         state, problem = problem.map(_with_dynamic_batch if several else _with_usual_strides, state)
         try:
-            new = self.compiled(layer, state, problem, *rest)
+            new = self.compiled[state.x.is_cpu](layer, state, problem, *rest)
         except _backend_error() as error:
             self.compiled = None
             warnings.warn(
@@ -80,13 +84,14 @@ class Compiled:
         return asked or self.options.get("mode") in ("reduce-overhead", "max-autotune")
 
 
-def _compile(step: Step, **options: Any) -> Step:
+def _compile(step: Step, is_cpu: bool, **options: Any) -> Step:
     if "recompile_limit" in inspect.signature(torch.compile).parameters:  # an older torch lacks it
         options = {"recompile_limit": _RECOMPILE_LIMIT, **options}
     if options.get("backend", "inductor") == "inductor" and not options.get("options"):
         from torch._inductor import list_mode_options  # which takes seconds to import
 
-        options["options"] = _FUSION | list_mode_options(options.pop("mode", None) or "default")
+        of_mode = list_mode_options(options.pop("mode", None) or "default")
+        options["options"] = _FUSION | (_ON_CPU if is_cpu else _ON_GPU) | of_mode
     return torch.compile(step, **options)
 
 

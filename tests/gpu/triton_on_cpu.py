@@ -25,6 +25,7 @@ from triton.compiler import ASTSource
 
 import torchamp
 from problems import case
+from torchamp import _compile
 
 HEADER = """import triton
 import triton.language as tl
@@ -91,6 +92,7 @@ def interpreted(folder):
             config.patch(cpu_backend="triton", compile_threads=1, force_disable_caches=True),
             mock.patch("torch.utils._triton.triton_hash_with_backend", return_value="cpu"),
             mock.patch("torch._inductor.scheduler.has_triton", return_value=True),
+            mock.patch.object(_compile, "_ON_CPU", _compile._ON_GPU),
             mock.patch.object(AsyncCompile, "triton", load),
             torch.backends.mkldnn.flags(enabled=False),
         ):
