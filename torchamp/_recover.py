@@ -196,7 +196,10 @@ def recovered(
             given = given._replace(earlier=start and accept_start(start, given))
             stop, own = Stop(tol, max_iterations, bar), layers[:max_iterations]
             step = Compiled(advance) if compile else advance
-            both = _default_parts() if model is channel is None else parts(model, channel)
+            usual = _default_parts()
+            both = parts(
+                usual[0] if model is None else model, usual[1] if channel is None else channel
+            )
             options = Options(*both, method, damping, stop, step, own, moved, log=log)
             # Inference mode is faster, but a user's code may call autograd or keep tensors.
             is_ours = isinstance(given.A, MatrixWithSums) and are_stock(both) and not layers

@@ -115,7 +115,7 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
     of entries above a size t is taken to be ∝ t⁻ᵃ, and those that were found weigh each exponent a.
     An entry goes unseen up to `reach` times its threshold.
     """
-    count, found, energy = entries.number.to(x_var), entries.found, entries.energy
+    count, unseen, energy = entries.number.to(x_var), (~entries.found).to(x_var), entries.energy
     height, some = entries.excess.clamp(min=1).log(), count.clamp(min=1)
     top = height.amax(-1, keepdim=True) * (1 + 1 / some) + 0.5
     a = torch.linspace(*_EXPONENTS, dtype=top.dtype, device=top.device)
@@ -126,10 +126,10 @@ def undetected(entries: Entries, x_var: Tensor, power: Tensor, reach: Tensor) ->
     n = energy.shape[-1]
     largest = torch.where(count > 0, energy.amax(-1, keepdim=True), power * n)
     size = (entries.threshold * reach).minimum(largest)
-    hidden = size * (share * some / n) * ~found
+    hidden = size * (share * some / n) * unseen
     # A prior that was fitted to these entries cannot give them more precisely than the data do.
     overfit = support.shortfall(x_var, energy.minimum(entries.alone))
-    return support.shortfall(entries.var * ~found, hidden) + overfit
+    return support.shortfall(entries.var * unseen, hidden) + overfit
 
 
 def one_sided(

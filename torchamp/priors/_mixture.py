@@ -32,8 +32,8 @@ _FEWEST_FOR_MEANS = 24  # non-zero entries, from which fitted means can be trust
 # The least mean square of a component, over the lesser of 3·τr and that of the slab.
 _LEAST_WIDTH = (0, 1 / 8, 1 / 2)
 # `map_in_cache_blocks` sizes its blocks as if each temporary were this many times as large as r.
-# With nine components they are larger, but smaller blocks would cost more in overhead.
-_COPIES = 3
+# With twelve components they are larger, but smaller blocks would cost more in overhead.
+_COPIES = 4
 
 
 class Candidates(NamedTuple):
