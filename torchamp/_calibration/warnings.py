@@ -80,10 +80,14 @@ def warn(
     """`forced` names the arguments that kept the solver from choosing."""
     relax = f" Or leave out {' and '.join(forced)}, so that the solver can choose." * bool(forced)
     reasons = list(_reasons(found, given, prior, channel, remarks, was_checked))
+    costly = {  # the rest of these two tests waits until some signal has met their cheap part
+        _UNINFORMED: lambda: is_uninformed(found) | _may_be_chance(found, given),
+        _INTERPOLATED: lambda: _interpolates(found._replace(x=found.x - median(found.x)), given),
+    }
     counts = count_each([signals for signals, _ in reasons])
     for (signals, text), count in zip(reasons, counts, strict=True):
-        if count and text is _UNINFORMED:  # the full test takes a product, so it waits until now
-            signals = signals & (is_uninformed(found) | _may_be_chance(found, given))
+        if count and text in costly:
+            signals = signals & costly[text]()
             count = int(signals.sum())
         if count:
             _issue(text, signals, count, relax)
@@ -122,7 +126,8 @@ def _reasons(
 
 
 def _interpolates(found: Outcome, given: Given) -> Tensor:
-    """Whether each answer (...) to analogue values leaves too few of them to estimate the noise."""
+    """Whether each answer (...) to analogue values has so many entries that stand out from zero
+    that too few values are left to estimate the noise."""
     x, rows = (
         found.x,
         given.y.shape[-1] if given.precision is None else (given.precision > 0).sum(-1),
@@ -131,7 +136,7 @@ def _interpolates(found: Outcome, given: Given) -> Tensor:
     most = _MOST_FITTED * rows * (1 + given.stacked)
     if given.precision is None and x.shape[-1] <= most:  # a tall matrix needs no count
         return torch.zeros_like(found.status, dtype=torch.bool)
-    return (abs2(x - median(x)) > _CLEAR**2 * found.x_var).sum(-1) > most
+    return (abs2(x) > _CLEAR**2 * found.x_var).sum(-1) > most
 
 
 def _may_be_chance(found: Outcome, given: Given) -> Tensor:
