@@ -227,6 +227,14 @@ def test_signs_in_which_no_entry_stands_out_get_no_sparse_start(A, caplog):
     assert torch.cosine_similarity(found.x, x, dim=0) > 0.3  # back-projection gives 0.37
 
 
+@pytest.mark.parametrize(("m", "count"), [(26, 1), (50, 2)])
+def test_a_few_signs_find_a_needle_though_they_bound_its_match(m, count):
+    A, x = normal(m, 3000), torch.eye(20, 3000) - (count - 1) * torch.eye(20, 3000).roll(20, -1)
+    with warnings.catch_warnings(action="ignore"):
+        found = torchamp.recover((x @ A.T).sign(), A)
+    assert (torch.cosine_similarity(found.x, x) > 0.9).sum() >= 15
+
+
 @pytest.mark.filterwarnings("ignore:.*iterations ran out")  # some still gain at the limit
 def test_light_clipping_of_a_broad_spectrum_has_no_padded_variance():
     A, x = dense(Cosine(192)).T, normal(8, 192) / (1 + (torch.arange(192) / 6) ** 3)

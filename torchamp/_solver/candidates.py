@@ -15,6 +15,7 @@ from torchamp._calibration.nearby import nearby
 from torchamp._calibration.residual import FEW, Residual, blurred, in_range
 from torchamp._calibration.support import pursue
 from torchamp._numerics.complex import abs2, half_dimension
+from torchamp._numerics.tensors import TINY
 from torchamp._numerics.trees import put, select
 from torchamp._posing.scale import Anchor
 from torchamp._solution import Status
@@ -30,7 +31,9 @@ _LOW_NOISE = 0.01  # times the usual starting noise, which would hide a picture'
 _POOR = 0.05  # the predicted error over ‖x‖², from which a better support may exist
 _SIZELESS = 0.25  # the predicted error of a unit-norm x, from which its sizes count as unknown
 _CHEAP = 2**27  # M·N·min(M, N), at which an iteration of EP takes some hundredths of a second
-_STANDING_OUT = 1.0  # the log odds against the best column's match being chance
+# From this many rows, the best column must beat chance by a nat. With fewer, the entries of a
+# sparse signal hardly do, and a try costs little.
+_MANY_ROWS = 200
 _COLUMNS_IN_ROUND = 6  # of a long record's band, for which each window gets one round of exchanges
 # A pursuit takes long steps, so its least squares must not depend too much on the present answer.
 _PURSUIT_BLUR, _PURSUIT_EVEN_SHARE = 0.25, 0.02  # see `blurred` and `Residual.regression`
@@ -132,7 +135,10 @@ def _shows_an_entry(task: Task, best: Answer) -> Tensor | bool:
     if not (choice.is_white or choice.energies.is_orthonormal):
         return True
     match = abs2(task.problem.A.H(Residual.of(best.left_out, task.problem, task.channel).s))
-    by_chance = (math.log(choice.n) + _STANDING_OUT) / half_dimension(best.at.z)
+    match = match / (choice.energies.columns + TINY)
+    # By chance, a column explains the share c of the residual with a probability of (1 − c)^(M/2).
+    log_odds = (math.log(choice.n) + min(choice.m / _MANY_ROWS, 1)) / half_dimension(best.at.z)
+    by_chance = -choice.m * math.expm1(-log_odds / choice.m)
     return (best.entries.number[..., 0] > 0) | (match.amax(-1) > by_chance * match.mean(-1))
 
 
