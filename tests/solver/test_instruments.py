@@ -221,6 +221,15 @@ def test_a_photograph_is_as_good_as_the_least_norm_inverse(name, side, gain):
     assert 0.2 < torch.stack(ratios).median() <= max(ratios) < 4
 
 
+def test_a_sparse_picture_that_wins_its_trial_is_finished(monkeypatch):
+    monkeypatch.setattr("torchamp._solver.task._TRIAL_ITERATIONS", 10)
+    A, x = sensor("cosine", 24)[0] @ Wavelet((24, 24), "haar"), torch.zeros(COUNT, 576)
+    x[:, :144] = spikes(144, 28)  # too many for a greedy start, which would finish it too
+    got = torchamp.recover(add_noise(seeded(0), A(x), 1e-6), A, channel=Gaussian())
+    assert (got.status == Status.CONVERGED).all()
+    assert snr_db(got.x, x, unit_norm=False).min() > 40
+
+
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
 @pytest.mark.slow
 def test_the_coarse_coefficients_of_a_photograph_are_no_glitches():

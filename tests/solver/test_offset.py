@@ -92,6 +92,21 @@ def test_a_mean_that_belongs_to_the_signal_stays_there(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["small entries", "decays"])
+@pytest.mark.slow
+def test_no_offset_is_invented_where_the_signal_could_give_one(kind):
+    """Many small positive entries add up to a level, and the slowest decays are nearly flat."""
+    if kind == "decays":
+        A = (-10 * torch.arange(1, 65)[:, None] / torch.logspace(1, 3.3, 40)).exp()
+        x = draw_signals(seeded(kind), 32, 40, 0.2, "positive")
+    else:
+        A = (-(((torch.linspace(0, 127, 64)[:, None] - torch.arange(128)) / 2) ** 2) / 2).exp()
+        x = (1.5 * normal(32, 128)).exp()
+    y = add_noise(seeded(0), x @ A.T, 1e-3 * (x @ A.T).square().mean())
+    assert torchamp.recover(y, A, channel=Gaussian()).channel.offset.count_nonzero() <= 1
+
+
+@pytest.mark.filterwarnings("ignore::torchamp.ConvergenceWarning")
 def test_a_pixel_that_every_pattern_lights_does_not_blow_up():
     side, A = torch.linspace(0, 1, 8), Hadamard((8, 8), 40, binary=True)
     x = (side[:, None] * side + 0.3).flatten()
