@@ -227,6 +227,16 @@ def test_signs_in_which_no_entry_stands_out_get_no_sparse_start(A, caplog):
     assert torch.cosine_similarity(found.x, x, dim=0) > 0.3  # back-projection gives 0.37
 
 
+@pytest.mark.parametrize(("distance", "size"), [(3, 1j), (10, 0.04)])
+def test_a_second_source_is_neither_an_envelope_nor_correlated_noise(distance, size):
+    sines, each = torch.linspace(-1.1, 1.1, 81).sin(), torch.eye(81, dtype=torch.cfloat)
+    A = (1j * torch.pi * torch.outer(torch.arange(40), sines)).exp()
+    x = (each + size * each.roll(distance, -1))[10:70:2]
+    noise = torch.randn(30, 40, dtype=torch.cfloat, generator=seeded("sources"))
+    got = recover(x @ A.T + 0.01 * noise, A, channel=Gaussian())
+    assert snr_db(got.x, x, unit_norm=False).min() > 40
+
+
 @pytest.mark.parametrize(("m", "count"), [(26, 1), (50, 2)])
 def test_a_few_signs_find_a_needle_though_they_bound_its_match(m, count):
     A, x = normal(m, 3000), torch.eye(20, 3000) - (count - 1) * torch.eye(20, 3000).roll(20, -1)

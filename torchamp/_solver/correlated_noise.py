@@ -113,9 +113,10 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
     reflections, count = whitening.fitted(noise, 2), is_kept.sum(-1).to(energy)
     gain, var = whitening.log_determinant(reflections, noise.shape[-1]), abs2(noise).mean(-1) + TINY
     snr = abs2(z).sum(-1) / count.clamp(min=1) / var
+    gain = (gain - _suspected(task)).relu()  # a filter has a price too, or it could replace a tone
     length = half * m * var.log() - gain + count * (math.log(n) + half * snr.log1p())
     cut = length.masked_fill(count > m / 4, math.inf).argmin(0, keepdim=True)
-    is_suspect = gain.gather(0, cut)[0] > _suspected(task)
+    is_suspect = gain.gather(0, cut)[0] > 0
     if not is_suspect.any():
         return torch.zeros_like(is_kept[0])
     is_kept, z, noise = (each.take_along_dim(cut[..., None], 0)[0] for each in (is_kept, z, noise))

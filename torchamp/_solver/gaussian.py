@@ -20,11 +20,14 @@ _UNLIKE = 0.1  # the chance that a record's gaps are unlike the rest of it
 
 
 def may_have_envelope(task: Task, best: Answer) -> Tensor:
-    """Whether (...) neighbours are alike in size. Through a blur, that is true of any answer."""
+    """Whether (...) neighbours are alike in size. Through a blur, that is true of any answer, and
+    on a fine grid of a few entries that lie close together."""
     if not _is_open(task) or task.choice.is_blur:
         return task.each(False)
     sizes = (best.entries.energy / best.entries.alone).log1p()
-    return _are_alike(sizes - sizes.mean(-1, keepdim=True))
+    count = best.entries.number[..., 0]
+    is_handful = (count > 0) & (count <= 2 * _LAG)
+    return _are_alike(sizes - sizes.mean(-1, keepdim=True)) & ~is_handful
 
 
 def under_envelope(task: Task, best: Answer) -> Answer:
