@@ -237,6 +237,14 @@ def test_a_second_source_is_neither_an_envelope_nor_correlated_noise(distance, s
     assert snr_db(got.x, x, unit_norm=False).min() > 40
 
 
+@pytest.mark.parametrize("taken", [slice(96), torch.randperm(144, generator=seeded("rows"))[:96]])
+def test_a_multiplet_of_clean_lines_is_no_envelope(taken):
+    A, x = dense(Cosine(144)).T[taken], torch.zeros(6, 144)
+    x[:, 50:74:3] = normal(6, 8).sign() * torch.linspace(0.5, 1.5, 8)
+    got = recover(x @ A.T + 1e-3 * normal(6, 96), A, channel=Gaussian())
+    assert snr_db(got.x, x, unit_norm=False).min() > 50
+
+
 @pytest.mark.parametrize(("m", "count"), [(26, 1), (50, 2)])
 def test_a_few_signs_find_a_needle_though_they_bound_its_match(m, count):
     A, x = normal(m, 3000), torch.eye(20, 3000) - (count - 1) * torch.eye(20, 3000).roll(20, -1)

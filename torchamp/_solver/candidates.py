@@ -122,7 +122,6 @@ def _may_be_sparser(task: Task, best: Answer) -> Tensor:
     doubted = has_failed(task, best) | starved | misled | best.is_dense
     # With signs, EP can be overconfident in wrong symbols, in a way that the score does not show.
     doubted = doubted | (choice.is_small_with_fixed_prior and task.channel.levels > 2)
-    doubted = doubted & ~best.is_gaussian
     return doubted & (choice.method != EP) & (~is_picture(task, best) | choice.is_affordable)
 
 
@@ -177,8 +176,7 @@ def _may_be_stuck(task: Task, best: Answer) -> Tensor:
         | choice.is_coherent
         | is_poor & choice.is_wide & _shows_an_entry(task, best)
     )
-    may_be_few = has_few(task, best) | best.is_gaussian & choice.energies.is_small
-    return doubted & (may_be_few | (choice.band is not None)) & ~is_picture(task, best)
+    return doubted & (has_few(task, best) | (choice.band is not None)) & ~is_picture(task, best)
 
 
 def _greedy(task: Task, best: Answer, barred: Tensor | None = None) -> Answer:
@@ -238,11 +236,11 @@ COMPRESSIBLE = Candidate("a compressible signal", _may_be_dense, _compressible)
 TABLE = (
     Candidate("a cold start", _was_warm, lambda task, _: task.answer()),
     COMPRESSIBLE,
-    Candidate("an envelope", may_have_envelope, under_envelope),
     Candidate("EP in the prior's basis", _may_need_basis, _in_basis),
     Candidate("a sparse start", _may_be_sparser, _sparse),
     Candidate("a greedy start", _may_be_stuck, _greedy),
     Candidate("a greedy start elsewhere", _may_be_ambiguous, _greedy_without_weakest),
     Candidate("a sparse start to its end", _was_cut_short, _to_the_end),
+    Candidate("an envelope", may_have_envelope, under_envelope),
     Candidate("a smooth signal", may_be_smooth, as_smooth),
 )

@@ -16,18 +16,25 @@ from torchamp.priors._envelope import SHARING, Envelope, Stationary
 _FEWEST = 48  # entries, from which they can show a curve
 _LAG = 3  # between the entries that are compared, since one spike may be spread over two
 _ALIKE = 0.3  # their correlation, from which they may follow a curve
+_FAINT = 30.0  # times the threshold of detection, below which an entry that was found is faint
+_FAINT_SHARE, _FEWEST_FAINT = 0.25, 4  # of the entries that were found, for an envelope to be tried
 _UNLIKE = 0.1  # the chance that a record's gaps are unlike the rest of it
 
 
 def may_have_envelope(task: Task, best: Answer) -> Tensor:
-    """Whether (...) neighbours are alike in size. Through a blur, that is true of any answer, and
-    on a fine grid of a few entries that lie close together."""
+    """Whether (...) neighbours are alike in size. Through a blur, that is true of any answer.
+
+    Under an envelope, the sizes run all the way down to the noise. Entries that all stand far above
+    it are a sparse signal, which an envelope can predict as well, and yet blurs.
+    """
     if not _is_open(task) or task.choice.is_blur:
         return task.each(False)
-    sizes = (best.entries.energy / best.entries.alone).log1p()
-    count = best.entries.number[..., 0]
-    is_handful = (count > 0) & (count <= 2 * _LAG)
-    return _are_alike(sizes - sizes.mean(-1, keepdim=True)) & ~is_handful
+    entries = best.entries
+    sizes = (entries.energy / entries.alone).log1p()
+    faint = (entries.found & (entries.excess < _FAINT)).sum(-1)
+    count = entries.number[..., 0]
+    runs_down = (faint >= (_FAINT_SHARE * count).clamp(min=_FEWEST_FAINT)) | (count == 0)
+    return _are_alike(sizes - sizes.mean(-1, keepdim=True)) & runs_down
 
 
 def under_envelope(task: Task, best: Answer) -> Answer:
