@@ -237,6 +237,16 @@ def test_a_second_source_is_neither_an_envelope_nor_correlated_noise(distance, s
     assert snr_db(got.x, x, unit_norm=False).min() > 40
 
 
+def test_the_weakest_of_many_clean_tones_is_no_correlated_noise():
+    A = (2j * torch.pi * torch.outer(torch.arange(80), torch.arange(96)) / 96).exp()
+    x = torch.zeros(12, 96, dtype=torch.cfloat)
+    x[:, 3::6] = torch.randn(12, 16, dtype=torch.cfloat, generator=seeded("tones")).sgn()
+    x[:, 45] *= 0.1
+    noise = torch.randn(12, 80, dtype=torch.cfloat, generator=seeded("noise"))
+    got = recover(x @ A.T + 0.008 * noise, A, channel=Gaussian())
+    assert snr_db(got.x, x, unit_norm=False).min() > 50
+
+
 @pytest.mark.parametrize("taken", [slice(96), torch.randperm(144, generator=seeded("rows"))[:96]])
 def test_a_multiplet_of_clean_lines_is_no_envelope(taken):
     A, x = dense(Cosine(144)).T[taken], torch.zeros(6, 144)

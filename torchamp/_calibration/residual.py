@@ -14,6 +14,7 @@ from torchamp.channels._base import as_real
 from torchamp.operators._energies import Energies
 
 FEW = 24  # non-zero entries, up to which AMP's large-system averages are unreliable
+_FAINT = 30.0  # times the threshold, up to which an entry that was found is faint
 MOST_COMPARED = 96  # entries of an answer, whose columns are compared with each other
 
 
@@ -129,6 +130,12 @@ class Entries(NamedTuple):
     @property
     def excess(self) -> Tensor:
         return self.energy / self.threshold
+
+    @property
+    def is_faint(self) -> Tensor:
+        """Whether each was found, but not far above the threshold. Whatever is not sparse leaves
+        such entries, since its sizes run all the way down."""
+        return self.found & (self.excess < _FAINT)
 
     def largest(self, count: int) -> tuple[Tensor, Tensor]:
         """The places (..., count) of the clearest entries, and whether each was found."""

@@ -115,7 +115,11 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
     snr = abs2(z).sum(-1) / count.clamp(min=1) / var
     gain = (gain - _suspected(task)).relu()  # a filter has a price too, or it could replace a tone
     length = half * m * var.log() - gain + count * (math.log(n) + half * snr.log1p())
-    cut = length.masked_fill(count > m / 4, math.inf).argmin(0, keepdim=True)
+    # A filter can also predict a few clear tones, but noise would have left faint entries too.
+    are_tones = (best.entries.found & ~is_kept).any(-1) & ~(best.entries.is_faint & ~is_kept).any(
+        -1
+    )
+    cut = length.masked_fill((count > m / 4) | are_tones, math.inf).argmin(0, keepdim=True)
     is_suspect = gain.gather(0, cut)[0] > 0
     if not is_suspect.any():
         return torch.zeros_like(is_kept[0])

@@ -16,7 +16,6 @@ from torchamp.priors._envelope import SHARING, Envelope, Stationary
 _FEWEST = 48  # entries, from which they can show a curve
 _LAG = 3  # between the entries that are compared, since one spike may be spread over two
 _ALIKE = 0.3  # their correlation, from which they may follow a curve
-_FAINT = 30.0  # times the threshold of detection, below which an entry that was found is faint
 _FAINT_SHARE, _FEWEST_FAINT = 0.25, 4  # of the entries that were found, for an envelope to be tried
 _UNLIKE = 0.1  # the chance that a record's gaps are unlike the rest of it
 
@@ -31,8 +30,7 @@ def may_have_envelope(task: Task, best: Answer) -> Tensor:
         return task.each(False)
     entries = best.entries
     sizes = (entries.energy / entries.alone).log1p()
-    faint = (entries.found & (entries.excess < _FAINT)).sum(-1)
-    count = entries.number[..., 0]
+    faint, count = entries.is_faint.sum(-1), entries.number[..., 0]
     runs_down = (faint >= (_FAINT_SHARE * count).clamp(min=_FEWEST_FAINT)) | (count == 0)
     return _are_alike(sizes - sizes.mean(-1, keepdim=True)) & runs_down
 
