@@ -137,7 +137,7 @@ def _expected(chances: Tensor, errors: Tensor) -> Tensor:
     order = errors.sum(-1).argsort(descending=True)
     rank = (chances.gather(-1, order).cumsum(-1) < _RARE).sum(-1, keepdim=True)
     rare = errors.take_along_dim(order.gather(-1, rank)[..., None], -2)[..., 0, :] * _RARE_SHARE
-    mean = (chances[..., None] * errors).sum(-2)
+    mean = (chances[..., None, :] @ errors)[..., 0, :]
     return mean.where(mean.sum(-1, keepdim=True) > rare.sum(-1, keepdim=True), rare)
 
 

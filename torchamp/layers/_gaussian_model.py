@@ -90,24 +90,32 @@ def signals_at_once(entries: Tensor) -> int:
 def _inverse_diagonals(B: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """With C = I + B·Bᴴ = L·Lᴴ: L⁻¹, and the diagonals of I − C⁻¹, C⁻¹ and Bᴴ·C⁻¹·B.
 
-    torch's products do not know that a matrix is Hermitian or triangular. So they are taken in two
-    halves of the rows, and the block above the diagonal is left out.
+    torch's products do not know that a matrix is Hermitian or triangular. So this works on two
+    halves of the rows, as a blocked factorisation does, and skips the block above the diagonal.
     """
-    half, identity = B.shape[-2] // 2, torch.eye(B.shape[-2], dtype=B.dtype, device=B.device)
-    top, bottom = B[..., :half, :], B[..., half:, :] @ B.mH
-    gram = torch.cat([torch.cat([top @ top.mH, bottom[..., :half].mH], -1), bottom], -2)
-    factor = linalg(torch.linalg.cholesky_ex, (gram + identity).mH).L
-    first, last = (
-        linalg(torch.linalg.solve_triangular, factor[..., k, k], identity[k, k], upper=False)
-        for k in (slice(half), slice(half, None))
-    )
-    lower = torch.cat([last @ -factor[..., half:, :half] @ first, last], -1)
+    half = B.shape[-2] // 2
+    top, gram = B[..., :half, :], B[..., half:, :] @ B.mH
+    upper, first, *of_first = _factorised(top @ top.mH)
+    cross = linalg(torch.linalg.solve_triangular, upper, gram[..., :half], upper=True, left=False)
+    _, last, *of_last = _factorised(gram[..., half:] - cross @ cross.mH)
+    lower = torch.cat([corner := last @ -cross @ first, last], -1)
     inverse = torch.cat([pad(first, (0, last.shape[-1])), lower], -2)
-    beside = 1 - identity.real  # as a mask, several times faster than `tril`
-    below, left = ((abs2(each) * beside).sum(-2) for each in (inverse, factor.mT))
-    excess = (gram.diagonal(dim1=-2, dim2=-1).real - left).relu()  # Lᵢᵢ² − 1
+    below, excess = (torch.cat(each, -1) for each in zip(of_first, of_last, strict=True))
+    below = below + pad(abs2(corner).sum(-2), (0, last.shape[-1]))
     rest, diagonal = excess / (1 + excess) - below, 1 / (1 + excess) + below
     return inverse, rest, diagonal, abs2(first @ top).sum(-2) + abs2(lower @ B).sum(-2)
+
+
+def _factorised(gram: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """With I + `gram` = L·Lᴴ: Lᴴ, L⁻¹, the squared norms of the columns of L⁻¹ below its diagonal,
+    and Lᵢᵢ² − 1."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    # LAPACK stores columns in turn, so these transposes need no copy.
+    upper = linalg(torch.linalg.cholesky_ex, (gram + identity).mH).L.mH
+    inverse = linalg(torch.linalg.solve_triangular, upper, identity, upper=True, left=False).mH
+    beside = 1 - identity.real  # as a mask, several times faster than `tril`
+    below, above = ((abs2(each) * beside).sum(-2) for each in (inverse, upper))
+    return upper, inverse, below, (gram.diagonal(dim1=-2, dim2=-1).real - above).relu()
 
 
 class Iterated(NamedTuple):
