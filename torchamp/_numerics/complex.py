@@ -83,8 +83,6 @@ def median(values: Tensor) -> Tensor:
 
 
 def _lower_median(values: Tensor) -> Tensor:
-    """Off the CPU this sorts, because CUDA refuses `nanmedian` in deterministic mode."""
-    if values.is_cpu:
-        return values.nanmedian(-1, keepdim=True).values
+    """This sorts, because CUDA refuses `nanmedian` in deterministic mode."""
     count = (~values.isnan()).sum(-1, keepdim=True)
     return values.sort().values.gather(-1, (count - 1).clamp(min=0) // 2)  # NaN sorts last

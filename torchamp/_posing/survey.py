@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchamp._numerics.complex import abs2, median
+from torchamp._numerics.complex import abs2
 from torchamp._numerics.host import on_host
 from torchamp._numerics.tensors import TINY, linalg
 from torchamp.operators import Blocks, Kronecker, Operator
@@ -173,7 +173,8 @@ class Survey:
         # Among random columns the inner products are Gaussian, so their median predicts their
         # maximum. The median of their squares is 0.69 of the mean if complex, and 0.46 if real.
         some = overlaps[..., :: n // 32 + 1].movedim(0, -2).flatten(-2)
-        middle, largest = on_host(median(some)[..., 0], overlaps.amax(-1))
+        sample, largest = on_host(some, overlaps.amax(-1))
+        middle = np.partition(sample, half := (sample.shape[-1] - 1) // 2)[..., half]
         usual = (
             np.maximum(middle / 0.69, 1 / m)
             if A.dtype.is_complex
