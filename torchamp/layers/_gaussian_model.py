@@ -111,11 +111,11 @@ def _factorised(gram: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     and Lᵢᵢ² − 1."""
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     # LAPACK stores columns in turn, so these transposes need no copy.
-    upper = linalg(torch.linalg.cholesky_ex, (gram + identity).mH).L.mH
-    inverse = linalg(torch.linalg.solve_triangular, upper, identity, upper=True, left=False).mH
+    upper = linalg(torch.linalg.cholesky_ex, (gram + identity).mH).L.mT
+    inverse = linalg(torch.linalg.solve_triangular, upper, identity, upper=True, left=False).mT
     beside = 1 - identity.real  # as a mask, several times faster than `tril`
     below, above = ((abs2(each) * beside).sum(-2) for each in (inverse, upper))
-    return upper, inverse, below, (gram.diagonal(dim1=-2, dim2=-1).real - above).relu()
+    return upper.conj(), inverse, below, (gram.diagonal(dim1=-2, dim2=-1).real - above).relu()
 
 
 class Iterated(NamedTuple):
