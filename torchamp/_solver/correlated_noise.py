@@ -116,9 +116,8 @@ def _absorbed(task: Task, best: Answer) -> Tensor:
     gain = (gain - _suspected(task)).relu()  # a filter has a price too, or it could replace a tone
     length = half * m * var.log() - gain + count * (math.log(n) + half * snr.log1p())
     # A filter can also predict a few clear tones, but noise would have left faint entries too.
-    are_tones = (best.entries.found & ~is_kept).any(-1) & ~(best.entries.is_faint & ~is_kept).any(
-        -1
-    )
+    dropped = best.entries.found & ~is_kept
+    are_tones = dropped.any(-1) & ~(dropped & best.entries.is_faint).any(-1)
     cut = length.masked_fill((count > m / 4) | are_tones, math.inf).argmin(0, keepdim=True)
     is_suspect = gain.gather(0, cut)[0] > 0
     if not is_suspect.any():
